@@ -1,0 +1,30 @@
+"""Doubly robust instrumental-variable estimates of treatment effects on survival.
+
+The names in `__all__` and the `ivsurv` command are the public interface. Everything else may change.
+"""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+from ivsurv.tasks.errors import InputError
+
+if TYPE_CHECKING:
+    from ivsurv._estimate import estimate
+    from ivsurv.tasks.result import Result, load
+
+__all__ = ["InputError", "Result", "__version__", "estimate", "load"]
+__version__ = version("ivsurv")
+
+# Imported on first use, so that `ivsurv --help` does not wait for Dask and XGBoost.
+_HOMES = {"estimate": "ivsurv._estimate", "Result": "ivsurv.tasks.result", "load": "ivsurv.tasks.result"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ivsurv' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The statistics: arrays in, arrays out. Imports neither Dask nor Prefect, and reads no file."""

@@ -1,0 +1,1 @@
+"""Prefect flows that put the stages in order."""

@@ -1,0 +1,1 @@
+"""From the file a user has to validated, numeric partitions."""

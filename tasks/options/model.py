@@ -1,0 +1,109 @@
+"""The whole model of options, and the combinations that it refuses."""
+
+from collections.abc import Iterator, Mapping
+from difflib import get_close_matches
+from typing import Any, get_args
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from ivsurv.tasks.errors import InputError
+from ivsurv.tasks.options.cohort import CohortOptions
+from ivsurv.tasks.options.execution import ExecutionOptions
+from ivsurv.tasks.options.method import MethodOptions, NuisanceName, NuisanceOptions
+
+
+class Options(ExecutionOptions, MethodOptions, CohortOptions):
+    """Build one with `parse_options`, which also checks the options against each other."""
+
+    def covariates_of(self, nuisance: NuisanceName) -> tuple[str, ...]:
+        """A nuisance model's covariates. Subgroup effects need every model to see the subgroup."""
+        own = self.nuisances.get(nuisance, NuisanceOptions()).covariates
+        return _distinct(*(self.covariates if own is None else own), self.by)
+
+    @property
+    def all_covariates(self) -> tuple[str, ...]:
+        """Every column that some model adjusts for."""
+        own = (name for nuisance in self.nuisances for name in self.covariates_of(nuisance))
+        return _distinct(*self.covariates, *own, self.by)
+
+
+def _distinct(*names: str | None) -> tuple[str, ...]:
+    return tuple(name for name in dict.fromkeys(names) if name is not None)
+
+
+def parse_options(given: Mapping[str, Any]) -> Options:
+    """Validate options from any source, and raise one InputError with every problem."""
+    try:
+        options = Options.model_validate(dict(given))
+    except ValidationError as error:
+        raise InputError(*describe_errors(error)) from None
+    if problems := [
+        *_instrument_conflicts(options),
+        *_learner_conflicts(options),
+        *_other_conflicts(options),
+    ]:
+        raise InputError(*problems)
+    return options
+
+
+def describe_errors(error: ValidationError) -> list[str]:
+    """Pydantic's findings in words, one for each option at fault."""
+    by_option: dict[str, str] = {}
+    for detail in error.errors():
+        by_option.setdefault(_option_name(detail), _describe(detail))
+    return list(by_option.values())
+
+
+def _option_name(detail: ErrorDetails) -> str:
+    depth = 3 if detail["loc"][:1] == ("nuisances",) else 1
+    return ".".join(str(part) for part in detail["loc"][:depth] if part != "[key]")
+
+
+def _describe(detail: ErrorDetails) -> str:
+    name = _option_name(detail)
+    if detail["type"] == "extra_forbidden":
+        nearest = get_close_matches(name, Options.model_fields, 1)
+        return f"Unknown option `{name}`." + (f" Did you mean `{nearest[0]}`?" if nearest else "")
+    if detail["type"] == "missing" and len(detail["loc"]) == 1:
+        return f"The option `{name}` is required."
+    message = detail["msg"].removeprefix("Value error, ").rstrip(".")
+    return f"Option `{name}`: {message}." if name else f"{message}."
+
+
+def _instrument_conflicts(options: Options) -> Iterator[str]:
+    if options.shift is None:
+        if options.instrument_range is not None:
+            yield "`instrument_range` is for a continuous instrument: give `shift` too."
+        if options.density != "classifier":
+            yield "`density` is for a continuous instrument: give `shift` too."
+    elif options.instrument_probability is not None:
+        yield "`instrument_probability` is for a binary instrument, and cannot be combined with `shift`."
+    if options.instrument_range and options.instrument_range[0] >= options.instrument_range[1]:
+        yield "`instrument_range` must be the lowest value, then the highest."
+    if options.instrument_probability is not None and "instrument" in options.nuisances:
+        yield "With `instrument_probability` no instrument model is fitted: remove `nuisances.instrument`."
+    if options.density != "classifier" and not isinstance(options.learner_of("instrument")[0], str):
+        yield f"`density = {options.density}` regresses the instrument, which a classifier cannot: name a learner."
+
+
+def _learner_conflicts(options: Options) -> Iterator[str]:
+    learners = [options.learner_of(nuisance) for nuisance in get_args(NuisanceName)]
+    if any(parameters and learner not in ("xgboost", "forest") for learner, parameters in learners):
+        yield "`learner_params` applies to the `xgboost` and `forest` learners only."
+    if options.folds == 1 and any(learner not in ("parametric", "additive") for learner, _ in learners):
+        yield (
+            "`folds = 1` scores subjects with models fitted to them, which is valid only when "
+            "every `learner` is `parametric` or `additive`."
+        )
+    if options.folds == 1 and options.repeats > 1:
+        yield "`repeats` draws new folds, so it cannot be combined with `folds = 1`."
+
+
+def _other_conflicts(options: Options) -> Iterator[str]:
+    if options.competing_value:
+        for name in options.estimators:
+            if name not in ("if-hazard", "naive-hazard"):
+                yield f"The estimator `{name}` does not support `competing_value`: use `if-hazard`."
+    if options.bootstrap == 1:
+        yield "`bootstrap` is the number of replicates: give at least 2, and usually 500."

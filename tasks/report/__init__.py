@@ -1,0 +1,1 @@
+"""What people read: the terminal summary, the figures and the HTML report."""
