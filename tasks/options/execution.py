@@ -1,11 +1,65 @@
 """Options that say where the work runs. None of them changes an estimate."""
 
-from pydantic import Field
+import os
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, ByteSize, Field, model_validator
 
 from ivsurv.tasks.options.base import OptionGroup
 
+SMALLEST_WORKER = 500_000_000
+
+
+def _as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+# In an analysis file, an option of this type is relative to the file.
+AS_LOCATION = BeforeValidator(_as_text)
+
 
 class ExecutionOptions(OptionGroup):
-    workers: int | None = Field(None, ge=1, le=1024, description="Local worker processes to start.")
+    workers: int | None = Field(
+        None,
+        ge=1,
+        le=1024,
+        description="Local worker processes to start. By default a command starts one for each core, "
+        "and `estimate` uses threads of the calling process.",
+    )
+    worker_memory: ByteSize | None = Field(
+        None, description="Memory limit of each local worker, such as `6GB`. By default, an equal share."
+    )
     scheduler: str | None = Field(None, description="Address of a running Dask scheduler to use.")
+    tls_ca_file: Annotated[str | None, AS_LOCATION] = Field(
+        None, description="For a `tls://` scheduler: the certificate of the authority that signed its own."
+    )
+    tls_cert: Annotated[str | None, AS_LOCATION] = Field(
+        None, description="For a `tls://` scheduler: this client's certificate."
+    )
+    tls_key: Annotated[str | None, AS_LOCATION] = Field(
+        None, description="For a `tls://` scheduler: this client's private key, unless `tls_cert` holds it."
+    )
+    worker_timeout: float = Field(
+        120, gt=0, description="Seconds to wait while the cluster has no working worker, before giving up."
+    )
     partition_rows: int = Field(250_000, ge=1, description="Most rows in one partition of the cohort.")
+    checkpoints: Annotated[str | None, AS_LOCATION] = Field(
+        None,
+        description="Folder or URL for finished work, from which an interrupted run resumes. "
+        "By default a command uses `<out>.checkpoints`, and `estimate` keeps none.",
+    )
+
+    @model_validator(mode="after")
+    def _check_cluster(self) -> Self:
+        if self.scheduler and (self.workers or self.worker_memory):
+            raise ValueError(
+                "`workers` and `worker_memory` are for a local cluster: omit them or `scheduler`"
+            )
+        if self.worker_memory is not None and self.worker_memory < SMALLEST_WORKER:
+            raise ValueError("`worker_memory` must be at least 500MB: give its unit, as in `6GB`")
+        if self.tls_ca_file or self.tls_cert or self.tls_key:
+            if not (self.scheduler or "").startswith("tls://"):
+                raise ValueError("The `tls_` options need a `scheduler` whose address starts with tls://")
+            if not (self.tls_ca_file and self.tls_cert):
+                raise ValueError("TLS needs both `tls_ca_file` and `tls_cert`")
+        return self

@@ -1,0 +1,74 @@
+"""`ivsurv.estimate`: the stages of the flow, with no Prefect."""
+
+import inspect
+import textwrap
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from ivsurv.tasks.options import Options, parse_options
+
+if TYPE_CHECKING:
+    from ivsurv.tasks.result import Result
+
+
+def estimate(
+    data: Any,
+    *,
+    time: str | None = None,
+    event: str | None = None,
+    instrument: str | None = None,
+    treatment: str | None = None,
+    covariates: Iterable[str] | None = None,
+    times: Iterable[float] | float | str | None = None,
+    **options: Any,
+) -> "Result":
+    """Estimate the effect of a treatment on survival among compliers.
+
+        result = ivsurv.estimate(cohort, time="days", event="died", instrument="arm",
+                                 treatment="screened", covariates=["age", "sex"], times=[1825, 3650])
+        print(result.summary())
+
+    The work runs in the calling process unless `workers` or `scheduler` is given. Either way a
+    script needs no `__main__` guard.
+
+    Returns:
+        A `Result`, with `table`, `diagnostics`, `summary()`, `plot()` and `save(folder)`.
+
+    Raises:
+        InputError: The data or the options cannot be analysed. The message lists every problem.
+
+    Args:
+        data: One row for each subject: a pandas or Dask frame, or a file, folder, glob or URL.
+    """
+    columns = {"time": time, "event": event, "instrument": instrument, "treatment": treatment}
+    named = {**columns, "covariates": covariates, "times": times}
+    parsed = parse_options({name: value for name, value in named.items() if value is not None} | options)
+
+    # Only now, so that a mistake in the options is reported at once.
+    from ivsurv.tasks.checkpoints import Checkpoints
+    from ivsurv.tasks.cluster import Cluster
+
+    checkpoints = Checkpoints(parsed.checkpoints) if parsed.checkpoints else None
+    if checkpoints:
+        checkpoints.check_writable()
+    with Cluster(parsed, threads_by_default=True) as cluster:
+        from ivsurv.tasks.analysis import Analysis
+
+        return Analysis(data, parsed, cluster.runner(data), checkpoints).run()
+
+
+def _show_every_option() -> None:
+    """Let `help()` and a notebook's completion list the options, from their one definition."""
+    signature = inspect.signature(estimate)
+    parameters = [signature.parameters["data"]]
+    entries = []
+    for name, field in Options.model_fields.items():
+        default = inspect.Parameter.empty if field.is_required() else field.default
+        parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default))
+        entry = f"{name}: {field.description}"
+        entries.append(textwrap.fill(entry, 100, initial_indent=" " * 4, subsequent_indent=" " * 8))
+    estimate.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    estimate.__doc__ = "\n".join([inspect.getdoc(estimate) or "", *entries])
+
+
+_show_every_option()

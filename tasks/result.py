@@ -1,0 +1,151 @@
+"""The result of an analysis, and the folder that holds it. Neither holds a row of the cohort."""
+
+import io
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel
+
+from ivsurv.tasks.errors import InputError
+from ivsurv.tasks.provenance import analysis_options, versions
+from ivsurv.tasks.publish import RECORD, publish, read_file, read_record, to_json
+from ivsurv.tasks.storage import Folder, Location
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+TABLE = "estimates.csv"
+DIAGNOSTICS = "diagnostics.json"
+TEXT_COLUMNS = ("estimator", "quantity", "group", "note")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The estimates of one analysis, with what is needed to judge and to repeat it.
+
+    Attributes:
+        table: One row for each estimator, quantity, group and time. The headline rows have the
+            quantity `survival_difference` and the group `all`.
+        diagnostics: The cohort's description, the checks of the fit and the warnings.
+        run: The options, the input's hash, the packages' versions and the timings.
+
+    `diagnostics` and `run` hold only what JSON can: a number that is not finite is None.
+    """
+
+    table: pd.DataFrame
+    diagnostics: dict[str, Any]
+    run: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        # A fresh result and a loaded one must be alike.
+        types = {name: "str" if name in TEXT_COLUMNS else "float64" for name in self.table}
+        object.__setattr__(self, "table", self.table.astype(types).reset_index(drop=True))
+        object.__setattr__(self, "diagnostics", plain(self.diagnostics))
+        object.__setattr__(self, "run", plain(self.run))
+
+    def __repr__(self) -> str:
+        estimators = ", ".join(self.table["estimator"].unique())
+        return (
+            f"<ivsurv.Result: {estimators} at {self.table['time'].nunique():,} times, "
+            f"{len(self.table):,} rows; see .summary(), .table, .diagnostics, .plot() and .save(folder)>"
+        )
+
+    def summary(self) -> str:
+        """The main findings and the warnings, as text to print."""
+        from ivsurv.tasks.report.summary import summarise
+
+        return summarise(self)
+
+    def plot(self, *args: Any, **kwargs: Any) -> "Figure":
+        """The effect over time, with its intervals and band, as a Matplotlib figure."""
+        from ivsurv.tasks.report.figures import plot_effect
+
+        return plot_effect(self, *args, **kwargs)
+
+    def save(self, folder: Location | Folder) -> None:
+        """Write the table, the diagnostics and the report to a folder or fsspec URL, all or nothing.
+
+        A result that is already there moves to `<folder>.history`. A folder that holds
+        only other files is refused.
+        """
+        from ivsurv.tasks.report.html import report_files
+
+        files = {TABLE: table_to_csv(self.table), DIAGNOSTICS: to_json(plain(self.diagnostics))}
+        publish(Folder.at(folder), plain(self.run), files | report_files(self))
+
+
+def load(folder: Location | Folder) -> Result:
+    """Open a result that `Result.save` or the `ivsurv` command wrote. Nothing is unpickled."""
+    source = Folder.at(folder)
+    record = read_record(source)
+    if record is None:
+        problem = "is missing" if source.read(RECORD) is None else "is damaged, or not ivsurv's"
+        raise InputError(f"{source} is not a result folder: its {RECORD} {problem}.")
+    if not (isinstance(record["format_version"], int) and isinstance(record["files"], dict)):
+        raise InputError(f"The result in {source} is damaged: its {RECORD} has been changed.")
+    if record["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"The result in {source} has format version {record['format_version']}, and this ivsurv "
+            f"reads up to version {FORMAT_VERSION}: upgrade ivsurv."
+        )
+
+    def read(name: str) -> bytes:
+        content = read_file(source, record, name)
+        if content is None:
+            raise InputError(f"The result in {source} is damaged: {name} is missing or has been changed.")
+        return content
+
+    run = {key: value for key, value in record.items() if key != "files"}
+    return Result(_table_from_csv(read(TABLE)), json.loads(read(DIAGNOSTICS)), run)
+
+
+def run_record(options: BaseModel, fingerprint: str, timings: Mapping[str, float]) -> dict[str, Any]:
+    """What `run.json` holds. Where the work ran is left out, and with it addresses and keys."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "created": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),
+        "options": analysis_options(options),
+        "input_hash": fingerprint,
+        "versions": dict(versions()),
+        "timings": {stage: round(seconds, 3) for stage, seconds in timings.items()},
+    }
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types of strict JSON."""
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def table_to_csv(table: pd.DataFrame) -> bytes:
+    """An apostrophe goes before text that a spreadsheet would run, and before an apostrophe."""
+    guarded = {
+        name: column.str.replace(r"^([\s=+\-@'])", r"'\1", regex=True)
+        for name, column in table.items()
+        if pd.api.types.is_string_dtype(column)
+    }
+    return table.assign(**guarded).to_csv(index=False, lineterminator="\r\n").encode()
+
+
+def _table_from_csv(content: bytes) -> pd.DataFrame:
+    cells = pd.read_csv(io.BytesIO(content), dtype="str", na_filter=False)
+    return pd.DataFrame(
+        {
+            name: column.str.removeprefix("'")
+            if name in TEXT_COLUMNS
+            else [float(cell or "nan") for cell in column]
+            for name, column in cells.items()
+        }
+    )
