@@ -1,8 +1,55 @@
 """Options that say which columns to analyse and how to read them."""
 
-from pydantic import Field
+import codecs
+import json
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
-from ivsurv.tasks.options.base import Names, OptionGroup
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from ivsurv.tasks.options.base import Names, OptionGroup, as_list
+from ivsurv.tasks.options.row_filter import Value, parse_filter
+
+DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+
+
+def _as_values(value: Any) -> Any:
+    return [item.item() if hasattr(item, "item") else item for item in as_list(value) or ()]
+
+
+def _as_markers(value: Any) -> Any:
+    if isinstance(value, str) and value.lstrip().startswith("{"):
+        value = json.loads(value)
+    return value if isinstance(value, Mapping) else _as_values(value)
+
+
+def _check_filter(text: str) -> str:
+    parse_filter(text)
+    return text
+
+
+def _check_encoding(name: str) -> str:
+    try:
+        "".encode(name)
+        return codecs.lookup(name).name
+    except LookupError:
+        raise ValueError(f"{name!r} is not an encoding; try utf-8, cp1252 or cp1250") from None
+
+
+def _check_delimiter(text: str) -> str:
+    mark = {"tab": "\t", "\\t": "\t", "space": " "}.get(text.lower(), text)
+    if len(mark) != 1 or not mark.isascii() or mark in '"\r\n\0':
+        raise ValueError("give one character, `tab` or `space`")
+    return mark
+
+
+def _check_date_format(text: str) -> str:
+    if "%d" not in text or not ("%Y" in text or "%y" in text):
+        raise ValueError("write the day, month and year as strptime does, such as %d/%m/%Y")
+    return text
+
+
+Values = Annotated[tuple[Value, ...], BeforeValidator(_as_values)]
 
 
 class CohortOptions(OptionGroup):
@@ -11,9 +58,76 @@ class CohortOptions(OptionGroup):
     instrument: str = Field(description="Column with the instrument, such as the assigned arm.")
     treatment: str = Field(description="Column with the treatment received.")
     covariates: Names = Field((), description="Baseline columns to adjust for. None is ever guessed.")
-    id: str | None = Field(None, description="Column that identifies a subject; a repeat is refused.")
+    id: str | None = Field(
+        None,
+        description="Column that identifies a subject; a repeat is refused. By default a column with a name "
+        'such as `id` is checked; `""` says that there is none.',
+    )
     by: str | None = Field(None, description="Column of subgroups: effects within each, and a test.")
     cluster: str | None = Field(None, description="Column of clusters, such as centre or family.")
     weights: str | None = Field(None, description="Column of sampling weights.")
-    competing_value: Names = Field((), description="Values of `event` that are competing events.")
-    time_unit: str | None = Field(None, description="The unit of time, for labels, such as `days`.")
+    event_value: Values = Field((), description="Values of `event` that are the event, if not 1 or yes.")
+    competing_value: Values = Field((), description="Values of `event` that are competing events.")
+    instrument_value: Values = Field(
+        (), description="Values of `instrument` that encourage treatment, if not 1 or yes."
+    )
+    treatment_value: Values = Field(
+        (), description="Values of `treatment` that mean treated, if not 1 or yes."
+    )
+    missing_control_untreated: bool = Field(
+        False, description="Count a missing treatment in the control arm as untreated."
+    )
+    categorical: Names = Field((), description="Covariates whose numbers are codes of categories.")
+    entry_date: str | None = Field(None, description="Column with the date that follow-up starts.")
+    exit_date: str | None = Field(
+        None,
+        description="Column with the date of the event or censoring; with `entry_date`, replaces `time`.",
+    )
+    date_format: Annotated[str, AfterValidator(_check_date_format)] | None = Field(
+        None, description="How dates are written, such as `%d/%m/%Y`, where the data leave doubt."
+    )
+    time_unit: str | None = Field(
+        None, description="The unit of time, for labels. Dates are converted to it, by default to `days`."
+    )
+    where: Annotated[str, AfterValidator(_check_filter)] | None = Field(
+        None, description="Analyse only the rows that meet a condition, such as `age >= 55 and sex == 'F'`."
+    )
+    drop_missing: bool = Field(
+        False,
+        description="Leave out, and count, rows with no time, event, instrument, treatment, cluster or weight.",
+    )
+    missing_values: Annotated[tuple[Value, ...] | dict[str, Values], BeforeValidator(_as_markers)] = Field(
+        (),
+        description="More values that mean missing: a list for all columns, or a table of lists by column "
+        "(JSON in a flag).",
+    )
+    encoding: Annotated[str, AfterValidator(_check_encoding)] | None = Field(
+        None, description="The file's text encoding, such as `cp1250`, where it is not detected."
+    )
+    delimiter: Annotated[str, AfterValidator(_check_delimiter)] | None = Field(
+        None, description="The character between a text file's cells, or `tab`, where it is not detected."
+    )
+    decimal: Literal[".", ","] | None = Field(
+        None, description="The decimal mark, `.` or `,`, where the data leave doubt."
+    )
+    sheet: str | None = Field(
+        None, description="The workbook's sheet, or the file in a zip archive, where several could be meant."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _dates_give_days(cls, given: Any) -> Any:
+        if isinstance(given, Mapping) and given.get("entry_date") and not given.get("time_unit"):
+            return {**given, "time_unit": "days"}
+        return given
+
+    @model_validator(mode="after")
+    def _check_follow_up(self) -> Self:
+        dates = [self.entry_date, self.exit_date]
+        if self.time is not None and any(dates):
+            raise ValueError("Give `time`, or `entry_date` and `exit_date`, but not both")
+        if self.time is None and not all(dates):
+            raise ValueError("The option `time` is required, or else both `entry_date` and `exit_date`")
+        if self.time is None and self.time_unit not in DAYS_IN:
+            raise ValueError(f"With dates, `time_unit` must be one of {', '.join(DAYS_IN)}")
+        return self

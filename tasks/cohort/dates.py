@@ -1,0 +1,69 @@
+"""Dates as days. The order of day and month is never guessed."""
+
+import numpy as np
+import pandas as pd
+
+from ivsurv.tasks.cohort.cells import Cells, Floats
+
+DAY_FIRST = "day first"
+MONTH_FIRST = "month first"
+EITHER_FIRST = "either first"
+
+_CLOCKS = ("", " %H:%M", " %H:%M:%S", ":%H:%M:%S")
+_UNAMBIGUOUS = ("%Y %m %d", "%d%b%Y", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y")
+_ORDERS = {DAY_FIRST: "%d %m %Y", MONTH_FIRST: "%m %d %Y"}
+
+
+def read_dates(cells: Cells, date_format: str | None, order: str) -> tuple[Floats, set[str]]:
+    """Days since 1970, NaN for what is not a date, and what the cells show of the order of day and month."""
+    words = pd.Series([] if cells.spellings is None else cells.spellings.to_pylist(), dtype="str")
+    days, clues = _read_words(words, date_format, order)
+    result = cells.by_word(days, np.nan)
+    whole = (cells.numbers == np.floor(cells.numbers)) & (cells.numbers > 10**4) & (cells.numbers < 10**8)
+    if whole.any():
+        # A date in digits alone was taken for a number, and may have lost a leading zero.
+        index, distinct = pd.factorize(cells.numbers[whole].astype(np.int64))
+        digits = pd.Series(distinct).astype(str).str.zfill(6 if "%y" in (date_format or "") else 8)
+        compact = _days(digits, date_format or "%Y%m%d")
+        result[whole] = np.where(compact > _EARLIEST, compact, np.nan)[index]
+    return result, clues
+
+
+# The year 1800.
+_EARLIEST = -62_091
+
+
+def _read_words(words: pd.Series, date_format: str | None, order: str) -> tuple[Floats, set[str]]:
+    # ISO 8601 is read whatever `date_format` says, since cells stored as dates arrive in it.
+    days = _days(words.where(words.str.match(r"\d{4}-\d\d-\d\d")), "ISO8601")
+    if date_format:
+        stated = _days(words, date_format)
+        return np.where(np.isnan(stated), days, stated), set()
+    if not np.isnan(days).any():
+        return days, set()
+    rest = words.where(np.isnan(days) & words.str.contains(r"\d{4}")).str.replace(
+        r"[-/., ]+", " ", regex=True
+    )
+    days = np.fmax(days, _days_in_any(rest, _UNAMBIGUOUS))
+    by_order = {name: _days_in_any(rest, (pattern,)) for name, pattern in _ORDERS.items()}
+    day_first, month_first = (~np.isnan(by_order[name]) for name in (DAY_FIRST, MONTH_FIRST))
+    clues = {
+        DAY_FIRST: day_first & ~month_first,
+        MONTH_FIRST: month_first & ~day_first,
+        EITHER_FIRST: day_first & month_first & (by_order[DAY_FIRST] != by_order[MONTH_FIRST]),
+    }
+    return np.fmax(days, by_order[order]), {clue for clue in clues if clues[clue].any()}
+
+
+def _days_in_any(words: pd.Series, patterns: tuple[str, ...]) -> Floats:
+    clocks = _CLOCKS if words.str.contains(":").any() else _CLOCKS[:1]
+    return np.fmax.reduce([_days(words, pattern + clock) for pattern in patterns for clock in clocks])
+
+
+def _days(words: pd.Series, pattern: str) -> Floats:
+    moments = pd.to_datetime(
+        words.where(words.str.contains(r"\d")), format=pattern, errors="coerce", utc=True
+    )
+    return (
+        moments.dt.tz_localize(None).to_numpy("datetime64[us]") - np.datetime64(0, "us")
+    ) / np.timedelta64(1, "D")

@@ -1,0 +1,93 @@
+"""What every reader is asked, and what it answers."""
+
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+# A header is looked for among this many rows.
+HEADER_ROWS = 200
+
+
+@dataclass(frozen=True)
+class Request:
+    # The columns that the options name. They show which row, delimiter and sheet are meant.
+    names: tuple[str, ...]
+    partition_rows: int
+    encoding: str | None = None
+    delimiter: str | None = None
+    sheet: str | None = None
+
+    def found_in(self, row: Iterable[object]) -> int:
+        return len({fold(name) for name in self.names} & {fold(str(cell)) for cell in row})
+
+
+@dataclass(frozen=True)
+class RawRows:
+    """Some rows of the columns asked for, as they were stored."""
+
+    columns: dict[str, pd.Series]
+    # Rows with nothing in any column, asked for or not.
+    empty: NDArray[np.bool_]
+    warnings: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.empty)
+
+    def between(self, start: int, stop: int) -> "RawRows":
+        columns = {name: column.iloc[start:stop] for name, column in self.columns.items()}
+        return RawRows(columns, self.empty[start:stop], self.warnings)
+
+
+@dataclass(frozen=True)
+class Part:
+    """Rows that one task reads. `read` takes the position of each column by name."""
+
+    read: Callable[[Mapping[str, int]], RawRows]
+    # None if only reading tells.
+    rows: int | None = None
+
+
+@dataclass(frozen=True)
+class Layout:
+    header: Sequence[str]
+    parts: Sequence[Part] = ()
+    # Columns that the format itself marks as categories, and the labels that it gives to codes.
+    categorical: frozenset[str] = frozenset()
+    value_labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+    # Whether this is a kind of file that is often written with decimal commas.
+    commas_likely: bool = False
+
+
+def fold(name: str) -> str:
+    """A name without its letter case and stray spaces."""
+    return " ".join(
+        unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "").split()
+    ).casefold()
+
+
+def gather(read: Callable[[list[int]], list[pd.Series]], positions: Mapping[str, int], width: int) -> RawRows:
+    """Read the named columns, and the others only if they must show whether a row is wholly empty."""
+    columns = read(list(positions.values()))
+    empty = _blank_in_all(columns, np.ones(len(columns[0]), bool))
+    if empty.any() and (others := sorted(set(range(width)) - set(positions.values()))):
+        empty = _blank_in_all(read(others), empty)
+    return RawRows(dict(zip(positions, columns, strict=True)), empty)
+
+
+def gather_frame(frame: pd.DataFrame, positions: Mapping[str, int]) -> RawRows:
+    return gather(lambda wanted: [frame.iloc[:, position] for position in wanted], positions, frame.shape[1])
+
+
+def _blank_in_all(columns: list[pd.Series], candidates: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    for column in sorted(columns, key=lambda column: column.dtype.kind not in "iuf"):
+        if not candidates.any():
+            break
+        blank = column.isna().to_numpy()
+        if column.dtype.kind in "OU":
+            blank = blank | (column.astype(str).str.strip() == "").to_numpy()
+        candidates = candidates & blank
+    return candidates

@@ -1,0 +1,54 @@
+"""Numbers written as text, and the decimal mark that they were written with."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+# A column's clues are the marks that it proves, "." or ",", and these.
+MAYBE_POINT = "1.234"
+MAYBE_COMMA = "1,234"
+
+
+def _numeral(decimal: str) -> str:
+    separator = "," if decimal == "." else "."
+    grouped = rf"[1-9]\d{{0,2}}([{separator} '\x{{2019}}]\d{{3}})+"
+    return rf"^[+-]?(((\d+|{grouped})([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d+)?|inf|infinity)$"
+
+
+def read_numerals(words: pa.Array, decimal: str) -> tuple[NDArray[np.float64], frozenset[str]]:
+    """The exact value of each lower-case word that is a numeral (else NaN), and clues to the decimal mark."""
+    if not pc.any(pc.match_substring_regex(words, r"\d|inf")).as_py():
+        return np.full(len(words), np.nan), frozenset()
+    if decimal == ".":
+        try:
+            values = words.cast(pa.float64())
+        except pa.ArrowInvalid:
+            pass
+        else:
+            return values.to_numpy(zero_copy_only=False), _plain_clues(words)
+
+    words = pc.replace_substring(words, "\u2212", "-")
+    valid = {mark: _matching(words, _numeral(mark)) for mark in ".,"}
+    clues = {
+        ".": valid["."] & ~valid[","],
+        ",": valid[","] & ~valid["."],
+        MAYBE_POINT: valid["."] & valid[","] & _matching(words, r"\."),
+        MAYBE_COMMA: valid["."] & valid[","] & _matching(words, ","),
+    }
+    bare = pc.replace_substring_regex(pc.if_else(valid[decimal], words, None), rf"[^\w+\-{decimal}]", "")
+    values = pc.replace_substring(bare, ",", ".").cast(pa.float64())
+    return values.to_numpy(zero_copy_only=False), frozenset(clue for clue in clues if clues[clue].any())
+
+
+def _plain_clues(numerals: pa.Array) -> frozenset[str]:
+    pointed = numerals.filter(pc.match_substring(numerals, "."))
+    if len(pointed) == 0:
+        return frozenset()
+    grouped = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"
+    doubtful = _matching(pointed[:100], grouped).all() and _matching(pointed, grouped).all()
+    return frozenset({MAYBE_POINT if doubtful else "."})
+
+
+def _matching(words: pa.Array, pattern: str) -> NDArray[np.bool_]:
+    return pc.match_substring_regex(words, pattern).fill_null(False).to_numpy(zero_copy_only=False)

@@ -1,0 +1,125 @@
+"""Read, validate and partition a cohort.
+
+Workers screen each partition, and their profiles are added up. From that sum the client finds every problem and
+decides how each covariate is coded; workers then encode the partitions and describe them. No row comes here.
+"""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from ivsurv.tasks.cohort.checks import find_problems, find_warnings
+from ivsurv.tasks.cohort.columns import role_conflicts
+from ivsurv.tasks.cohort.covariates import Coding, decide_coding
+from ivsurv.tasks.cohort.formats.layout import fold
+from ivsurv.tasks.cohort.hashing import Hashes
+from ivsurv.tasks.cohort.plan import make_plan
+from ivsurv.tasks.cohort.prepared import PreparedCohort
+from ivsurv.tasks.cohort.screen import Screened
+from ivsurv.tasks.cohort.source import Source, job, open_source
+from ivsurv.tasks.cohort.summary import Sums, add_sums, describe_cohort, sum_partition
+from ivsurv.tasks.cohort.survey import Survey, survey
+from ivsurv.tasks.errors import InputError
+from ivsurv.tasks.options import Options
+from ivsurv.tasks.runner import Runner
+
+
+def prepare_cohort(data: Any, options: Options, runner: Runner) -> PreparedCohort:
+    """`data` is a pandas or Dask frame, or the path or URL of a file, a folder or a glob."""
+    source = open_source(data, options, runner)
+    plan, problems = make_plan(options, source)
+    problems = [*source.problems, *role_conflicts(options, source.columns), *problems]
+    if not source.pieces:
+        raise InputError(*problems, "The data have no rows.")
+    found = survey(source, plan, options, runner)
+    problems += find_problems(source, found)
+    codings = []
+    for index, name in enumerate(options.all_covariates):
+        if column := found.profile.columns.get(f"x{index}"):
+            try:
+                codings.append(decide_coding(name, column, source, options))
+            except InputError as error:
+                problems += error.args
+    if problems:
+        raise InputError(*problems)
+    return _finish(source, found, codings, runner)
+
+
+def _finish(source: Source, found: Survey, codings: list[Coding], runner: Runner) -> PreparedCohort:
+    profile = found.profile
+    sizes = [size for size in profile.sizes if size]
+    partitions = runner.start(
+        [
+            job(_encode, screened, codings=codings)
+            for screened, size in zip(found.partitions, profile.sizes, strict=True)
+            if size
+        ]
+    )
+    # Rounded, so that the order of the sum cannot move a value that equals the mean to the other side.
+    split = (
+        float(f"{profile.columns['instrument'].total / sum(sizes):.12g}") if found.plan.continuous else None
+    )
+    partial_sums = [
+        job(sum_partition, partition, codings=codings, split=0.5 if split is None else split, first_row=start)
+        for partition, start in zip(partitions, accumulate(sizes, initial=0), strict=False)
+    ]
+    counting = [_count_clusters(partitions)] if "cluster" in found.plan.columns else []
+    sums, *clusters = runner.collect([job(add_sums, *partial_sums), *counting])
+    description = describe_cohort(
+        sums,
+        codings,
+        excluded=dict(sorted(profile.excluded.items())),
+        clusters=clusters[0] if clusters else None,
+        assumed_untreated=profile.rows("treatment", "assumed untreated").count,
+        split=split,
+    )
+    return PreparedCohort(
+        partitions=partitions,
+        subjects=sum(sizes),
+        covariates=tuple(coding.covariate for coding in codings),
+        fingerprint=_fingerprint(sums, codings),
+        description=dict(description),
+        warnings=(*find_warnings(found), *_covariate_warnings(source, found, codings)),
+    )
+
+
+def _encode(screened: Screened, codings: Sequence[Coding]) -> pd.DataFrame:
+    covariates = {
+        f"x{index}": coding.encode(screened.covariates[f"x{index}"]) for index, coding in enumerate(codings)
+    }
+    return pd.DataFrame(screened.coded | covariates, copy=False)
+
+
+def _count_clusters(partitions: list[Delayed]) -> Delayed:
+    return job(_count_distinct, *(job(_clusters_of, partition) for partition in partitions))
+
+
+def _clusters_of(partition: pd.DataFrame) -> Hashes:
+    return partition["cluster"].unique()
+
+
+def _count_distinct(*parts: Hashes) -> int:
+    return int(np.count_nonzero(np.diff(np.sort(np.concatenate(parts))))) + 1
+
+
+def _fingerprint(sums: Sums, codings: Sequence[Coding]) -> str:
+    levels = [coding.covariate.levels and list(map(fold, coding.covariate.levels)) for coding in codings]
+    return hashlib.sha256(repr((sums.row_hash, sums.by_status.tolist(), levels)).encode()).hexdigest()
+
+
+def _covariate_warnings(source: Source, found: Survey, codings: Sequence[Coding]) -> Iterator[str]:
+    for index, coding in enumerate(codings):
+        name, column = coding.covariate.name, found.profile.columns[f"x{index}"]
+        labels = source.layout.value_labels.get(source.columns[name], {})
+        if not column.numbers and not column.words:
+            yield f"The covariate `{name}` is missing in every row, so it adjusts for nothing."
+        elif coding.covariate.levels is None and labels.keys() & (column.number_counts or labels).keys():
+            yield (
+                f"The covariate `{name}` is used as a number, but the file labels some of its values. If they "
+                "mean missing, list them in `missing_values`; if all are codes, list it in `categorical`."
+            )

@@ -1,0 +1,145 @@
+"""The small aggregates from which each column's fate is decided. Those of partitions add up."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ivsurv.tasks.cohort.cells import Cells, Key, Mask
+
+MAX_LEVELS = 1_000
+ROWS_NAMED = 5
+
+
+@dataclass(frozen=True)
+class Rows:
+    """How many rows have some trait, and the first few, counted from 0 through the whole input."""
+
+    count: int = 0
+    first: tuple[int, ...] = ()
+
+    @classmethod
+    def where(cls, mask: Mask, row_numbers: NDArray[np.int64]) -> Self:
+        count = int(np.count_nonzero(mask))
+        return cls(count, tuple(row_numbers[mask][:ROWS_NAMED].tolist())) if count else cls()
+
+    def __add__(self, later: "Rows") -> "Rows":
+        return Rows(self.count + later.count, (self.first + later.first)[:ROWS_NAMED])
+
+    def __bool__(self) -> bool:
+        return self.count > 0
+
+
+@dataclass(frozen=True)
+class ColumnProfile:
+    """One column's cells in the analysed rows."""
+
+    numbers: int
+    total: float
+    missing: int
+    words: Rows
+    # Rows for each distinct number, and each distinct (word, spelling); None where there are too many.
+    number_counts: Counter[float] | None
+    word_counts: Counter[tuple[str, str]] | None
+
+    def __add__(self, later: "ColumnProfile") -> "ColumnProfile":
+        return ColumnProfile(
+            self.numbers + later.numbers,
+            self.total + later.total,
+            self.missing + later.missing,
+            self.words + later.words,
+            _add_counts(self.number_counts, later.number_counts),
+            _add_counts(self.word_counts, later.word_counts),
+        )
+
+    @property
+    def distinct_words(self) -> list[str] | None:
+        return None if self.word_counts is None else sorted({word for word, _ in self.word_counts})
+
+    @property
+    def keys(self) -> list[Key] | None:
+        """The distinct values in their canonical order: numbers, then words."""
+        words = self.distinct_words
+        return None if words is None or self.number_counts is None else [*sorted(self.number_counts), *words]
+
+
+@dataclass
+class Profile:
+    """What screening found in some partitions."""
+
+    # Rows analysed in each partition.
+    sizes: list[int] = field(default_factory=list)
+    excluded: Counter[str] = field(default_factory=Counter)
+    columns: dict[str, ColumnProfile] = field(default_factory=dict)
+    # Rows by (role or column, trait).
+    flagged: dict[tuple[str, str], Rows] = field(default_factory=dict)
+    # (column, clue) for decimal marks and date orders.
+    clues: set[tuple[str, str]] = field(default_factory=set)
+    # The positions in `Plan.named` of the values that occur.
+    named_seen: set[int] = field(default_factory=set)
+    warnings: set[str] = field(default_factory=set)
+
+    def rows(self, subject: str, trait: str) -> Rows:
+        return self.flagged.get((subject, trait), Rows())
+
+
+def merge_profiles(*profiles: Profile) -> Profile:
+    merged = Profile()
+    for profile in profiles:
+        merged.sizes += profile.sizes
+        merged.excluded += profile.excluded
+        merged.clues |= profile.clues
+        merged.warnings |= profile.warnings
+        merged.named_seen |= profile.named_seen
+        for name, column in profile.columns.items():
+            merged.columns[name] = merged.columns[name] + column if name in merged.columns else column
+        for trait, rows in profile.flagged.items():
+            merged.flagged[trait] = merged.rows(*trait) + rows
+    return merged
+
+
+def profile_column(cells: Cells, row_numbers: NDArray[np.int64]) -> ColumnProfile:
+    absent = np.isnan(cells.numbers)
+    numbers = cells.numbers[~absent] if absent.any() else cells.numbers
+    words = Rows.where(cells.is_word, row_numbers)
+    with np.errstate(over="ignore", invalid="ignore"):
+        total = float(numbers.sum())
+    missing = len(absent) - len(numbers) - words.count
+    return ColumnProfile(len(numbers), total, missing, words, _count_numbers(numbers), _count_words(cells))
+
+
+# Each level may be spelt in several ways.
+_MOST_COUNTED = 4 * MAX_LEVELS
+
+
+def _count_numbers(numbers: NDArray[np.float64]) -> Counter[float] | None:
+    if len(pd.unique(numbers[: 2 * MAX_LEVELS])) > MAX_LEVELS:
+        return None
+    index, distinct = pd.factorize(numbers)
+    if len(distinct) > MAX_LEVELS:
+        return None
+    return Counter(dict(zip((distinct + 0.0).tolist(), np.bincount(index).tolist(), strict=True)))
+
+
+def _count_words(cells: Cells) -> Counter[tuple[str, str]] | None:
+    counted: Counter[tuple[str, str]] = Counter()
+    if cells.word_index is None or cells.words is None or cells.spellings is None:
+        return counted
+    counts = np.bincount(cells.word_index + 1)[1:]
+    used = np.flatnonzero(counts)
+    if len(used) > _MOST_COUNTED:
+        return None
+    words, spellings = cells.words.take(used).to_pylist(), cells.spellings.take(used).to_pylist()
+    for word, spelling, count in zip(words, spellings, counts[used].tolist(), strict=True):
+        counted[word, spelling] += count
+    return counted
+
+
+def _add_counts(one: Counter[Any] | None, other: Counter[Any] | None) -> Counter[Any] | None:
+    if one is None or other is None:
+        return None
+    both = one + other
+    return both if len(both) <= _MOST_COUNTED else None

@@ -1,0 +1,218 @@
+"""The description of a cohort: sums over each partition, added up. Nothing is weighted."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ivsurv.tasks.cohort.covariates import Coding
+from ivsurv.tasks.cohort.hashing import hash_rows
+
+
+class Cell(TypedDict):
+    """Subjects with one instrument (1: encouraged, or above the split) and one treatment."""
+
+    instrument: int
+    treatment: int
+    subjects: int
+    events: int
+
+
+class Group(TypedDict):
+    """A number has `mean`, `sd` and `missing`; a level has `count` and `percent`. The rest are None."""
+
+    mean: float | None
+    sd: float | None
+    missing: int | None
+    count: int | None
+    percent: float | None
+
+
+class Contrast(TypedDict):
+    # Group 0 (control, or untreated), then group 1.
+    groups: list[Group]
+    # Group 1 less group 0, over the root of their mean variance; None where that is 0 or undefined.
+    standardised_difference: float | None
+
+
+class Characteristic(TypedDict):
+    """One row of the baseline table: a numeric covariate, or one level of a category."""
+
+    covariate: str
+    level: str | None
+    overall: Group
+    by_instrument: Contrast
+    by_treatment: Contrast
+
+
+class Description(TypedDict):
+    """The shape of `PreparedCohort.description`."""
+
+    rows_read: int
+    # Rows by reason in words; only the reasons that apply.
+    rows_excluded: dict[str, int]
+    rows_analysed: int
+    subjects: int
+    events: int
+    competing_events: int
+    censored: int
+    clusters: int | None
+    # Control subjects whose missing treatment was counted as untreated.
+    assumed_untreated: int
+    # Each has "min" and "max". Follow-up also has "mean", and "last_event".
+    follow_up: dict[str, float]
+    instrument_range: dict[str, float]
+    # A continuous instrument's mean, above which is group 1 in the tables; None for a binary one.
+    instrument_split: float | None
+    # In the order (0, 0), (0, 1), (1, 0), (1, 1).
+    compliance: list[Cell]
+    baseline: list[Characteristic]
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Arrays start with two axes: instrument group and treatment."""
+
+    by_status: NDArray[Any]
+    # For a category, subjects by level; for a number, the count, sum and sum of squares about its centre.
+    covariates: list[NDArray[Any]]
+    total_time: float
+    # Of the time and the instrument; `highest` also of the time of an event.
+    lowest: NDArray[Any]
+    highest: NDArray[Any]
+    row_hash: int
+
+
+def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], split: float, first_row: int) -> Sums:
+    time, status, instrument = (partition[name].to_numpy() for name in ("time", "status", "instrument"))
+    cell = 2 * (instrument > split) + partition["treatment"].to_numpy()
+
+    def tabulate(codes: NDArray[Any], levels: int) -> NDArray[Any]:
+        return np.bincount(cell * levels + codes.astype(np.intp), minlength=4 * levels).reshape(2, 2, levels)
+
+    covariates = []
+    for index, coding in enumerate(codings):
+        values = partition[f"x{index}"].to_numpy()
+        if coding.covariate.levels is not None:
+            covariates.append(tabulate(values, len(coding.covariate.levels)))
+            continue
+        known = ~np.isnan(values)
+        cells, centred = (
+            (cell, values - coding.centre) if known.all() else (cell[known], values[known] - coding.centre)
+        )
+        powers = [np.bincount(cells, power, minlength=4) for power in (None, centred, centred * centred)]
+        covariates.append(np.stack(powers, axis=-1).reshape(2, 2, 3))
+    return Sums(
+        tabulate(status, 3),
+        covariates,
+        float(time.sum()),
+        np.array([time.min(), instrument.min()]),
+        np.array([time.max(), instrument.max(), time[status == 1].max(initial=0)]),
+        hash_rows(partition, first_row),
+    )
+
+
+def add_sums(*parts: Sums) -> Sums:
+    return Sums(
+        np.sum([part.by_status for part in parts], axis=0),
+        [np.sum(tables, axis=0) for tables in zip(*(part.covariates for part in parts), strict=True)],
+        math.fsum(part.total_time for part in parts),
+        np.min([part.lowest for part in parts], axis=0),
+        np.max([part.highest for part in parts], axis=0),
+        sum(part.row_hash for part in parts) % 2**64,
+    )
+
+
+def describe_cohort(
+    sums: Sums,
+    codings: Sequence[Coding],
+    *,
+    excluded: dict[str, int],
+    clusters: int | None,
+    assumed_untreated: int,
+    split: float | None,
+) -> Description:
+    censored, events, competing = sums.by_status.sum(axis=(0, 1)).tolist()
+    sizes = sums.by_status.sum(axis=2)
+    subjects = int(sizes.sum())
+    (first, least), (last, most, last_event) = sums.lowest.tolist(), sums.highest.tolist()
+    return Description(
+        rows_read=subjects + sum(excluded.values()),
+        rows_excluded=excluded,
+        rows_analysed=subjects,
+        subjects=subjects,
+        events=events,
+        competing_events=competing,
+        censored=censored,
+        clusters=clusters,
+        assumed_untreated=assumed_untreated,
+        follow_up={"min": first, "max": last, "mean": sums.total_time / subjects, "last_event": last_event},
+        instrument_range={"min": least, "max": most},
+        instrument_split=split,
+        compliance=[
+            Cell(instrument=z, treatment=a, subjects=int(sizes[z, a]), events=int(sums.by_status[z, a, 1]))
+            for z in (0, 1)
+            for a in (0, 1)
+        ],
+        baseline=[
+            row
+            for coding, table in zip(codings, sums.covariates, strict=True)
+            for row in _characteristics(coding, table, sizes)
+        ],
+    )
+
+
+def _characteristics(coding: Coding, table: NDArray[Any], sizes: NDArray[Any]) -> list[Characteristic]:
+    # Overall, then the instrument's groups, then the treatment's.
+    tables, totals = (
+        [array.sum(axis=(0, 1)).tolist(), *array.sum(axis=1).tolist(), *array.sum(axis=0).tolist()]
+        for array in (table, sizes)
+    )
+    rows = []
+    for index, level in enumerate(coding.covariate.levels or (None,)):
+        groups = [
+            _number_group(sums, total, coding.centre) if level is None else _level_group(sums[index], total)
+            for sums, total in zip(tables, totals, strict=True)
+        ]
+        rows.append(
+            Characteristic(
+                covariate=coding.covariate.name,
+                level=level,
+                overall=groups[0],
+                by_instrument=_contrast(groups[1:3]),
+                by_treatment=_contrast(groups[3:]),
+            )
+        )
+    return rows
+
+
+def _number_group(sums: list[float], subjects: int, centre: float) -> Group:
+    count, total, squares = sums
+    mean = centre + total / count if count else None
+    spread = squares - total * total / count if count else 0.0
+    # What rounding leaves of a constant's spread is not a variance.
+    sd = math.sqrt(spread / (count - 1) * (spread > 1e-12 * squares) + 0.0) if count > 1 else None
+    return Group(mean=mean, sd=sd, missing=subjects - int(count), count=None, percent=None)
+
+
+def _level_group(count: int, subjects: int) -> Group:
+    return Group(
+        mean=None, sd=None, missing=None, count=count, percent=100 * count / subjects if subjects else None
+    )
+
+
+def _contrast(groups: list[Group]) -> Contrast:
+    moments = []
+    for group in groups:
+        if group["percent"] is not None:
+            moments.append((group["percent"], group["percent"] * (100 - group["percent"])))
+        elif group["mean"] is not None and group["sd"] is not None:
+            moments.append((group["mean"], group["sd"] ** 2))
+    difference = None
+    if len(moments) == 2 and (variance := (moments[0][1] + moments[1][1]) / 2):
+        difference = (moments[1][0] - moments[0][0]) / math.sqrt(variance)
+    return Contrast(groups=groups, standardised_difference=difference)

@@ -1,0 +1,109 @@
+"""Screening every partition, and settling the conventions that only the whole input shows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dask.delayed import Delayed
+from numpy.typing import NDArray
+
+from ivsurv.tasks.cohort.dates import DAY_FIRST, EITHER_FIRST, MONTH_FIRST
+from ivsurv.tasks.cohort.hashing import Hashes
+from ivsurv.tasks.cohort.numerals import MAYBE_COMMA, MAYBE_POINT
+from ivsurv.tasks.cohort.plan import Plan
+from ivsurv.tasks.cohort.profile import Profile, Rows, merge_profiles
+from ivsurv.tasks.cohort.screen import Screened, screen
+from ivsurv.tasks.cohort.source import Source, job
+from ivsurv.tasks.options import Options
+from ivsurv.tasks.runner import Runner
+
+
+@dataclass(frozen=True)
+class Survey:
+    plan: Plan
+    # Each gives a Screened.
+    partitions: list[Delayed]
+    profile: Profile
+    # For each identifying column, the rows that repeat an earlier one.
+    repeats: dict[str, Rows]
+    problems: tuple[str, ...] = ()
+
+
+def survey(source: Source, plan: Plan, options: Options, runner: Runner) -> Survey:
+    """Read with a decimal point and the day first, and once more if the data show otherwise."""
+    found = _screen_all(source, plan, runner)
+    decimal, decimal_problem = (options.decimal, None) if options.decimal else _decimal(found, source)
+    order, order_problem = _date_order(found.profile)
+    settled = replace(plan, decimal=decimal or ".", date_order=order)
+    if settled != plan:
+        found = _screen_all(source, settled, runner)
+    return replace(found, problems=tuple(filter(None, (decimal_problem, order_problem))))
+
+
+def _screen_all(source: Source, plan: Plan, runner: Runner) -> Survey:
+    starts = zip(source.pieces, source.bounds, strict=False)
+    partitions = runner.start([job(screen, piece, plan=plan, first_row=start) for piece, start in starts])
+    profile, *repeats = runner.collect(
+        [
+            job(merge_profiles, *(job(_profile_of, partition) for partition in partitions)),
+            *(job(_repeats, *(job(_ids_of, part, name=name) for part in partitions)) for name in plan.ids),
+        ]
+    )
+    return Survey(plan, partitions, profile, dict(zip(plan.ids, repeats, strict=True)))
+
+
+def _profile_of(screened: Screened) -> Profile:
+    return screened.profile
+
+
+def _ids_of(screened: Screened, name: str) -> tuple[Hashes, NDArray[np.int64]]:
+    return screened.ids[name]
+
+
+def _repeats(*parts: tuple[Hashes, NDArray[np.int64]]) -> Rows:
+    hashes = np.concatenate([hashes for hashes, _ in parts])
+    ordered = np.sort(hashes)
+    if not (ordered[1:] == ordered[:-1]).any():
+        return Rows()
+    repeated = np.ones(len(hashes), bool)
+    repeated[np.unique(hashes, return_index=True)[1]] = False
+    return Rows.where(repeated, np.concatenate([rows for _, rows in parts]))
+
+
+def _showing(profile: Profile, clue: str) -> list[str]:
+    return sorted(column for column, seen in profile.clues if seen == clue)
+
+
+def _decimal(found: Survey, source: Source) -> tuple[str, str | None]:
+    labels = {*found.plan.ids, found.plan.columns.get("cluster")}
+    point, comma, maybe_point, maybe_comma = (
+        [column for column in _showing(found.profile, clue) if column not in labels]
+        for clue in (".", ",", MAYBE_POINT, MAYBE_COMMA)
+    )
+    mend = 'Set `decimal` to "." or ",".'
+    if point and comma:
+        return (
+            ".",
+            f"`{point[0]}` has decimal points and `{comma[0]}` has decimal commas. Mend the file. {mend}",
+        )
+    if point or comma:
+        return "." if point else ",", None
+    if maybe_comma or (maybe_point and source.layout.commas_likely):
+        column, form = (maybe_comma[0], MAYBE_COMMA) if maybe_comma else (maybe_point[0], MAYBE_POINT)
+        return ".", (
+            f"`{column}` has numbers in the form {form}, and nothing shows whether the mark separates "
+            f"decimals or thousands. {mend}"
+        )
+    return ".", None
+
+
+def _date_order(profile: Profile) -> tuple[str, str | None]:
+    day, month, either = (_showing(profile, clue) for clue in (DAY_FIRST, MONTH_FIRST, EITHER_FIRST))
+    mend = "Set `date_format`, such as %d/%m/%Y or %m/%d/%Y."
+    if day and month:
+        return (
+            DAY_FIRST,
+            f"`{day[0]}` has dates with the day first and `{month[0]}` with the month first. {mend}",
+        )
+    if either and not (day or month):
+        return DAY_FIRST, f"The dates in `{either[0]}` could have the day or the month first. {mend}"
+    return MONTH_FIRST if month else DAY_FIRST, None
