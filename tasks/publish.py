@@ -35,8 +35,12 @@ def to_json(value: Any) -> bytes:
 
 def read_record(folder: Folder) -> dict[str, Any] | None:
     """The folder's `run.json`, if it has one that we wrote."""
+    return _parse_record(folder.read(RECORD) or b"")
+
+
+def _parse_record(content: bytes) -> dict[str, Any] | None:
     try:
-        record = json.loads(folder.read(RECORD) or b"")
+        record = json.loads(content)
     except ValueError:
         return None
     return record if isinstance(record, dict) and {"format_version", "files"} <= set(record) else None
@@ -81,11 +85,15 @@ def publish(folder: Folder, record: Mapping[str, Any], files: Mapping[str, bytes
 def _check_ours(folder: Folder) -> None:
     if folder.fs.isfile(folder.path):
         raise InputError(f"{folder} is a file: `out` must name a folder.")
-    if not set(folder.names()) - _DESKTOP_LITTER or read_record(folder):
-        return
-    interrupted_copy = not folder.is_local and folder.beside(HISTORY).names()
-    # Another run may have been replacing the folder while we looked, so look again.
-    if not interrupted_copy and set(folder.names()) - _DESKTOP_LITTER and not read_record(folder):
+    names = set(folder.names()) - _DESKTOP_LITTER
+    if RECORD in names:
+        # If it has gone since it was listed, another run is replacing the folder.
+        content = folder.read(RECORD)
+        ours = content is None or _parse_record(content) is not None
+    else:
+        interrupted_copy = not folder.is_local and bool(folder.beside(HISTORY).names())
+        ours = not names or interrupted_copy
+    if not ours:
         raise InputError(
             f"{folder} holds files and is not an ivsurv result, so it is left alone: "
             "let `out` name a new or empty folder."
@@ -115,6 +123,11 @@ def _publish_by_renaming(folder: Folder, record: Mapping[str, Any], files: Mappi
         while not _rename_unless_taken(staging, target):
             with suppress(FileNotFoundError):
                 retired.append(_retire(folder))
+    except BaseException:
+        if retired:
+            with suppress(OSError):
+                retired[-1].rename(target)
+        raise
     finally:
         shutil.rmtree(staging, ignore_errors=True)
     for earlier in retired:

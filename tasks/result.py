@@ -118,6 +118,12 @@ def run_record(options: BaseModel, fingerprint: str, timings: Mapping[str, float
     }
 
 
+def headline(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows of the effect over time in the whole cohort."""
+    effects = table["quantity"].isin(("survival_difference", "incidence_difference"))
+    return table[effects & (table["group"] == "all")]
+
+
 def plain(value: Any) -> Any:
     """`value` in the types of strict JSON."""
     if isinstance(value, np.ndarray | np.generic):

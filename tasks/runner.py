@@ -1,6 +1,11 @@
 """Where Dask graphs run: in the calling process, or on a cluster. Stages see no difference."""
 
-from collections.abc import Callable, Hashable, Sequence
+import asyncio
+import time
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future
+from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any, Protocol
 
 import dask.local
@@ -12,10 +17,16 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode
 from threadpoolctl import ThreadpoolController
 
+from ivsurv.tasks.processes import ServiceError
+from ivsurv.tasks.storage import RETRY_DELAYS, is_transient
+
 if TYPE_CHECKING:
     from distributed import Client
 
 OnResult = Callable[[int, Any], None]
+
+WATCH_SECONDS = 1.0
+_SCHEDULER_LOST = "The connection to the Dask scheduler was lost, or it cancelled the work."
 
 
 class Runner(Protocol):
@@ -72,29 +83,126 @@ class LocalRunner:
 
 
 class ClusterRunner:
-    """A Dask cluster. Nothing is scattered, so whatever dies with a worker is computed again."""
+    """A Dask cluster. Nothing is scattered, so whatever dies with a worker is computed again.
 
-    def __init__(self, client: "Client") -> None:
+    It gives up after `patience` seconds with no worker. `vet` is shown each worker once, whenever it joins.
+    """
+
+    def __init__(
+        self, client: "Client", patience: float = 120, vet: Callable[[list[str]], None] | None = None
+    ) -> None:
         self.client = client
+        self._patience = patience
+        self._vet = vet
+        self._vetted: set[str] = set()
 
     def start(self, jobs: Sequence[Delayed]) -> list[Delayed]:
         return list(self.client.persist(list(jobs), optimize_graph=False))
 
     def collect(self, jobs: Sequence[Delayed], on_result: OnResult | None = None) -> list[Any]:
-        from distributed import as_completed
-
-        futures = self.client.compute(list(jobs), optimize_graph=False)
-        positions = {future.key: position for position, future in enumerate(futures)}
+        futures = dict(enumerate(self.client.compute(list(jobs), optimize_graph=False)))
         values: list[Any] = [None] * len(jobs)
-        for future, value in as_completed(futures, with_results=True, loop=self.client.loop):
-            values[positions[future.key]] = value
-            if on_result:
-                on_result(positions[future.key], value)
+        delays = iter(RETRY_DELAYS)
+        while futures:
+            for position, outcome in self._outcomes(dict(futures)):
+                if error := _error_of(outcome):
+                    if not is_transient(error):
+                        raise error
+                    transient = error
+                    continue
+                del futures[position]
+                values[position] = outcome.result()
+                if on_result:
+                    on_result(position, values[position])
+            if futures:
+                if (delay := next(delays, None)) is None:
+                    raise transient
+                time.sleep(delay)
+                self.client.sync(self._retry_failed)
         return values
 
     def capacity(self) -> tuple[int, int]:
-        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        workers = self.wait_for_a_worker().values()
         limits = [
             (worker["memory_limit"], worker["nthreads"]) for worker in workers if worker["memory_limit"]
         ]
         return min(limits, default=(2**62, 1))
+
+    def wait_for_a_worker(self) -> dict[str, Any]:
+        """The cluster's workers by address, once at least one of them can work."""
+        deadline = time.monotonic() + self._patience
+        while not any(map(_can_work, (workers := self._workers()).values())):
+            if time.monotonic() > deadline:
+                raise ServiceError(
+                    f"The cluster has had no working worker for {self._patience:g} s: "
+                    + ("all are out of memory. Give them more" if workers else "start some")
+                    + ", or raise `worker_timeout`."
+                )
+            time.sleep(0.2)
+        return workers
+
+    async def _retry_failed(self) -> None:
+        """`Client.retry` raises a KeyError when the task that failed is one that no future names."""
+        failed = {key: state for key, state in self.client.futures.items() if state.status == "error"}
+        for state in failed.values():
+            state.retry()
+        await self.client.scheduler.retry(keys=list(failed), client=self.client.id)
+
+    def _workers(self) -> dict[str, Any]:
+        if self.client.status != "running":
+            raise ServiceError(_SCHEDULER_LOST)
+        try:
+            identity = self.client.sync(
+                self.client.scheduler.identity, n_workers=-1, callback_timeout=self._patience
+            )
+        except OSError:
+            raise ServiceError(_SCHEDULER_LOST) from None
+        if self._vet and (new := sorted(identity["workers"].keys() - self._vetted)):
+            self._vet(new)
+            self._vetted.update(new)
+        return identity["workers"]
+
+    def _outcomes(self, futures: dict[int, Any]) -> Iterator[tuple[int, Future[Any]]]:
+        """Fetch in the background: even a finished result may be lost, and then waits for a worker."""
+
+        async def fetch(future: Any) -> Any:
+            return await self.client.gather(future, asynchronous=True)
+
+        loop = self.client.loop.asyncio_loop
+        fetches = {asyncio.run_coroutine_threadsafe(fetch(futures[at]), loop): at for at in futures}
+        done: SimpleQueue[Future[Any]] = SimpleQueue()
+        for outcome in fetches:
+            outcome.add_done_callback(done.put)
+        next_look = time.monotonic() + WATCH_SECONDS
+        try:
+            while fetches:
+                with suppress(Empty):
+                    outcome = done.get(timeout=WATCH_SECONDS)
+                    yield fetches.pop(outcome), outcome
+                if time.monotonic() >= next_look:
+                    self.wait_for_a_worker()
+                    next_look = time.monotonic() + WATCH_SECONDS
+        finally:
+            for outcome in fetches:
+                outcome.cancel()
+        if self._vet:
+            self._workers()
+
+
+def _can_work(worker: dict[str, Any]) -> bool:
+    """A worker short of memory pauses, and resumes only if a task that it is running frees some."""
+    return worker["status"] == "running" or bool(worker["metrics"].get("task_counts", {}).get("executing"))
+
+
+def _error_of(outcome: Future[Any]) -> BaseException | None:
+    from distributed import KilledWorker
+
+    error = CancelledError() if outcome.cancelled() else outcome.exception()
+    if isinstance(error, CancelledError):
+        return ServiceError(_SCHEDULER_LOST)
+    if isinstance(error, KilledWorker):
+        return ServiceError(
+            "One task ended every worker that tried it, which usually means that memory ran out. "
+            "Give each worker more (`worker_memory`, or fewer `workers`), or lower `partition_rows`."
+        )
+    return error

@@ -76,6 +76,8 @@ class Folder:
         return isinstance(self.fs, LocalFileSystem)
 
     def beside(self, suffix: str) -> Self:
+        if "/" not in self.path:
+            raise InputError(f"{self} is a whole bucket or share: name a folder inside it.")
         return type(self)(self.fs, f"{self.path}.{suffix}")
 
     def names(self) -> list[str]:

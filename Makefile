@@ -1,0 +1,55 @@
+# Each target first installs what it needs into .venv, at the versions in constraints.txt.
+PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python; do \
+	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$name && break; done)
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PACKAGES := estimators flows tasks
+
+.PHONY: help install demo test lint benchmark constraints
+
+help:
+	@echo "make install      install the command as $(BIN)/ivsurv"
+	@echo "make demo         analyse a synthetic trial; ARGS=... passes flags"
+	@echo "make test         run the tests; ARGS=... passes arguments to pytest"
+	@echo "make lint         check style and types"
+	@echo "make benchmark    run the benchmarks; ARGS=... passes flags"
+	@echo "make constraints  bring constraints.txt in line with pyproject.toml; ARGS=--upgrade renews it"
+
+install: $(VENV)/installed
+
+demo: $(VENV)/installed
+	$(BIN)/ivsurv demo $(ARGS)
+
+test: $(VENV)/installed-dev
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+# mypy cannot follow `package-dir`, so it checks a copy that is laid out as the package is installed.
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/typecheck && mkdir -p build/typecheck
+	cp -Rp api build/typecheck/ivsurv && cp -Rp $(PACKAGES) build/typecheck/ivsurv
+	$(BIN)/mypy build/typecheck/ivsurv
+
+benchmark: $(VENV)/installed-benchmarks
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+constraints: | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 --fork-strategy fewest \
+		--no-annotate --custom-compile-command "make constraints" --quiet --output-file constraints.txt $(ARGS)
+
+$(BIN)/pip:
+	@test -n "$(PYTHON)" || { echo "Python 3.11 or later was not found: name it with PYTHON=..."; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing into $(VENV). The first time takes a few minutes."
+	$(INSTALL) --editable .
+	$(BIN)/python -m compileall -q api $(PACKAGES)
+	touch $@
+
+$(VENV)/installed-%: $(VENV)/installed
+	$(INSTALL) --editable ".[$*]"
+	touch $@

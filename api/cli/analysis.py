@@ -1,0 +1,87 @@
+"""The commands that analyse the user's data: `run`, `check` and `serve`."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from ivsurv.cli.flags import SOURCE
+from ivsurv.cli.terminal import progress_display, quiet_libraries, say
+from ivsurv.tasks.errors import InputError
+from ivsurv.tasks.options.execution import ExecutionOptions
+from ivsurv.tasks.options.job import Job, read_job
+
+if TYPE_CHECKING:
+    from ivsurv.flows.analysis import AnalysisRequest
+
+
+def run(given: dict[str, Any]) -> None:
+    job = _job(given)
+
+    def make_request() -> "AnalysisRequest":
+        from ivsurv.flows.analysis import AnalysisRequest
+
+        return AnalysisRequest(job.files.data, job.options)
+
+    run_job(make_request, job.options, job.files.out)
+
+
+def run_job(make_request: Callable[[], "AnalysisRequest"], execution: ExecutionOptions, out: str) -> None:
+    """`make_request` is called once the server and the cluster are starting, so it may import Prefect."""
+    from ivsurv.flows.services import checkpoints_for, services
+    from ivsurv.tasks.publish import check_destination
+    from ivsurv.tasks.storage import Folder
+
+    folder = Folder.at(out)
+    check_destination(folder)
+    checkpoints = checkpoints_for(execution, folder)
+    say("Starting Prefect and Dask.")
+    with quiet_libraries(), services(execution, "ivsurv.flows.analysis") as cluster:
+        from ivsurv.flows.analysis import run_analysis
+
+        with progress_display() as progress:
+            result = run_analysis(make_request(), folder, cluster, checkpoints, progress)
+    work = result.run["work"]
+    if work["fits_resumed"] or work["batches_resumed"]:
+        say(f"Resumed {work['fits_resumed']:,} fits and {work['batches_resumed']:,} bootstrap batches.")
+    print(f"{result.summary()}\n\nResults are in {folder}; open report.html.")
+
+
+def check(given: dict[str, Any]) -> None:
+    job = _job(given)
+    with quiet_libraries():
+        from ivsurv.tasks.analysis import Analysis
+        from ivsurv.tasks.cohort.describe import describe_text
+        from ivsurv.tasks.runner import LocalRunner
+
+        print(describe_text(Analysis(job.files.data, job.options, LocalRunner()).prepare()))
+
+
+def serve(given: dict[str, Any]) -> None:
+    analysis_file = given.get(SOURCE, "")
+    if not _is_analysis_file(analysis_file):
+        raise InputError(
+            "Name an analysis file, as in `ivsurv serve analysis.toml`. Each run reads it afresh."
+        )
+    schedule = _job(given).schedule
+    if schedule.cron is None:
+        raise InputError('The option `cron` is required, such as "0 6 * * 1" for Mondays at 06:00.')
+
+    from ivsurv.flows.server import check_users_server
+
+    check_users_server()
+    from ivsurv.flows import recurring
+
+    recurring.serve(analysis_file, schedule.cron, schedule.timezone)
+
+
+def _is_analysis_file(source: str) -> bool:
+    return source.lower().endswith(".toml")
+
+
+def _job(given: dict[str, Any]) -> Job:
+    flags = dict(given)
+    source = flags.pop(SOURCE, None)
+    if source is None or _is_analysis_file(source):
+        return read_job(source, flags)
+    if "data" in flags:
+        raise InputError("The cohort is named twice: `--data` is for overriding an analysis file.")
+    return read_job(None, flags | {"data": source})

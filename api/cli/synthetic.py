@@ -1,0 +1,86 @@
+"""The commands that make up their own data: `demo`, `simulate` and `study`."""
+
+import io
+import os
+from typing import TYPE_CHECKING, Any, Final
+
+from ivsurv.cli.analysis import run_job
+from ivsurv.cli.terminal import quiet_libraries
+from ivsurv.tasks.errors import InputError
+from ivsurv.tasks.options import parse_options
+from ivsurv.tasks.options.execution import ExecutionOptions
+from ivsurv.tasks.options.job import own_options, parse_group
+from ivsurv.tasks.options.simulation import DemoOptions, SimulateOptions, StudyFileOptions
+
+if TYPE_CHECKING:
+    from ivsurv.flows.analysis import AnalysisRequest
+
+DEMO_DESIGN: Final = "plco"
+DEMO_TIMES = range(100, 8001, 100)
+
+
+def demo(given: dict[str, Any]) -> None:
+    chosen = parse_group(DemoOptions, given)
+    execution = parse_group(ExecutionOptions, given)
+
+    def make_request() -> "AnalysisRequest":
+        from ivsurv.flows.analysis import AnalysisRequest
+        from ivsurv.tasks import simulate
+
+        options = {**simulate.analysis_options(DEMO_DESIGN), "times": DEMO_TIMES}
+        return AnalysisRequest(
+            simulate.simulate(DEMO_DESIGN, chosen.subjects, chosen.seed),
+            parse_options(options | own_options(ExecutionOptions, given)),
+            {"truth": _truth(DEMO_DESIGN, list(DEMO_TIMES))},
+        )
+
+    run_job(make_request, execution, chosen.out)
+
+
+def simulate(given: dict[str, Any]) -> None:
+    chosen = parse_group(SimulateOptions, given)
+    parent, name = os.path.split(chosen.out)
+    stem, _, suffix = name.rpartition(".")
+    if suffix not in ("csv", "parquet") or not stem:
+        raise InputError("Option `out`: name a file that ends in .csv or .parquet.")
+
+    from ivsurv.tasks.publish import to_json
+    from ivsurv.tasks.storage import Folder
+
+    folder, truth_name = Folder.at(parent or "."), f"{stem}.truth.json"
+    if name in (names := folder.names()) and truth_name not in names:
+        raise InputError(
+            f"{chosen.out} exists and was not simulated, so it is left alone: choose another `out`."
+        )
+    folder.check_writable("out")
+
+    from ivsurv.tasks import simulate
+    from ivsurv.tasks.result import plain
+
+    cohort = simulate.simulate(chosen.design, chosen.subjects, chosen.seed)
+    options = simulate.analysis_options(chosen.design)
+    times = parse_options(options).times or DEMO_TIMES
+    about = {"design": chosen.design, "subjects": len(cohort), "seed": chosen.seed, "options": options}
+    content = io.BytesIO()
+    (cohort.to_csv if suffix == "csv" else cohort.to_parquet)(content, index=False)
+    folder.write(truth_name, to_json(plain(about | _truth(chosen.design, list(times)))))
+    folder.write(name, content.getvalue())
+    print(f"Wrote {len(cohort):,} subjects to {folder / name}, and the truth to {truth_name} beside it.")
+
+
+def study(given: dict[str, Any]) -> None:
+    from ivsurv.tasks.options.study import StudyOptions
+
+    options = parse_group(StudyOptions, given)
+    execution = parse_group(ExecutionOptions, given)
+    out = parse_group(StudyFileOptions, given).out
+    with quiet_libraries():
+        from ivsurv.flows.study import run_study
+
+        run_study(options, execution, out)
+
+
+def _truth(design: Any, times: list[Any]) -> dict[str, Any]:
+    from ivsurv.tasks.simulate import truth
+
+    return {"time": times, "survival_difference": truth(design, times)}

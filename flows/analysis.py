@@ -1,0 +1,80 @@
+"""The flow of one analysis: a Prefect task for each stage, and for each batch of the bootstrap."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from ivsurv.flows.tracking import FlowProgress, Progress, run_flow, show_table, stage
+from ivsurv.tasks.analysis import Analysis
+from ivsurv.tasks.checkpoints import Checkpoints
+from ivsurv.tasks.cluster import Cluster
+from ivsurv.tasks.cohort.prepared import PreparedCohort
+from ivsurv.tasks.options import Options
+from ivsurv.tasks.redaction import redact
+from ivsurv.tasks.result import Result, headline, plain
+from ivsurv.tasks.storage import Folder
+
+SHOWN_COLUMNS = ["estimator", "quantity", "time", "estimate", "se", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class AnalysisRequest:
+    data: Any
+    options: Options
+    more_diagnostics: Mapping[str, Any] = field(default_factory=dict)
+
+
+class AnalysisStages:
+    """The stages, for a flow to call in order."""
+
+    def __init__(
+        self,
+        data: Any,
+        options: Options,
+        cluster: Cluster,
+        checkpoints: Checkpoints,
+        progress: Progress | None = None,
+    ) -> None:
+        self._data = data
+        self._checkpoints = checkpoints
+        runner = stage("connect", lambda: cluster.runner(data))
+        self._analysis = Analysis(data, options, runner, checkpoints, FlowProgress(progress))
+
+    def prepare(self) -> PreparedCohort:
+        return stage("validate and partition", self._analysis.prepare)
+
+    def estimate(self) -> Result:
+        analysis = self._analysis
+        stage("fit", analysis.fit)
+        stage("score", analysis.score)
+        stage("reduce", analysis.reduce)
+        for batch in analysis.bootstrap_batches():
+            label = f"bootstrap {batch.start + 1}-{batch.stop}"
+            stage("bootstrap", partial(analysis.bootstrap, batch), label)
+        result = analysis.result()
+        if isinstance(self._data, str):
+            result.run["data"] = redact(self._data)
+        return result
+
+    def write(self, result: Result, out: Folder) -> None:
+        stage("write results", lambda: result.save(out))
+        self._checkpoints.clear()
+        rows = plain(headline(result.table)[SHOWN_COLUMNS].to_dict("records"))
+        show_table("ivsurv-estimates", rows, "The effect among compliers.")
+
+
+def run_analysis(
+    request: AnalysisRequest, out: Folder, cluster: Cluster, checkpoints: Checkpoints, progress: Progress
+) -> Result:
+    def analyse() -> Result:
+        stages = AnalysisStages(request.data, request.options, cluster, checkpoints, progress)
+        stages.prepare()
+        result = stages.estimate()
+        result.diagnostics.update(plain(request.more_diagnostics))
+        stages.write(result, out)
+        return result
+
+    # Options can quote the data's values, as a row filter does, so they go in run.json only.
+    shown = {"data": request.data if isinstance(request.data, str) else "in memory", "out": str(out)}
+    return run_flow("ivsurv-analysis", shown, analyse)

@@ -1,0 +1,115 @@
+"""The Prefect server of a run: the user's if PREFECT_API_URL is set, or else a temporary one.
+
+Prefect reads its settings when it is imported, so enter `PrefectServer` before importing any flow.
+"""
+
+import os
+import secrets
+import sys
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Self
+
+from ivsurv.tasks.errors import InputError
+from ivsurv.tasks.processes import Helper
+from ivsurv.tasks.redaction import redact
+
+API_URL = "PREFECT_API_URL"
+DRAIN_SECONDS = 10
+HOW_TO_START = f"""Start one in another terminal with
+    DO_NOT_TRACK=1 PREFECT_SERVER_ANALYTICS_ENABLED=false prefect server start
+and name it with
+    export {API_URL}=http://127.0.0.1:4200/api"""
+
+_QUIET = {
+    "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
+    "PREFECT_LOGGING_INTERNAL_LEVEL": "CRITICAL",
+}
+_TEMPORARY_SERVER = {
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
+    "PREFECT_SERVER_UI_ENABLED": "false",
+}
+_TEMPORARY_CLIENT = {
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS": "false",
+    "PREFECT_CLIENT_SERVER_VERSION_CHECK_ENABLED": "false",
+    "PREFECT_LOGGING_TO_API_ENABLED": "false",
+}
+
+
+class PrefectServer:
+    """Entering starts a temporary server without waiting; `wait` before running a flow."""
+
+    def __init__(self) -> None:
+        self._helper: Helper | None = None
+        self._cleanup = ExitStack()
+
+    def __enter__(self) -> Self:
+        with ExitStack() as cleanup:
+            original = dict(os.environ)
+            cleanup.callback(_use_environment, original)
+            if original.get(API_URL):
+                _use_environment(_QUIET | original)
+            else:
+                foreign = {name: value for name, value in original.items() if not name.startswith("PREFECT_")}
+                password = f"ivsurv:{secrets.token_hex()}"
+                settings = _TEMPORARY_SERVER | {"PREFECT_SERVER_API_AUTH_STRING": password}
+                self._helper = Helper("ivsurv.flows.temporary_server", {}, foreign | settings)
+                cleanup.callback(self._helper.stop)
+                _use_environment(foreign | _client_settings(self._helper, password))
+            self._cleanup = cleanup.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def wait(self) -> None:
+        if self._helper:
+            self._helper.receive()
+        else:
+            check_users_server()
+        self._cleanup.callback(_send_last_events)
+
+
+def check_users_server() -> None:
+    if not (url := os.environ.get(API_URL)):
+        raise InputError(
+            f"This needs a Prefect server that stays up, and {API_URL} is not set. {HOW_TO_START}"
+        )
+    from prefect import get_client
+
+    with get_client(sync_client=True, httpx_settings={"timeout": 10}) as client:
+        error = client.api_healthcheck()
+    if error:
+        raise InputError(redact(f"No Prefect server answers at {API_URL}={url} ({error}). ") + HOW_TO_START)
+
+
+def _client_settings(helper: Helper, password: str) -> dict[str, str]:
+    """Settings under which no profile, key or proxy of the user's takes a request elsewhere."""
+    direct = ",".join(filter(None, [os.environ.get("no_proxy") or os.environ.get("NO_PROXY"), "127.0.0.1"]))
+    return {
+        **_QUIET,
+        **_TEMPORARY_CLIENT,
+        API_URL: f"http://127.0.0.1:{helper.receive()}/api",
+        "PREFECT_API_AUTH_STRING": password,
+        "PREFECT_HOME": str(helper.folder),
+        "PREFECT_PROFILES_PATH": str(helper.folder / "profiles.toml"),
+        "NO_PROXY": direct,
+        "no_proxy": direct,
+    }
+
+
+def _use_environment(environment: Mapping[str, str]) -> None:
+    for name in os.environ.keys() - environment.keys():
+        del os.environ[name]
+    os.environ.update(environment)
+    if "prefect.context" in sys.modules and API_URL in environment:
+        sys.modules["prefect.context"].refresh_global_settings_context()
+
+
+def _send_last_events() -> None:
+    """Prefect would send them at exit, and wait in vain for a server that has stopped by then."""
+    from prefect.events.worker import EventsWorker
+
+    EventsWorker.drain_all(timeout=DRAIN_SECONDS)

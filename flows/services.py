@@ -1,0 +1,26 @@
+"""Starts what a flow needs, side by side, and stops it. Imports neither Prefect nor Dask."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+
+from ivsurv.flows.server import PrefectServer
+from ivsurv.tasks.checkpoints import Checkpoints
+from ivsurv.tasks.cluster import Cluster
+from ivsurv.tasks.options.execution import ExecutionOptions
+from ivsurv.tasks.storage import Folder
+
+
+@contextmanager
+def services(execution: ExecutionOptions, flow_module: str) -> Iterator[Cluster]:
+    """A Prefect server and a cluster, which start while `flow_module` is being imported."""
+    with Cluster(execution) as cluster, PrefectServer() as server:
+        import_module(flow_module)
+        server.wait()
+        yield cluster
+
+
+def checkpoints_for(execution: ExecutionOptions, out: Folder) -> Checkpoints:
+    checkpoints = Checkpoints(execution.checkpoints or out.beside("checkpoints"))
+    checkpoints.check_writable()
+    return checkpoints

@@ -1,0 +1,64 @@
+"""The dated results of a recurring analysis, and what changed from one to the next."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+from ivsurv.tasks.errors import InputError
+from ivsurv.tasks.options import Options
+from ivsurv.tasks.provenance import analysis_options
+from ivsurv.tasks.result import Result, headline, load, plain
+from ivsurv.tasks.storage import Folder
+
+_DATED = re.compile(r"\d{4}-\d\d-\d\dT\d{6}Z")
+_ROW = ["estimator", "quantity", "time"]
+
+
+@dataclass(frozen=True)
+class EarlierRun:
+    name: str
+    result: Result
+
+    def is_of(self, fingerprint: str, options: Options) -> bool:
+        run = self.result.run
+        return run["input_hash"] == fingerprint and run["options"] == analysis_options(options)
+
+
+def dated_name() -> str:
+    """In UTC, so that names sort in the order of the runs when the clocks go back."""
+    return datetime.now(UTC).strftime("%Y-%m-%dT%H%M%SZ")
+
+
+def last_run(out: Folder) -> EarlierRun | None:
+    """The newest dated result that opens. A damaged one must not stop every later run."""
+    for name in filter(_DATED.fullmatch, reversed(out.names())):
+        try:
+            return EarlierRun(name, load(out / name))
+        except InputError:
+            continue
+    return None
+
+
+def changes(earlier: EarlierRun, result: Result) -> dict[str, Any]:
+    """`diagnostics["changes"]`, whose shape docs/results.md gives."""
+    before, after = (headline(each.table).set_index(_ROW)["estimate"] for each in (earlier.result, result))
+    estimates = before.to_frame("before").join(after.rename("after"), how="outer")
+    estimates["change"] = estimates["after"] - estimates["before"]
+    old, new = earlier.result.run["options"], result.run["options"]
+    counts = {
+        name: {"before": _count(earlier.result, name), "after": _count(result, name)}
+        for name in ("subjects", "events")
+    }
+    return plain(
+        {
+            "previous": earlier.name,
+            "options": sorted(name for name in {*old, *new} if old.get(name) != new.get(name)),
+            **counts,
+            "estimates": estimates.reset_index().to_dict("records"),
+        }
+    )
+
+
+def _count(result: Result, name: str) -> int:
+    return result.diagnostics["cohort"][name]

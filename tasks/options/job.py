@@ -1,0 +1,121 @@
+"""What a command analyses, where it puts the result and when it repeats, from flags and an analysis file."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+from zoneinfo import available_timezones
+
+from pydantic import AfterValidator, BaseModel, Field, ValidationError
+
+from ivsurv.tasks.errors import InputError
+from ivsurv.tasks.options.base import OptionGroup
+from ivsurv.tasks.options.execution import AS_LOCATION
+from ivsurv.tasks.options.model import Options, describe_errors, parse_options
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def _check_timezone(name: str) -> str:
+    if name != "UTC" and name not in (known := available_timezones()):
+        example = [*get_close_matches(name, known, 1), "Europe/London"][0]
+        raise ValueError(f"{name!r} is not a time zone; write one such as {example}")
+    return name
+
+
+class FileOptions(OptionGroup):
+    data: Annotated[str, AS_LOCATION] = Field(
+        min_length=1, description="The cohort: a file, a folder, a glob or an fsspec URL."
+    )
+    out: Annotated[str, AS_LOCATION] = Field(
+        "results",
+        min_length=1,
+        description="Folder or URL for the result. An earlier result there moves to `<out>.history`.",
+    )
+
+
+class ScheduleOptions(OptionGroup):
+    cron: str | None = Field(
+        None, description="When `ivsurv serve` repeats the analysis: `0 6 * * 1` is Mondays at 06:00."
+    )
+    timezone: Annotated[str, AfterValidator(_check_timezone)] = Field(
+        "UTC", description="Time zone of `cron`, such as `Europe/London`."
+    )
+
+
+JOB_MODELS: tuple[type[BaseModel], ...] = (FileOptions, Options, ScheduleOptions)
+_FIELDS = {name: field for model in JOB_MODELS for name, field in model.model_fields.items()}
+LOCATIONS = frozenset(name for name, field in _FIELDS.items() if AS_LOCATION in field.metadata)
+
+
+@dataclass(frozen=True)
+class Job:
+    files: FileOptions
+    options: Options
+    schedule: ScheduleOptions
+
+
+def own_options(model: type[BaseModel], given: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in given.items() if name in model.model_fields}
+
+
+def parse_group(model: type[Model], given: Mapping[str, Any]) -> Model:
+    """Validate those of `given` that belong to `model`."""
+    try:
+        return model.model_validate(own_options(model, given))
+    except ValidationError as error:
+        raise InputError(*describe_errors(error)) from None
+
+
+def read_job(analysis_file: str | None, overrides: Mapping[str, Any]) -> Job:
+    """The job of an analysis file, of flags or of both. One InputError holds every problem."""
+    given = {**(read_analysis_file(analysis_file) if analysis_file else {}), **overrides}
+    # Choosing a kind of cluster with a flag sets aside the file's choice of the other kind.
+    if "scheduler" in overrides:
+        given = _without(given, {"workers", "worker_memory"} - overrides.keys())
+    elif "workers" in overrides:
+        given = _without(given, {"scheduler", "tls_ca_file", "tls_cert", "tls_key"} - overrides.keys())
+    problems = [unknown_option(name, _FIELDS) for name in given if name not in _FIELDS]
+    parts: list[Any] = []
+    for model in JOB_MODELS:
+        try:
+            own = own_options(model, given)
+            parts.append(parse_options(own) if model is Options else parse_group(model, own))
+        except InputError as error:
+            problems.extend(error.args)
+    if problems:
+        raise InputError(*problems)
+    return Job(*parts)
+
+
+def unknown_option(name: str, known: Mapping[str, Any]) -> str:
+    nearest = get_close_matches(name, known, 1)
+    return f"Unknown option `{name}`." + (f" Did you mean `{nearest[0]}`?" if nearest else "")
+
+
+def read_analysis_file(name: str) -> dict[str, Any]:
+    path = Path(name).expanduser()
+    try:
+        given = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read the analysis file {name}: {error.strerror}.") from None
+    except ValueError as error:
+        raise InputError(f"{name} is not valid TOML in UTF-8: {error}.") from None
+    return anchor_locations({"out": FileOptions.model_fields["out"].default, **given}, path.absolute().parent)
+
+
+def anchor_locations(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """`given`, with its relative paths taken to start at `folder`."""
+    paths = {
+        name: os.fspath(folder / Path(value).expanduser())
+        for name, value in given.items()
+        if name in LOCATIONS and isinstance(value, str) and value and "://" not in value
+    }
+    return {**given, **paths}
+
+
+def _without(given: dict[str, Any], names: set[str]) -> dict[str, Any]:
+    return {name: value for name, value in given.items() if name not in names}
