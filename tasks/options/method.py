@@ -49,7 +49,7 @@ def _as_times(value: Any) -> Any:
     return None if value is None else [time for item in as_list(value) for time in _expand_range(item)]
 
 
-def _as_table(value: Any) -> Any:
+def as_table(value: Any) -> Any:
     """A flag gives a table as JSON."""
     return json.loads(value) if isinstance(value, str) else value
 
@@ -94,7 +94,7 @@ Estimators = Annotated[
 ]
 LearnerChoice = Annotated[Any, AfterValidator(_check_learner), PlainSerializer(str, when_used="json")]
 TreeParameters = Annotated[
-    dict[str, int | float | str], BeforeValidator(_as_table), AfterValidator(_check_tree_parameters)
+    dict[str, int | float | str], BeforeValidator(as_table), AfterValidator(_check_tree_parameters)
 ]
 
 
@@ -135,7 +135,7 @@ class MethodOptions(OptionGroup):
     learner_params: TreeParameters = Field(
         {}, description="XGBoost parameters for `xgboost` or `forest`, as a table (JSON in a flag)."
     )
-    nuisances: Annotated[dict[NuisanceName, NuisanceOptions], BeforeValidator(_as_table)] = Field(
+    nuisances: Annotated[dict[NuisanceName, NuisanceOptions], BeforeValidator(as_table)] = Field(
         {},
         description="A `learner`, `learner_params` or `covariates` of its own for the `instrument`, "
         "`treatment`, `outcome` or `censoring` model, as a table (JSON in a flag).",

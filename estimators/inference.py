@@ -1,0 +1,118 @@
+"""From sums to estimates, standard errors, bands and confidence sets."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import numpy as np
+from scipy import special
+
+from ivsurv.estimators.arrays import Floats, divide
+from ivsurv.estimators.settings import Settings
+from ivsurv.estimators.sums import RatioSums
+
+_BAND_DRAWS = 5_000
+# A sum of scores this small, for each unit, is rounding error around zero.
+_NEGLIGIBLE = 1e-12
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: Floats
+    se: Floats
+    sums: RatioSums  # over all folds, averaged over repeats
+
+    def bucket_influence(self) -> Floats:
+        """Buckets x times. Its cross-products estimate the covariance of the estimates."""
+        sums = self.sums
+        return divide(
+            sums.bucket_numerators - ratio(sums) * sums.bucket_denominators, sums.denominator, np.nan
+        )
+
+
+def ratio(sums: RatioSums) -> Floats:
+    return divide(
+        sums.numerator, sums.denominator * (np.abs(sums.denominator) > _NEGLIGIBLE * sums.units), np.nan
+    )
+
+
+def _small_sample_factor(sums: RatioSums, settings: Settings) -> Floats | float:
+    return divide(sums.units, sums.units - 1, np.nan) if settings.clustered else 1.0
+
+
+def variance(sums: RatioSums, settings: Settings) -> Floats:
+    return divide(sums.residual_squares(ratio(sums)), sums.denominator**2, np.nan) * _small_sample_factor(
+        sums, settings
+    )
+
+
+def solve(by_repeat: Sequence[Sequence[RatioSums]], settings: Settings) -> Estimate:
+    """`by_repeat` holds, for each repeat, the sums of each fold, or their total if they are to be pooled."""
+    values = np.array([sum(map(ratio, folds)) / len(folds) for folds in by_repeat])
+    variances = np.array(
+        [sum(variance(sums, settings) for sums in folds) / len(folds) ** 2 for folds in by_repeat]
+    )
+    total = reduce(add, (sums for folds in by_repeat for sums in folds))
+    if len(by_repeat) == 1:
+        return Estimate(values[0], np.sqrt(variances[0]), total)
+    # The median over splits, with the spread between them added to the variance (Chernozhukov et al. 2018).
+    value = np.median(values, axis=0)
+    return Estimate(
+        value, np.sqrt(np.median(variances + (values - value) ** 2, axis=0)), total / len(by_repeat)
+    )
+
+
+def pointwise_critical_value(sums: RatioSums, settings: Settings) -> float:
+    level = (1 + settings.confidence) / 2
+    return float(
+        special.stdtrit(max(sums.units[0] - 1, 1), level) if settings.clustered else special.ndtri(level)
+    )
+
+
+def band_critical_value(influence: Floats, pointwise: float, settings: Settings) -> float:
+    """The quantile of the largest absolute t statistic over the columns of `influence`."""
+    spread = np.sqrt((influence**2).sum(axis=0))
+    varies = spread > _NEGLIGIBLE
+    if varies.sum() < 2:
+        return pointwise
+    scaled = influence[:, varies] / spread[varies]
+    # Cholesky's factor, unlike eigenvectors, moves little when the data do.
+    factor = np.linalg.cholesky(scaled.T @ scaled + 1e-8 * np.eye(scaled.shape[1]))
+    noise = np.random.default_rng(settings.seed).standard_normal((len(factor), _BAND_DRAWS), np.float32)
+    largest = np.abs(factor.astype(np.float32) @ noise).max(axis=0)
+    # With few clusters, the band widens by as much as the t interval does.
+    widening = pointwise / special.ndtri((1 + settings.confidence) / 2)
+    return max(pointwise, round(float(np.quantile(largest, settings.confidence)), 3) * widening)
+
+
+@dataclass(frozen=True)
+class RobustSet:
+    """An interval, or two rays and so unbounded, or the whole line."""
+
+    lower: Floats
+    upper: Floats
+    shapes: list[str]  # empty for an interval
+
+
+def robust_set(sums: RatioSums, critical: float, settings: Settings) -> RobustSet:
+    """Every effect psi at which the mean of N - psi Q is within `critical` standard errors of zero.
+
+    It never divides by Q, so it holds however weak the instrument. The condition is a quadratic in psi.
+    """
+    squared = critical**2 * _small_sample_factor(sums, settings)
+    inflation = 1 + squared / np.maximum(sums.units, 1)
+    a = inflation * sums.denominator**2 - squared * sums.denominator_squares
+    b = inflation * sums.numerator * sums.denominator - squared * sums.products
+    c = inflation * sums.numerator**2 - squared * sums.numerator_squares
+    reach = np.sqrt(np.maximum(b**2 - a * c, 0))
+    first, second = np.sort([divide(b - reach, a), divide(b + reach, a)], axis=0)
+    if a[0] > 0:
+        return RobustSet(first, second, [""] * len(b))
+    shapes = [
+        f"the robust set is two rays: up to {left:.4g}, and from {right:.4g}"
+        if right > left
+        else "the robust set is the whole line"
+        for left, right in zip(first, second, strict=True)
+    ]
+    return RobustSet(np.full(len(b), -np.inf), np.full(len(b), np.inf), shapes)

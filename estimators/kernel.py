@@ -1,0 +1,74 @@
+"""The one loop over subjects and times. Compiled, because NumPy would pass over such an array ten times."""
+
+import numba
+
+from ivsurv.estimators.arrays import Floats, Ints
+
+
+@numba.njit(nogil=True, cache=True)
+def add_scores(
+    base: Floats,
+    gain: Floats,
+    before: Floats,
+    after: Floats,
+    pattern: Ints,
+    exit_: Ints,
+    scale: Floats,
+    offset: Floats,
+    weight: Floats,
+    denominator: Floats,
+    bucket: Ints,
+    totals: Floats,
+    squares: Floats,
+    products: Floats,
+) -> None:
+    """Add each subject's weight * (base + gain * D) to its bucket, with its square and its product."""
+    for subject in range(len(pattern)):
+        share = weight[subject]
+        if share == 0:
+            continue
+        row, split, other = pattern[subject], exit_[subject], denominator[subject]
+        total, factor = totals[bucket[subject]], share * gain[row]
+        _add_span(
+            base[row, :split],
+            before[row, :split],
+            share,
+            factor,
+            0.0,
+            other,
+            total[:split],
+            squares[:split],
+            products[:split],
+        )
+        slope, level = factor * scale[subject], factor * offset[subject]
+        _add_span(
+            base[row, split:],
+            after[row, split:],
+            share,
+            slope,
+            level,
+            other,
+            total[split:],
+            squares[split:],
+            products[split:],
+        )
+
+
+@numba.njit(inline="always")
+def _add_span(
+    base: Floats,
+    curve: Floats,
+    share: float,
+    slope: float,
+    level: float,
+    other: float,
+    total: Floats,
+    squares: Floats,
+    products: Floats,
+) -> None:
+    # Indexed from 0, which lets the compiler vectorise it.
+    for time in range(len(base)):
+        score = share * base[time] + slope * curve[time] + level
+        total[time] += score
+        squares[time] += score * score
+        products[time] += score * other

@@ -1,0 +1,1 @@
+"""Made-up cohorts whose true effects are known."""

@@ -1,0 +1,161 @@
+"""A world draws cohorts, and knows the truth about its compliers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from scipy.integrate import cumulative_trapezoid
+from scipy.special import expit
+
+from ivsurv.estimators.arrays import Floats
+
+_TRUTH_DRAWS, _TRUTH_STEPS = 400_000, 60
+
+
+class Lifetime(Protocol):
+    def cumulative_hazard(self, time: float) -> Floats: ...
+
+    def time_at(self, cumulative_hazard: Floats) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A cumulative hazard of linear * t + quadratic * t^2. While that is negative, nobody has the event."""
+
+    linear: Floats
+    quadratic: Floats | float
+
+    def cumulative_hazard(self, time: float) -> Floats:
+        return np.maximum(self.linear * time + self.quadratic * time**2, 0)
+
+    def time_at(self, cumulative_hazard: Floats) -> Floats:
+        return (
+            2
+            * cumulative_hazard
+            / (self.linear + np.sqrt(self.linear**2 + 4 * self.quadratic * cumulative_hazard))
+        )
+
+
+@dataclass(frozen=True)
+class People:
+    covariates: pd.DataFrame
+    frailty: Floats  # unmeasured; it drives both the treatment and the event
+    instrument: Floats
+
+
+@dataclass(frozen=True)
+class Columns:
+    time: str = "time"
+    event: str = "event"
+    instrument: str = "instrument"
+    treatment: str = "treatment"
+
+
+class World(ABC):
+    subjects = 1_000
+    columns = Columns()
+    times = "1:30:1"
+    shift: float | None = None
+    subgroups: str | None = None
+
+    @property
+    @abstractmethod
+    def options(self) -> dict[str, Any]:
+        """What an analysis needs besides the four columns and the times."""
+
+    @abstractmethod
+    def people(self, generator: Generator, count: int) -> People: ...
+
+    @abstractmethod
+    def uptake_logit(self, people: People, instrument: Floats | float) -> Floats: ...
+
+    @abstractmethod
+    def lifetime(self, people: People, treatment: Floats | float) -> Lifetime: ...
+
+    @abstractmethod
+    def censoring_time(
+        self, generator: Generator, people: People, treatment: Floats, event_time: Floats
+    ) -> Floats: ...
+
+    def share_of_interest(self, people: People, treatment: Floats | float) -> Floats | None:
+        """With competing events, the chance that an event is the one of interest."""
+        return None
+
+    def population(self, generator: Generator, count: int) -> People:
+        """Those whom the truth is about, where a cohort is a biased sample of them."""
+        return self.people(generator, count)
+
+    def draw(self, count: int, generator: Generator) -> pd.DataFrame:
+        people = self.people(generator, count)
+        treatment = 1.0 * (generator.random(count) < expit(self.uptake_logit(people, people.instrument)))
+        event_time = self.lifetime(people, treatment).time_at(generator.exponential(size=count))
+        censoring_time = self.censoring_time(generator, people, treatment, event_time)
+        event = (event_time <= censoring_time).astype(int)
+        if (share := self.share_of_interest(people, treatment)) is not None:
+            event *= 1 + (generator.random(count) > share)
+        outcomes = {
+            self.columns.time: np.minimum(event_time, censoring_time),
+            self.columns.event: event,
+            self.columns.instrument: people.instrument if self.shift else people.instrument.astype(int),
+            self.columns.treatment: treatment.astype(int),
+        }
+        return pd.concat([pd.DataFrame(outcomes), people.covariates], axis=1)
+
+    def truth(self, times: Floats) -> dict[tuple[str, str], Floats]:
+        """By quantity and group, averaged over a large population. Its error is under 0.001."""
+        people = self.population(np.random.default_rng(0), _TRUTH_DRAWS)
+        moved: Any = (
+            (1.0, 0.0)
+            if self.shift is None
+            else (people.instrument + self.shift, people.instrument - self.shift)
+        )
+        # One noise decides both potential treatments, so the chance of complying is a plain difference.
+        up, down = (expit(self.uptake_logit(people, instrument)) for instrument in moved)
+        groups = {"all": np.ones(_TRUTH_DRAWS)}
+        if self.subgroups:
+            column = people.covariates[self.subgroups]
+            groups |= {
+                f"{self.subgroups}={level}": 1.0 * (column == level).to_numpy()
+                for level in sorted(column.unique())
+            }
+        members = np.array([flags / flags.sum() for flags in groups.values()])
+        complier_share = (members @ (up - down))[:, None]
+        compliers = members * (up - down) / complier_share
+
+        grid = np.union1d(times, np.linspace(0, max(times), _TRUTH_STEPS + 1))
+        curves: dict[str, Floats] = {}
+        for arm, treatment in {"treated": 1.0, "untreated": 0.0}.items():
+            lifetime, share = self.lifetime(people, treatment), self.share_of_interest(people, treatment)
+            weights = compliers if share is None else np.vstack([compliers, compliers * share])
+            surviving = np.column_stack(
+                [weights @ np.exp(-lifetime.cumulative_hazard(time)) for time in grid]
+            )
+            curves[f"survival_{arm}"] = surviving[: len(groups)]
+            if share is not None:
+                curves[f"incidence_{arm}"] = (compliers @ share)[:, None] - surviving[len(groups) :]
+        for kind, itt in {"survival": "itt", "incidence": "incidence_itt"}.items():
+            if f"{kind}_treated" in curves:
+                curves[f"{kind}_difference"] = curves[f"{kind}_treated"] - curves[f"{kind}_untreated"]
+                curves[itt] = curves[f"{kind}_difference"] * complier_share
+        curves["rmst_difference"] = cumulative_trapezoid(curves["survival_difference"], grid, initial=0)
+
+        values = {quantity: curve[:, np.searchsorted(grid, times)] for quantity, curve in curves.items()}
+        values |= {
+            "complier_share": complier_share,
+            "always_taker_share": (members @ down)[:, None],
+            "never_taker_share": (members @ (1 - up))[:, None],
+        }
+        truth = {
+            (quantity, group): rows[place]
+            for quantity, rows in values.items()
+            for place, group in enumerate(groups)
+        }
+        for name, column in people.covariates.select_dtypes("number").items():
+            truth["complier_mean", str(name)] = np.array([compliers[0] @ column.to_numpy(float)])
+        effects = values.get("incidence_difference", values["survival_difference"])
+        for place, group in list(enumerate(groups))[2:]:
+            truth["subgroup_difference", f"{group} vs {list(groups)[1]}"] = effects[place] - effects[1]
+        return truth
