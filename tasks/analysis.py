@@ -8,7 +8,6 @@ from dataclasses import replace
 from itertools import count
 from typing import Any
 
-from dask import delayed
 from dask.delayed import Delayed
 
 from ivsurv.estimators.nuisances import Fit
@@ -20,8 +19,9 @@ from ivsurv.tasks.checkpoints import Checkpoints, Store
 from ivsurv.tasks.cohort.prepare import prepare_cohort
 from ivsurv.tasks.cohort.prepared import PreparedCohort
 from ivsurv.tasks.crossfit import CrossFit
+from ivsurv.tasks.graph import defer
 from ivsurv.tasks.options import Options
-from ivsurv.tasks.planning import opaque, plan_analysis
+from ivsurv.tasks.planning import plan_analysis
 from ivsurv.tasks.result import Result, run_record
 from ivsurv.tasks.runner import Runner
 
@@ -71,7 +71,7 @@ class Analysis:
             if self._checkpoints:
                 self._store = self._checkpoints.open(self._cohort.fingerprint, self._options)
             fits = {
-                key: opaque(Fit.from_arrays(arrays)) for key in keys if (arrays := self._store.get(str(key)))
+                key: defer(Fit.from_arrays, arrays) for key in keys if (arrays := self._store.get(str(key)))
             }
             self._work.update(fits=len(keys), fits_resumed=len(fits))
             wanted = [key for key in keys if key not in fits]
@@ -95,7 +95,7 @@ class Analysis:
         """Wait for each fold's held-out sums, which stay on the cluster."""
         with self._timed("score"):
             done = count(1)
-            signals = [delayed(_nothing)(scores) for scores in self._scores]
+            signals = [defer(_nothing, scores) for scores in self._scores]
             self._runner.collect(signals, lambda *_: self._progress("score", next(done), len(signals)))
 
     def reduce(self) -> None:

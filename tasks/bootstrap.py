@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from dask import delayed
 from dask.delayed import Delayed
 
 from ivsurv.estimators.arrays import Floats
@@ -16,6 +15,7 @@ from ivsurv.estimators.cohort import Cohort
 from ivsurv.estimators.features import Design
 from ivsurv.estimators.plan import Plan
 from ivsurv.tasks.crossfit import CrossFit
+from ivsurv.tasks.graph import defer
 
 _MOST_BATCHES, _SMALLEST_BATCH = 20, 10
 
@@ -51,8 +51,8 @@ def replicate_inputs(
     """All that a replicate needs, as one value, so that each worker fetches it once."""
     by_repeat: list[list[Delayed]] = [[] for _ in graph.assignments]
     for (repeat, fold), held_out, fitted in zip(graph.folds, partitions, fits, strict=True):
-        by_repeat[repeat].append(delayed(Fold)(fold, graph.assignments[repeat], list(held_out), fitted))
-    return delayed(_Inputs)(graph.cohort, graph.designs, by_repeat, graph.remote_plan)
+        by_repeat[repeat].append(defer(Fold, fold, graph.assignments[repeat], list(held_out), fitted))
+    return defer(_Inputs, graph.cohort, graph.designs, by_repeat, graph.remote_plan)
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class _Inputs:
 
 
 def replicate_job(number: int, inputs: Delayed) -> Delayed:
-    return delayed(_replicate, name="replicate")(number, inputs)
+    return defer(_replicate, number, inputs)
 
 
 def _replicate(number: int, inputs: _Inputs) -> Floats | str:

@@ -8,11 +8,10 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from operator import add
+from operator import add, getitem
 from typing import Any
 
 import numpy as np
-from dask import delayed
 from dask.delayed import Delayed
 
 from ivsurv.estimators.arrays import Ints
@@ -25,6 +24,7 @@ from ivsurv.estimators.plan import Plan
 from ivsurv.estimators.records import Patterns
 from ivsurv.estimators.scores import Scores, score
 from ivsurv.estimators.table import Tabulated, tabulate
+from ivsurv.tasks.graph import defer
 from ivsurv.tasks.planning import Planned
 
 _SUBJECTS_IN_A_PARTITION = 150_000
@@ -56,20 +56,20 @@ class CrossFit:
     def __init__(self, planned: Planned) -> None:
         self.plan, self.cohort, self.remote_plan = planned.plan, planned.cohort, planned.remote_plan
         settings = self.plan.settings
-        self.patterns = delayed(getattr)(self.cohort, "patterns")
+        self.patterns = defer(getattr, self.cohort, "patterns")
         self.assignments = [
-            delayed(assign_folds)(self.cohort, settings.folds, settings.seed, repeat)
+            defer(assign_folds, self.cohort, settings.folds, settings.seed, repeat)
             for repeat in range(settings.repeats)
         ]
         self.folds = [(repeat, fold) for repeat in range(settings.repeats) for fold in range(settings.folds)]
         self._training = {
-            (repeat, fold): delayed(Cohort.training)(self.cohort, self.assignments[repeat], fold)
+            (repeat, fold): defer(Cohort.training, self.cohort, self.assignments[repeat], fold)
             for repeat, fold in self.folds
         }
         self.designs: dict[str, Delayed] = {}
         shared: dict[object, Delayed] = {}
         for name, nuisance in self.plan.nuisances.items():
-            design = delayed(_design)(self.remote_plan, name, self.patterns)
+            design = defer(_design, self.remote_plan, name, self.patterns)
             self.designs[name] = shared.setdefault((nuisance.features, nuisance.design_settings), design)
 
     @property
@@ -83,31 +83,37 @@ class CrossFit:
 
     def fit(self, key: FitKey) -> Delayed:
         training = self._training[key.repeat, key.fold]
-        return delayed(_fit, name="fit")(
-            self.remote_plan, key.nuisance, key.block, self.designs[key.nuisance], self.patterns, training
+        return defer(
+            _fit,
+            self.remote_plan,
+            key.nuisance,
+            key.block,
+            self.designs[key.nuisance],
+            self.patterns,
+            training,
         )
 
     def fits_of(self, repeat: int, fold: int, fits: Mapping[FitKey, Delayed]) -> Delayed:
         """One fold's fits, as scoring takes them."""
         nuisances = self.plan.nuisances.items()
-        return delayed(
+        return defer(
+            dict,
             {
                 name: [fits[FitKey(repeat, fold, name, block)] for block in range(each.blocks)]
                 for name, each in nuisances
-            }
+            },
         )
 
     def held_out(self, repeat: int, fold: int) -> list[Delayed]:
         count = _partitions_in_a_fold(self.plan)
-        return list(
-            delayed(_held_out, nout=count)(
-                self.cohort, self.assignments[repeat], fold, count, self.plan.settings.clustered
-            )
+        partitions = defer(
+            _held_out, self.cohort, self.assignments[repeat], fold, count, self.plan.settings.clustered
         )
+        return [defer(getitem, partitions, index) for index in range(count)]
 
     def fold_scores(self, partitions: Sequence[Delayed], fits: Delayed) -> Delayed:
         return _total(
-            [delayed(score)(partition, self.patterns, fits, self.remote_plan) for partition in partitions]
+            [defer(score, partition, self.patterns, fits, self.remote_plan) for partition in partitions]
         )
 
     def reduce(self, fold_scores: Sequence[Delayed]) -> Delayed:
@@ -118,7 +124,7 @@ class CrossFit:
         ]
         if settings.pooling == "pooled":
             by_repeat = [[_total(folds)] for folds in by_repeat]
-        return delayed(_reduce)(by_repeat, self.remote_plan)
+        return defer(_reduce, by_repeat, self.remote_plan)
 
 
 def _partitions_in_a_fold(plan: Plan) -> int:
@@ -157,7 +163,7 @@ def _sum(scores: Sequence[Scores]) -> Scores:
 def _total(scores: Sequence[Delayed]) -> Delayed:
     while len(scores) > 1:
         scores = [
-            delayed(_sum)(list(scores[start : start + _FAN_IN])) for start in range(0, len(scores), _FAN_IN)
+            defer(_sum, list(scores[start : start + _FAN_IN])) for start in range(0, len(scores), _FAN_IN)
         ]
     return scores[0]
 

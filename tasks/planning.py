@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import getitem
 from typing import get_args
 
 import numpy as np
 import pandas as pd
-from dask import delayed
 from dask.delayed import Delayed
 
 from ivsurv.estimators.cohort import Cohort, place_cohort
@@ -18,6 +18,7 @@ from ivsurv.estimators.settings import ESTIMATORS, Role, Settings, Variable
 from ivsurv.estimators.shift import Shift
 from ivsurv.tasks.cohort.prepared import PreparedCohort
 from ivsurv.tasks.errors import InputError
+from ivsurv.tasks.graph import defer
 from ivsurv.tasks.memory import check_memory
 from ivsurv.tasks.options import Options
 from ivsurv.tasks.runner import Runner
@@ -40,20 +41,15 @@ class Planned:
 def plan_analysis(prepared: PreparedCohort, options: Options, runner: Runner) -> Planned:
     settings = settings_from(options, prepared)
     parts = runner.start(
-        [delayed(_collapse_partition)(frame, len(prepared.covariates)) for frame in prepared.partitions]
+        [defer(_collapse_partition, frame, len(prepared.covariates)) for frame in prepared.partitions]
     )
     # Counted before the partitions meet on one worker, which is the first thing that could exhaust it.
-    patterns = sum(runner.collect([delayed(_count_patterns)(part) for part in parts]))
+    patterns = sum(runner.collect([defer(_count_patterns, part) for part in parts]))
     check_memory(prepared.subjects, patterns, settings, *runner.capacity())
 
-    both = delayed(_place_and_plan, nout=2)(parts, opaque(settings))
-    cohort, remote_plan = runner.start(list(both))
+    both = defer(_place_and_plan, parts, settings)
+    cohort, remote_plan = runner.start([defer(getitem, both, 0), defer(getitem, both, 1)])
     return Planned(runner.collect([remote_plan])[0], cohort, remote_plan)
-
-
-def opaque(value: object) -> Delayed:
-    """A value that Dask passes on whole. It would otherwise take a dataclass apart and rebuild it."""
-    return delayed(value, traverse=False)
 
 
 def settings_from(options: Options, prepared: PreparedCohort) -> Settings:
