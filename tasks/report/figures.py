@@ -1,16 +1,276 @@
-"""The figures."""
+"""Figures of the estimates."""
 
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ivsurv.tasks.result import Result, headline
+from ivsurv.tasks.report import drawing, text
+from ivsurv.tasks.report.drawing import BLUE, GREEN, GREY, INK, ORANGE, PINK, RED
+from ivsurv.tasks.report.effect_tables import estimator_label, subgroup_effects
+from ivsurv.tasks.report.reading import Reading, spread_out
+from ivsurv.tasks.result import Result
+
+# The main estimator's look, then the others'. Dashes and markers tell them apart in black and white.
+_COLOURS = (BLUE, RED, GREEN, PINK, ORANGE)
+_DASHES = ("-", (0, (5, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (1, 1.2)), (0, (2.5, 2.5)))
+_MARKERS = "osD^v"
+_LIMITS = ["estimate", "lower", "upper", "band_lower", "band_upper"]
+# Another estimator may stretch the main one's scale by this factor, and no more.
+_LARGEST_STRETCH = 2.5
+_LINE = 0.17  # inches
 
 
 def plot_effect(result: Result, ax: Axes | None = None) -> Figure:
-    ax = ax or Figure().subplots()
-    for name, rows in headline(result.table).groupby("estimator"):
-        ax.plot(rows["time"], rows["estimate"], label=name)
-        ax.fill_between(rows["time"], rows["lower"], rows["upper"], alpha=0.2)
+    """The effect over time. On a figure of its own, the numbers at risk go under it."""
+    reading = Reading(result)
+    if ax is None:
+        with drawing.house_style():
+            return effect_figure(reading)
+    _draw_effect(ax, reading, legend_columns=2)
     figure = ax.get_figure(root=True)
     assert figure is not None
+    return figure
+
+
+def effect_figure(reading: Reading) -> Figure:
+    legend_lines = math.ceil(
+        (len(reading.estimators) + 2 + reading.is_weak() + (reading.truth is not None)) / 4
+    )
+    bottom = 0.72 + _LINE * len(reading.at_risk.columns)
+    figure, (ax,) = drawing.panels(2.9, top=0.2 + _LINE * legend_lines, bottom=bottom)
+    _draw_effect(
+        ax, reading, legend_columns=4 if legend_lines == 1 else 3 if len(reading.estimators) < 4 else 4
+    )
+    _draw_at_risk(ax, reading)
+    return figure
+
+
+def _by_estimator(reading: Reading) -> dict[str, pd.DataFrame]:
+    """The main estimator first."""
+    names = sorted(reading.estimators, key=lambda name: name != reading.main.name)
+    return {name: reading.rows(reading.quantity, estimator=name) for name in names}
+
+
+def _last_time(reading: Reading, curves: Iterable[pd.DataFrame]) -> float:
+    times = [time for rows in curves if (time := rows["estimate"].last_valid_index()) is not None]
+    return max(times, default=reading.effect.index[-1])
+
+
+def _extent(*values: Any) -> tuple[float, float]:
+    """The range of the values and zero, within what a difference of probabilities can be."""
+    joined = np.concatenate([[0.0], *(np.ravel(each) for each in values)])
+    finite = joined[np.isfinite(joined)].clip(-1, 1)
+    return finite.min(), finite.max()
+
+
+def _padded(low: float, high: float) -> tuple[float, float]:
+    margin = 0.05 * (high - low) or 0.01
+    return low - margin, high + margin
+
+
+def _effect_label(reading: Reading) -> str:
+    name = "cumulative incidence" if reading.competing else "event-free probability"
+    return f"Difference in {name}\n(percentage points)"
+
+
+def _draw_effect(ax: Axes, reading: Reading, legend_columns: int) -> None:
+    (_, main), *others = (curves := _by_estimator(reading)).items()
+    last = _last_time(reading, curves.values())
+    drawing.zero_line(ax)
+    drawing.time_axis(ax, last, reading.time_label)
+    drawing.as_percent(ax.yaxis)
+    drawing.label(ax.yaxis, _effect_label(reading))
+
+    band = drawing.draw_range(ax, main, "band_", BLUE, 0.13) if len(reading.estimated) > 1 else None
+    name = (
+        estimator_label(reading.main.name) if others or not reading.main.instrumented else "Complier effect"
+    )
+    entries = {
+        name: drawing.draw_estimate(ax, main, BLUE) if reading.time is not None else None,
+        f"{reading.level} interval": drawing.draw_range(ax, main, "", BLUE, 0.28),
+        f"{reading.level} simultaneous band": band,
+    }
+    in_view = [main[_LIMITS]]
+    if reading.is_weak():
+        entries["Robust set, where bounded"] = _draw_robust_set(ax, main)
+        in_view.append(main[["robust_lower", "robust_upper"]])
+    if reading.truth is not None:
+        truth = reading.truth.loc[:last].to_frame("estimate")
+        entries["Truth"] = drawing.draw_estimate(
+            ax, truth, INK, linewidth=1.1, linestyle=(0, (4, 2)), marker="x"
+        )
+        in_view.append(truth)
+
+    low, high = own = _extent(*in_view)
+    for _, rows in others:
+        wider = _extent([low, high], rows["estimate"])
+        if np.ptp(wider) <= _LARGEST_STRETCH * np.ptp(own) or not np.ptp(own):
+            low, high = wider
+    low, high = _padded(low, high)
+    for place, (name, rows) in enumerate(others, 1):
+        off_scale = ", off scale" if not rows["estimate"].dropna().between(low, high).all() else ""
+        entries[estimator_label(name) + off_scale] = drawing.draw_estimate(
+            ax,
+            rows,
+            _COLOURS[place],
+            linewidth=1.2,
+            linestyle=_DASHES[place],
+            marker=_MARKERS[place],
+            zorder=3,
+        )
+    ax.set_ylim(low, high)
+    if shown := {name: artist for name, artist in entries.items() if artist}:
+        drawing.legend_above(ax, shown, legend_columns)
+    _draw_caveat(ax, reading)
+
+
+def _draw_robust_set(ax: Axes, rows: pd.DataFrame) -> Any:
+    limits = rows[["robust_lower", "robust_upper"]]
+    if not np.isfinite(limits).any(axis=None):
+        return None
+    style: dict[str, Any] = (
+        {"linestyle": "none", "marker": "_", "markersize": 12}
+        if drawing.is_sparse(rows)
+        else {"linestyle": ":"}
+    )
+    return ax.plot(rows.index, limits, color=INK, linewidth=1.1, **style)[0]
+
+
+def _draw_caveat(ax: Axes, reading: Reading) -> None:
+    """A figure travels without its report, so it carries what would make it misleading."""
+    if reading.time is None:
+        words = "No estimate at the times asked for"
+    elif reading.is_weak():
+        words = "Weak instrument: the interval and band can mislead"
+    elif reading.wrong_way:
+        words = "The instrument lowers the uptake of treatment: check the coding"
+    else:
+        return
+    box = {"facecolor": "white", "edgecolor": GREY, "linewidth": 0.5, "pad": 4}
+    ax.text(0.5, 0.95, words, transform=ax.transAxes, ha="center", va="top", bbox=box, zorder=5)
+
+
+def _draw_at_risk(ax: Axes, reading: Reading) -> None:
+    """The counts exist only at the times asked for, so those become the ticks."""
+    last, counts = ax.get_xlim()[1], reading.at_risk
+    ticks = [0.0]
+    for time in spread_out(counts.loc[:last].index.to_numpy(), 10):
+        if time - ticks[-1] >= 0.085 * last:
+            ticks.append(time)
+    ax.set_xticks(ticks)
+    sizes = np.array([cell["subjects"] for cell in reading.cohort["compliance"]])
+    at_start = sizes.reshape(len(counts.columns), -1).sum(axis=1)
+
+    def write(words: str, time: float, line: int, across: float = 0, **style: Any) -> None:
+        offset = (across, -72 * (0.58 + _LINE * line))
+        place: dict[str, Any] = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
+        ax.annotate(words, (time, 0), offset, fontsize=8, annotation_clip=False, **place, **style)
+
+    margin = -72 * (drawing.LEFT - 0.08)
+    write("Number at risk", 0, 0, margin, fontweight="bold")
+    for line, (arm, first) in enumerate(zip(counts, at_start, strict=True), 1):
+        write(arm, 0, line, margin)
+        write(text.number(first), 0, line, 5 * (first > 99_999), ha="center")
+        for time in ticks[1:]:
+            write(text.number(counts.at[time, arm]), time, line, ha="center")
+
+
+def estimators_figure(reading: Reading) -> Figure:
+    """A panel for each estimator, on one scale unless that would flatten the main one."""
+    curves = _by_estimator(reading)
+    columns = 2 if len(curves) in (2, 4) else 3
+    rows_of_panels = math.ceil(len(curves) / columns)
+    figure, axes = drawing.panels(1.9, top=0.3, left=0.75, rows=rows_of_panels, columns=columns)
+    extents = [_extent(rows[["estimate", "lower", "upper"]]) for rows in curves.values()]
+    near = [np.ptp(_extent(extents[0], each)) <= _LARGEST_STRETCH * np.ptp(extents[0]) for each in extents]
+    shared = _extent(np.array(extents)[near])
+    for place, ((name, rows), ax) in enumerate(zip(curves.items(), axes, strict=False)):
+        drawing.zero_line(ax)
+        if place:
+            drawing.draw_estimate(ax, reading.effect, GREY, linewidth=0.8, markersize=3, zorder=3)
+        drawing.draw_range(ax, rows, "", _COLOURS[place], 0.25)
+        drawing.draw_estimate(ax, rows, _COLOURS[place], linewidth=1.3)
+        lowest = place + columns >= len(curves)
+        drawing.time_axis(ax, _last_time(reading, curves.values()), reading.time_label if lowest else "", 4)
+        drawing.as_percent(ax.yaxis)
+        ax.set_ylim(_padded(*(shared if near[place] else _extent(extents[0], extents[place]))))
+        ax.set_title(estimator_label(name) + ("" if near[place] else ", own scale"), y=1)
+        if place % columns == 0:
+            drawing.label(ax.yaxis, "Difference (percentage points)")
+    for ax in axes[len(curves) :]:
+        ax.remove()
+    return figure
+
+
+def curves_figure(reading: Reading) -> Figure:
+    figure, (ax,) = drawing.panels(2.4, top=0.35)
+    among = "Compliers" if reading.main.instrumented else "As treated"
+    entries = {}
+    for arm, words, place in (("treated", "with treatment", 0), ("untreated", "without", 1)):
+        rows = reading.rows(f"{reading.kind}_{arm}")
+        drawing.draw_range(ax, rows, "", _COLOURS[place], 0.2)
+        entries[f"{among}, {words}"] = drawing.draw_estimate(
+            ax, rows, _COLOURS[place], linestyle=_DASHES[place], marker=_MARKERS[place], linewidth=1.4
+        )
+    drawing.time_axis(ax, _last_time(reading, [reading.effect]), reading.time_label)
+    drawing.as_percent(ax.yaxis)
+    drawing.label(ax.yaxis, "Cumulative incidence (%)" if reading.competing else "Free of the event (%)")
+    low, high = ax.get_ylim()
+    ax.set_ylim((0, min(high, 1.01)) if reading.competing else (max(low, -0.01), 1 + 0.02 * (1 - low)))
+    drawing.legend_above(ax, entries)
+    return figure
+
+
+def subgroups_figure(reading: Reading, time: float) -> Figure:
+    """A forest plot at one time."""
+    rows = pd.concat([reading.effect.loc[[time]], subgroup_effects(reading, time)])
+    weak = [reading.is_weak(group) for group in ("all", *reading.subgroups)]
+    names = [
+        text.shortened(text.printable(name), 30) + " (weak)" * is_weak
+        for name, is_weak in zip(("Whole cohort", *reading.subgroups), weak, strict=True)
+    ]
+    height = max(min(0.27 * len(rows), 8), 0.13 * len(rows)) + 0.2
+    figure, (ax,) = drawing.panels(height, top=0.1, left=0.3 + 0.07 * max(map(len, names)))
+    places, colours = np.arange(len(rows)), [INK, *[BLUE] * len(reading.subgroups)]
+    ax.axvline(0, color=GREY, linewidth=0.7)
+    ax.hlines(places, rows["lower"], rows["upper"], colors=colours, linewidth=1.4)
+    ax.scatter(rows["estimate"], places, c=colours, marker="s", s=26, zorder=3)
+    ax.set_yticks(places, names)
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    ax.set(xlim=_padded(*_extent(rows[["estimate", "lower", "upper"]])), ylim=(len(rows) - 0.4, -0.6))
+    drawing.as_percent(ax.xaxis)
+    drawing.label(ax.xaxis, f"Difference at {text.shortened(reading.when(time), 30)} (percentage points)")
+    return figure
+
+
+def sensitivity_figure(reading: Reading) -> Figure:
+    found = reading.diagnostics["sensitivity"]
+    rows = pd.DataFrame(
+        {name: found[name] for name in ("estimate", "lower", "upper")}, found["direct_effect"], dtype=float
+    )
+    figure, (ax,) = drawing.panels(2.1, top=0.35)
+    drawing.zero_line(ax)
+    entries = {
+        "Complier effect": drawing.draw_estimate(ax, rows, BLUE),
+        f"{reading.level} interval": drawing.draw_range(ax, rows, "", BLUE, 0.25),
+        "As analysed": ax.plot(0, reading.effect.at[found["time"], "estimate"], "o", color=INK, zorder=5)[0],
+    }
+    if tipping := reading.rows("direct_effect_to_undo").at[found["time"], "estimate"]:
+        entries["Enough to undo the finding"] = ax.axvline(
+            tipping, color=RED, linewidth=1.1, linestyle=_DASHES[1]
+        )
+    ax.margins(x=0)
+    for axis in (ax.xaxis, ax.yaxis):
+        drawing.as_percent(axis)
+    drawing.label(ax.xaxis, "Supposed direct effect of the instrument (percentage points)")
+    drawing.label(
+        ax.yaxis, f"Difference at {text.shortened(reading.when(found['time']), 22)}\n(percentage points)"
+    )
+    drawing.legend_above(ax, {name: artist for name, artist in entries.items() if artist})
     return figure

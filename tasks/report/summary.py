@@ -1,9 +1,77 @@
 """The summary for a terminal."""
 
-from ivsurv.tasks.result import Result, headline
+import textwrap
+from collections.abc import Iterator
+from itertools import zip_longest
+
+from ivsurv.tasks.report import effect_tables, findings, text
+from ivsurv.tasks.report.reading import Reading
+from ivsurv.tasks.report.tables import Table
+from ivsurv.tasks.result import Result
+
+WIDTH = 100
+_MOST_TIMES, _MOST_ROWS, _LONGEST_LABEL = 10, 12, 30
 
 
 def summarise(result: Result) -> str:
-    rows = headline(result.table)[["estimator", "time", "estimate", "lower", "upper"]]
-    warnings = [f"Warning: {warning}" for warning in result.diagnostics["warnings"]]
-    return "\n".join([rows.to_string(index=False, max_rows=12), *warnings])
+    """The main finding, a few times of the effect, and every warning."""
+    return "\n\n".join("\n".join(lines) for lines in _sections(Reading(result)) if lines)
+
+
+def _sections(reading: Reading) -> Iterator[list[str]]:
+    cohort, time = reading.cohort, reading.time
+    counts = {
+        "subjects": cohort["subjects"],
+        "events": cohort["events"],
+        "competing events": cohort["competing_events"],
+        "clusters": cohort["clusters"],
+        "rows excluded": cohort["rows_read"] - cohort["rows_analysed"],
+    }
+    sizes = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+    yield _wrap(f"{findings.title(reading)}: {sizes}.")
+    yield _wrap(findings.main_finding(reading))
+    yield _wrap(" ".join(findings.context(reading)))
+    yield _lay_out(effect_tables.effect_table(reading, reading.shown_times(_MOST_TIMES), always_robust=False))
+    if time is not None and len(reading.estimators) > 1:
+        yield _lay_out(effect_tables.estimators_at(reading, time))
+    if time is not None and reading.subgroups:
+        subgroups = effect_tables.subgroup_table(reading, time, with_contrasts=False)
+        yield _lay_out(subgroups) + _wrap(findings.subgroup_finding(reading))
+    yield _wrap(findings.compliers(reading))
+    if changed := findings.changes_finding(reading):
+        yield _wrap(changed)
+        if changes := effect_tables.changes_table(reading, reading.shown_times(_MOST_TIMES)):
+            yield _lay_out(changes)
+    yield [line for warning in reading.diagnostics["warnings"] for line in _wrap(f"Warning: {warning}", "  ")]
+
+
+def _wrap(paragraph: str, indent: str = "") -> list[str]:
+    return textwrap.wrap(text.printable(paragraph), WIDTH, subsequent_indent=indent, break_on_hyphens=False)
+
+
+def _lay_out(table: Table) -> list[str]:
+    """The first column to the left and the others to the right, in as many pieces as the width needs."""
+    marks = {note: f"[{mark}]" for note, mark in table.marks.items()}
+    shown = table.rows[:_MOST_ROWS]
+    labels = [
+        text.shortened(text.printable(label), _LONGEST_LABEL)
+        for label in (table.header[0], *(row.label for row in shown))
+    ]
+    labels[1:] = [
+        f"{label} {marks.get(row.note, '')}".rstrip() for label, row in zip(labels[1:], shown, strict=True)
+    ]
+    labels = [label.ljust(max(map(len, labels))) for label in labels]
+    pieces = [labels]
+    for column in zip_longest(table.header[1:], *(row.cells for row in shown), fillvalue=""):
+        width = max(map(len, column)) + 3
+        if len(pieces[-1][0]) + width > WIDTH:
+            pieces.append(labels)
+        pieces[-1] = [line + cell.rjust(width) for line, cell in zip(pieces[-1], column, strict=True)]
+    notes = [f"{mark} {note}" for note, mark in marks.items() if any(row.note == note for row in shown)]
+    if hidden := len(table.rows) - len(shown):
+        notes.append(f"{hidden:,} more are in the table of estimates.")
+    return [
+        *_wrap(table.title),
+        *(line.rstrip() for piece in pieces for line in piece),
+        *(line for note in (*notes, table.legend) for line in _wrap(note, "    ")),
+    ]

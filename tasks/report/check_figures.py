@@ -1,0 +1,72 @@
+"""The figure of overlap and of censoring support."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ivsurv.tasks.report import drawing
+from ivsurv.tasks.report.reading import Reading
+
+
+@dataclass(frozen=True)
+class Histograms:
+    title: str
+    axis: str
+    caption: str
+    counts: dict[str, list[float]]
+
+
+def support_histograms(reading: Reading) -> list[Histograms]:
+    """Those of the main estimator. A probability that was not fitted has none."""
+    main, found = reading.main, []
+    if overlap := reading.diagnostics["overlap"].get(main.nuisance("instrument")):
+        groups = reading.arms if main.instrumented else ("Untreated", "Treated")
+        found.append(
+            Histograms(
+                "Overlap",
+                f"Chance of being {groups[1].lower()}",
+                "Overlap: the two groups should cover the same range, away from 0 and 1.",
+                dict(zip(groups, overlap, strict=True)),
+            )
+        )
+    if weights := reading.diagnostics["weights"].get(main.name):
+        followed = (
+            "being followed to the last time" if main.censoring == "ignorable" else "the event being seen"
+        )
+        found.append(
+            Histograms(
+                "Censoring support",
+                f"Chance of {followed}",
+                "Censoring support: where the chance is near 0, few subjects stand for many, or a model stands for all.",
+                {"All": weights["followed_histogram"]},
+            )
+        )
+    return found
+
+
+def support_figure(reading: Reading, histograms: list[Histograms]) -> Figure:
+    figure, axes = drawing.panels(1.6, top=0.3, left=0.75, columns=len(histograms))
+    for ax, each in zip(axes, histograms, strict=True):
+        for (name, counts), colour in zip(
+            reversed(each.counts.items()), (drawing.BLUE, drawing.RED), strict=False
+        ):
+            shares = np.array(counts) / max(sum(counts), 1)
+            look = {"facecolor": (colour, 0.3), "edgecolor": colour, "linewidth": 0.9}
+            ax.stairs(shares, reading.diagnostics["probability_edges"], fill=True, label=name, **look)
+        if len(each.counts) > 1:
+            ax.legend(
+                loc="lower right",
+                bbox_to_anchor=(1, 1),
+                ncols=2,
+                borderaxespad=0,
+                handlelength=1,
+                columnspacing=1,
+            )
+        ax.set(xlim=(0, 1), xlabel=each.axis)
+        ax.set_title(each.title, y=1)
+        drawing.as_percent(ax.yaxis)
+        ax.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    axes[0].set_ylabel("Subjects (%)")
+    return figure

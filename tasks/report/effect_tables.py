@@ -1,0 +1,183 @@
+"""Tables of the estimates."""
+
+import math
+from collections.abc import Sequence
+
+import pandas as pd
+
+from ivsurv.estimators.settings import ESTIMATORS
+from ivsurv.tasks.report import text
+from ivsurv.tasks.report.reading import Reading, caution, rays
+from ivsurv.tasks.report.tables import Row, Table
+
+
+def estimator_label(name: str) -> str:
+    return name if ESTIMATORS[name].instrumented else f"{name} (as treated)"
+
+
+def _time_rows(reading: Reading, times: Sequence[float]) -> list[Row]:
+    return [
+        Row(
+            text.exact(time),
+            style="quoted" if time == reading.time else "plain",
+            note=caution(reading.effect.at[time, "note"]),
+        )
+        for time in times
+    ]
+
+
+def _spans(reading: Reading, rows: pd.DataFrame, prefix: str = "") -> list[str]:
+    if f"{prefix}lower" not in rows:
+        return []
+    limits = zip(rows[f"{prefix}lower"], rows[f"{prefix}upper"], strict=True)
+    return [text.span(reading.points(lower), reading.points(upper)) for lower, upper in limits]
+
+
+def _robust_sets(reading: Reading, rows: pd.DataFrame) -> list[str]:
+    def describe(lower: float, upper: float, note: str) -> str:
+        if gap := rays(note):
+            return f"outside {text.span(*map(reading.points, gap))}"
+        return "any value" if math.isinf(lower) else text.span(reading.points(lower), reading.points(upper))
+
+    return list(map(describe, rows["robust_lower"], rows["robust_upper"], rows["note"]))
+
+
+def _with_intervals(reading: Reading, rows: pd.DataFrame) -> list[str]:
+    return [reading.points_with_interval(row) for _, row in rows.iterrows()]
+
+
+def _selection(reading: Reading, times: Sequence[float]) -> str:
+    asked = len(reading.effect)
+    return (
+        f"{len(times)} of {asked:,} times are shown; the table of estimates has them all."
+        if len(times) < asked
+        else ""
+    )
+
+
+def effect_table(reading: Reading, times: Sequence[float], *, always_robust: bool) -> Table:
+    rows, level = reading.effect.loc[list(times)], reading.level
+    columns = {
+        "At risk": list(map(text.number, reading.at_risk.loc[list(times)].sum(axis=1))),
+        "Difference": list(map(reading.points, rows["estimate"])),
+        f"{level} interval": _spans(reading, rows),
+        f"{level} band": _spans(reading, rows, "band_") if len(reading.estimated) > 1 else [],
+        "Robust set": _robust_sets(reading, rows) if always_robust or reading.is_weak() else [],
+        "Bootstrap": _spans(reading, rows, "bootstrap_") if reading.main.has_influence_function else [],
+        "Truth": [] if reading.truth is None else list(map(reading.points, reading.truth.reindex(times))),
+    }
+    title = f"Difference in the probability of {reading.outcome}, in percentage points ({estimator_label(reading.main.name)})"
+    return Table.of_columns(
+        title, reading.time_label, _time_rows(reading, times), columns, _selection(reading, times)
+    )
+
+
+def estimators_over_time(reading: Reading, times: Sequence[float]) -> Table:
+    columns = {
+        estimator_label(name): _with_intervals(
+            reading, reading.rows(reading.quantity, estimator=name).loc[list(times)]
+        )
+        for name in reading.estimators
+    }
+    title = f"Each estimator, in percentage points ({reading.level} interval)"
+    return Table.of_columns(title, reading.time_label, _time_rows(reading, times), columns)
+
+
+def _compared(
+    reading: Reading, title: str, label: str, rows: pd.DataFrame, more: dict[str, list[str]]
+) -> Table:
+    """A table of effects at one time, from rows that are indexed by their labels."""
+    columns = {
+        "Difference": list(map(reading.points, rows["estimate"])),
+        f"{reading.level} interval": _spans(reading, rows),
+    }
+    labels = [Row(str(name), note=caution(note)) for name, note in rows["note"].items()]
+    return Table.of_columns(title, label, labels, columns | more)
+
+
+def estimators_at(reading: Reading, time: float) -> Table:
+    rows = pd.DataFrame(
+        [reading.rows(reading.quantity, estimator=name).loc[time] for name in reading.estimators],
+        index=list(map(estimator_label, reading.estimators)),
+    )
+    return _compared(
+        reading, f"Each estimator at {reading.when(time)}, in percentage points", "Estimator", rows, {}
+    )
+
+
+def subgroup_effects(reading: Reading, time: float) -> pd.DataFrame:
+    return pd.DataFrame(
+        [reading.rows(reading.quantity, group).loc[time] for group in reading.subgroups],
+        index=reading.subgroups,
+    )
+
+
+def subgroup_table(reading: Reading, time: float, *, with_contrasts: bool) -> Table:
+    rows, (first, *others) = subgroup_effects(reading, time), reading.subgroups
+    more = {"Robust set": _robust_sets(reading, rows) if any(map(reading.is_weak, reading.subgroups)) else []}
+    if with_contrasts and others:
+        contrasts = [reading.rows("subgroup_difference", f"{group} vs {first}").loc[time] for group in others]
+        more["Less the first subgroup"] = ["", *map(reading.points_with_interval, contrasts)]
+        more["p"] = ["", *(text.p_value(contrast["p_value"]) for contrast in contrasts)]
+    return _compared(
+        reading, f"Subgroups at {reading.when(time)}, in percentage points", "Subgroup", rows, more
+    )
+
+
+def heterogeneity_table(reading: Reading, times: Sequence[float]) -> Table | None:
+    tests = reading.rows("subgroup_heterogeneity")
+    if tests.empty or len(times) < 2:
+        return None
+    tests = tests.loc[list(times)]
+    columns = {
+        "Wald statistic": [text.number(statistic, 2) for statistic in tests["estimate"]],
+        "p": list(map(text.p_value, tests["p_value"])),
+    }
+    legend = "The p-values are not corrected for testing at several times."
+    title = "Test that the effect is the same in each subgroup"
+    return Table.of_columns(title, reading.time_label, _time_rows(reading, times), columns, legend)
+
+
+def curve_table(reading: Reading, times: Sequence[float]) -> Table:
+    columns = {
+        label: _with_intervals(reading, reading.rows(f"{reading.kind}_{arm}").loc[list(times)])
+        for label, arm in (("With treatment", "treated"), ("Without", "untreated"))
+    }
+    title = f"Probability of {reading.outcome}, % ({reading.level} interval)"
+    return Table.of_columns(title, reading.time_label, _time_rows(reading, times), columns)
+
+
+def other_measures(reading: Reading, times: Sequence[float]) -> Table:
+    def in_points(quantity: str) -> list[str]:
+        rows = reading.rows(quantity)
+        return [] if rows.empty else _with_intervals(reading, rows.loc[list(times)])
+
+    means = reading.rows("rmst_difference").loc[list(times), ["estimate", "lower", "upper", "se"]]
+    error = 2 * means["se"].median() if means["se"].any() else means["estimate"].abs().max() / 10
+    decimals = text.decimals_for(error, 0, 6)
+    columns = {
+        "Intent to treat, points": in_points(reading.itt),
+        "Free of every event, points": in_points("survival_difference") if reading.competing else [],
+        f"Restricted mean, {reading.unit or 'units of time'}": [
+            text.with_interval(*(text.number(value, decimals) for value in row[:3]))
+            for row in means.to_numpy()
+        ],
+    }
+    title = f"Other differences ({reading.level} interval)"
+    return Table.of_columns(title, reading.time_label, _time_rows(reading, times), columns)
+
+
+def changes_table(reading: Reading, times: Sequence[float]) -> Table | None:
+    by_time = {
+        change["time"]: change
+        for change in reading.diagnostics.get("changes", {}).get("estimates", ())
+        if (change["estimator"], change["quantity"]) == (reading.main.name, reading.quantity)
+    }
+    if not (times := [time for time in times if time in by_time]):
+        return None
+    columns = {
+        label: [reading.points(by_time[time][key]) for time in times]
+        for label, key in (("Before", "before"), ("Now", "after"), ("Change", "change"))
+    }
+    title = "The difference before and now, in percentage points"
+    return Table.of_columns(title, reading.time_label, _time_rows(reading, times), columns)

@@ -1,0 +1,170 @@
+"""A result as its reader meets it: which estimator leads, at what time, and in what units."""
+
+import math
+import re
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivsurv.estimators.arrays import Floats
+
+from ivsurv.estimators.scores import ITT
+from ivsurv.estimators.settings import ESTIMATORS
+from ivsurv.tasks.report import text
+from ivsurv.tasks.result import Result
+
+WEAK_F = 10
+_ABOUT_INTERVALS = re.compile("robust set|bootstrap")
+_TWO_RAYS = re.compile(r"two rays: up to (\S+), and from ([^\s;]+)")
+_PLURAL_UNITS = ("hours", "days", "weeks", "months", "years")
+
+
+def caution(note: str) -> str:
+    """What a row's note says against its estimate, without what it says of the kind of interval."""
+    return "; ".join(part for part in note.split("; ") if not _ABOUT_INTERVALS.search(part))
+
+
+def rays(note: str) -> tuple[float, float] | None:
+    """The ends of the gap in a robust set of two rays."""
+    return (float(found[1]), float(found[2])) if (found := _TWO_RAYS.search(note)) else None
+
+
+def spread_out(times: Floats, most: int) -> Floats:
+    """At most `most` of the times: those at round steps if there are enough, or else evenly picked."""
+    if len(times) <= most:
+        return times
+    reach = times[-1] - times[0]
+    power = 10.0 ** math.floor(math.log10(reach / most))
+    for step in (power, 2 * power, 5 * power, 10 * power, 20 * power):
+        on_step = times[np.abs(times / step - np.round(times / step)) < 1e-9]
+        if max(reach // step, most / 3) <= len(on_step) <= most:
+            return on_step
+    return times[:: -math.ceil(len(times) / most)][::-1]
+
+
+class Reading:
+    def __init__(self, result: Result) -> None:
+        self.table, self.diagnostics, self.run = result.table, result.diagnostics, result.run
+        self.options: dict[str, Any] = result.run["options"]
+        self.cohort: dict[str, Any] = result.diagnostics["cohort"]
+        self.estimators: list[str] = list(self.table["estimator"].unique())
+        # The one that the diagnostics describe: the first that can give a complier effect with its own interval.
+        self.main = min(
+            (ESTIMATORS[name] for name in self.estimators),
+            key=lambda each: (not each.instrumented, not each.has_influence_function),
+        )
+        self.competing = bool(self.options["competing_value"])
+        self.kind = "incidence" if self.competing else "survival"
+        self.quantity, self.itt = f"{self.kind}_difference", ITT[self.kind]
+        self.outcome = "having had the event" if self.competing else "being free of the event"
+        self.level = f"{100 * self.options['confidence']:g}%"
+        self._places: dict[Hashable, Any] = self.table.groupby(["estimator", "quantity", "group"]).indices
+        self._rows: dict[Hashable, pd.DataFrame] = {}
+        self.effect = self.rows(self.quantity)
+
+    def rows(self, quantity: str, group: str = "all", estimator: str | None = None) -> pd.DataFrame:
+        """By time, and of the main estimator unless another is named."""
+        key = (estimator or self.main.name, quantity, group)
+        if key not in self._rows:
+            self._rows[key] = self.table.iloc[self._places.get(key, [])].set_index("time")
+        return self._rows[key]
+
+    def groups_of(self, quantity: str) -> list[str]:
+        table = self.table
+        groups = table.loc[(table["estimator"] == self.main.name) & (table["quantity"] == quantity), "group"]
+        return list(groups.unique())
+
+    @cached_property
+    def subgroups(self) -> list[str]:
+        return [group for group in self.groups_of(self.quantity) if group != "all"]
+
+    @cached_property
+    def estimated(self) -> pd.DataFrame:
+        """The main effect, at the times that have one."""
+        return self.effect[self.effect["estimate"].notna()]
+
+    @cached_property
+    def time(self) -> float | None:
+        """The time to quote. Follow-up alone decides it, never the size of the effect."""
+        times = self.estimated.index
+        trusted = times[np.array([not caution(note) for note in self.estimated["note"]], bool)]
+        return float((trusted if len(trusted) else times)[-1]) if len(times) else None
+
+    def shown_times(self, most: int) -> list[float]:
+        """All the times if they are few, or else a spread of them with the one that is quoted."""
+        times = self.effect.index.to_numpy()
+        if self.time is None or len(times) <= most:
+            return spread_out(times, most).tolist()
+        return sorted({*spread_out(self.estimated.index.to_numpy(), most - 1).tolist(), self.time})
+
+    @cached_property
+    def strength(self) -> dict[str, Any] | None:
+        return self.diagnostics["instrument_strength"].get("all")
+
+    def is_weak(self, group: str = "all") -> bool:
+        strength = self.diagnostics["instrument_strength"].get(group)
+        if strength is None:
+            return False
+        unbounded = bool(np.isinf(self.rows(self.quantity, group)["robust_upper"]).any())
+        # No statistic is an infinite one: everybody complies.
+        return unbounded or (strength["f_statistic"] is not None and strength["f_statistic"] < WEAK_F)
+
+    @property
+    def wrong_way(self) -> bool:
+        return self.strength is not None and (self.strength["complier_share"] or 0) < 0
+
+    @cached_property
+    def arms(self) -> tuple[str, str]:
+        split = self.cohort["instrument_split"]
+        return ("Control", "Encouraged") if split is None else (f"Up to {split:.4g}", f"Above {split:.4g}")
+
+    @cached_property
+    def at_risk(self) -> pd.DataFrame:
+        """Times x arms. A continuous instrument has one arm."""
+        counts = self.diagnostics["at_risk"]
+        names = self.arms if len(counts["by_arm"]) == 2 else ["All"]
+        return pd.DataFrame(dict(zip(names, counts["by_arm"], strict=True)), index=counts["time"])
+
+    @cached_property
+    def truth(self) -> "pd.Series[float] | None":
+        """The true effect by time, which only a simulated cohort has."""
+        truth = self.diagnostics.get("truth", {})
+        return pd.Series(truth[self.quantity], truth["time"], float) if self.quantity in truth else None
+
+    @cached_property
+    def unit(self) -> str:
+        return text.printable(self.options["time_unit"] or "")
+
+    @property
+    def time_label(self) -> str:
+        """With no unit, the column's name is the best hint of one."""
+        hint = self.unit or text.printable(self.options["time"])
+        return "Time" if hint.lower() == "time" else f"Time ({text.shortened(hint, 40)})"
+
+    def when(self, time: float) -> str:
+        if not self.unit:
+            return f"time {text.exact(time)}"
+        return (
+            f"1 {self.unit[:-1]}"
+            if time == 1 and self.unit in _PLURAL_UNITS
+            else f"{text.exact(time)} {self.unit}"
+        )
+
+    @cached_property
+    def decimals(self) -> int:
+        """Of percentage points: one, or more where the event is so rare or the cohort so large as to need them."""
+        if self.time is None:
+            return 1
+        row = self.effect.loc[self.time]
+        error = 2 * row["se"] if text.is_known(row["se"]) else abs(row["estimate"])
+        return text.decimals_for(100 * error, 1, 4)
+
+    def points(self, difference: float | None) -> str:
+        """A difference of probabilities, in percentage points."""
+        return "" if difference is None else text.number(100 * difference, self.decimals)
+
+    def points_with_interval(self, row: pd.Series) -> str:
+        return text.with_interval(*map(self.points, row[["estimate", "lower", "upper"]]))
