@@ -129,7 +129,7 @@ def tidy(texts: pa.Array) -> pa.Array:
     if not pc.all(pc.string_is_ascii(texts), min_count=0).as_py():
         texts = pc.replace_substring_regex(texts, "[\u200b-\u200f\ufeff]", "")
         texts = pc.replace_substring_regex(pc.utf8_normalize(texts, "NFC"), r"\p{Z}", " ")
-    texts = pc.utf8_trim_whitespace(texts)
+    texts = pc.utf8_trim(texts, " \t\n\r\v\f\0")
     if pc.any(pc.match_substring(texts, "  ")).as_py():
         texts = pc.replace_substring_regex(texts, " +", " ")
     return texts

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from ivsurv.tasks.cohort.cells import Key, keys_of, show
-from ivsurv.tasks.cohort.plan import NO, VALUE_OPTIONS, YES
+from ivsurv.tasks.cohort.plan import NO, VALUE_OPTIONS, YES, NamedValue
 from ivsurv.tasks.cohort.profile import ColumnProfile
 from ivsurv.tasks.cohort.source import Source
 from ivsurv.tasks.cohort.survey import Survey
@@ -17,6 +17,8 @@ _FAULTS = {
     "missing": "is missing in {rows}. Fill them in, or set `drop_missing` to leave them out and count them.",
     "not a number": "is not a number in {rows}. " + _MARK_MISSING,
     "not a date": "is not a date in {rows}. Say how dates are written with `date_format`, such as %d/%m/%y.",
+    "number for a date": "has a plain number in {rows}. Format the cells as dates, or give the follow-up in "
+    "a column of its own as `time`.",
     "infinite": "is infinite in {rows}. " + _CORRECT,
     "negative": "is negative in {rows}. " + _CORRECT,
     "not positive": "is zero or negative in {rows}. " + _CORRECT,
@@ -41,13 +43,15 @@ def find_problems(source: Source, found: Survey) -> Iterator[str]:
 
 def find_warnings(found: Survey) -> Iterator[str]:
     yield from sorted(found.profile.warnings)
+    for value in _unseen(found):
+        yield f"`where` names {value.given}, which never occurs in `{value.column}`."
     subjects = sum(found.profile.sizes)
     if dropped := sum(
         count for reason, count in found.profile.excluded.items() if reason.startswith("missing")
     ):
         yield (
-            f"{dropped:,} of {subjects + dropped:,} rows were left out for missing values. The estimates hold "
-            "only if what made them missing is unrelated to the outcome."
+            f"{dropped:,} of {subjects + dropped:,} rows were left out for missing values. The estimates "
+            "hold only if what made them missing is unrelated to the outcome."
         )
     for role in _MEANINGS:
         if not (named := found.plan.keys(f"{role}_value")):
@@ -56,17 +60,16 @@ def find_warnings(found: Survey) -> Iterator[str]:
         rest = _counts(column)
         for key in (*named, *found.plan.keys("competing_value") * (role == "event")):
             rest.pop(key, None)
-        distinct = {NO if key in NO else key for key in rest}
         # Several numeric codes for censoring or for no treatment are usual; a second word is often a slip.
-        if column.keys is None or (len(distinct) > 1 and (role == "instrument" or column.words)):
+        if column.keys is None or (len(rest) > 1 and (role == "instrument" or column.words)):
             yield (
                 f"Every value of `{found.plan.columns[role]}` that `{role}_value` does not name counts as "
                 f"{'censored' if role == 'event' else 'not ' + _MEANINGS[role]}, and there are several"
-                f"{list_codes(rest)}. Check that this is meant; `where` can leave some out."
+                f"{_list_codes(rest)}. Check that this is meant; `where` can leave some out."
             )
 
 
-def list_codes(counts: Counter[Key]) -> str:
+def _list_codes(counts: Counter[Key]) -> str:
     """As in " (1, 2)". Only codes that many share, or too short to say anything of a subject."""
     codes = [
         show(key)
@@ -99,7 +102,8 @@ def _faulty_cells(source: Source, found: Survey) -> Iterator[str]:
                 "numbers, or dates with the bound written as '2020-12-31'."
             )
         elif role == "time" and role not in columns:
-            yield f"`{columns['exit_date']}` is before `{columns['entry_date']}` in {source.point_to(rows)}. {_CORRECT}"
+            entered, left = columns["entry_date"], columns["exit_date"]
+            yield f"`{left}` is before `{entered}` in {source.point_to(rows)}. {_CORRECT}"
         elif trait in _FAULTS:
             option = "covariates" if role.startswith("x") else role
             problem = f"`{columns[role]}` (`{option}`) {_FAULTS[trait].format(rows=source.point_to(rows))}"
@@ -110,21 +114,21 @@ def _faulty_cells(source: Source, found: Survey) -> Iterator[str]:
             yield problem
 
 
-def _unseen(found: Survey) -> set[str]:
-    """The options that name a value which does not occur."""
-    return {value.option for at, value in enumerate(found.plan.named) if at not in found.profile.named_seen}
+def _unseen(found: Survey) -> list[NamedValue]:
+    return [value for at, value in enumerate(found.plan.named) if at not in found.profile.named_seen]
 
 
 def _named_values(found: Survey) -> Iterator[str]:
-    for position, value in enumerate(found.plan.named):
-        # A filter may well list a number that these data happen not to have.
-        harmless = value.option == "where" and isinstance(keys_of([value.given])[0], float)
+    for value in _unseen(found):
+        naming = f"`{value.option}` names"
         if not value.keys:
-            yield f"`{value.option}` names {value.given!r}, which is read as a missing value."
-        elif position not in found.profile.named_seen and not harmless:
-            role = VALUE_OPTIONS.get(value.option)
-            codes = list_codes(_counts(found.profile.columns[role])) if role else ""
-            yield f"`{value.option}` names {value.given}, which is not among the values of `{value.column}`{codes}."
+            yield f"{naming} {value.given!r}, which is read as a missing value."
+        elif role := VALUE_OPTIONS.get(value.option):
+            codes = _list_codes(_counts(found.profile.columns[role]))
+            yield f"{naming} {value.given}, which is not among the values of `{value.column}`{codes}."
+        # A filter may well rule out a number that these data happen not to have: that is only a warning.
+        elif isinstance(value.keys[0], str):
+            yield f"{naming} {value.given!r}, which is not among the values of `{value.column}`."
     if set(found.plan.keys("event_value")) & set(found.plan.keys("competing_value")):
         yield "`event_value` and `competing_value` name the same value: each value is one or the other."
     elif not found.plan.keys("event_value") and {*YES, *NO} & set(found.plan.keys("competing_value")):
@@ -136,8 +140,8 @@ def _repeated_ids(source: Source, found: Survey) -> Iterator[str]:
         if not rows:
             continue
         problem = (
-            f"`{column}` has repeated ids in {source.point_to(rows)}. Each subject needs exactly one row: reduce "
-            "start-stop or repeated rows to one, or select them with `where`."
+            f"`{column}` has repeated ids in {source.point_to(rows)}. Each subject needs exactly one row: "
+            "reduce start-stop or repeated rows to one, or select them with `where`."
         )
         if column in source.presumed_ids:
             problem += (
@@ -159,24 +163,25 @@ def _coded_role(role: str, source: Source, found: Survey) -> Iterator[str]:
     name, column, option = found.plan.columns[role], found.profile.columns[role], f"{role}_value"
     yes = found.profile.rows(role, "yes").count
     known = column.numbers + column.words.count + found.profile.rows(role, "assumed untreated").count
+    mend = f"Name the value or values that mean {_MEANINGS[role]} with `{option}`"
     labels = source.layout.value_labels.get(name, {})
     labelled = dict(zip(labels, keys_of(list(labels.values())), strict=True))
     if (uncoded := found.profile.rows(role, "uncoded")) and (
         role == "event" or column.keys is None or len(column.keys) > 1
     ):
         problem = (
-            f"`{name}` (`{role}`) is not coded 0/1, true/false or yes/no{list_codes(_counts(column))} in "
-            f"{source.point_to(uncoded)}. Name the value or values that mean {_MEANINGS[role]} with `{option}`"
+            f"`{name}` (`{role}`) is not coded 0/1, true/false or yes/no{_list_codes(_counts(column))} in "
+            f"{source.point_to(uncoded)}. {mend}"
         )
         if role == "instrument" and (column.keys is None or len(column.keys) > 2):
             problem += (
-                ", to compare two groups; or, for a continuous instrument, give `shift`, to compare it raised "
-                "and lowered by that much"
+                ", to compare two groups; or, for a continuous instrument, give `shift`, to compare it "
+                "raised and lowered by that much"
             )
         yield f"{problem}."
     elif not found.plan.keys(option) and (labelled.get(0.0) in YES or labelled.get(1.0) in NO):
-        yield f"`{name}` (`{role}`) labels 0 as yes or 1 as no. Name the value that means {_MEANINGS[role]} with `{option}`."
-    elif option in _unseen(found) or not known:
+        yield f"`{name}` (`{role}`) labels 0 as yes or 1 as no. {mend}."
+    elif not known or any(value.option == option for value in _unseen(found)):
         return
     elif role == "event" and not yes:
         yield f"There are no events in `{name}` among the {known:,} rows. Check `event` and `event_value`."

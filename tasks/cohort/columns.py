@@ -49,7 +49,8 @@ class Header:
         if found:
             return (
                 f"Duplicate names: {len(found)} columns of {self._place} are called `{name}` (columns "
-                f"{', '.join(str(position + 1) for position in found)}), and `{option}` needs one. Rename the others."
+                f"{', '.join(str(position + 1) for position in found)}), and `{option}` needs one. "
+                "Rename the others."
             )
         missing = f"The column `{name}`, named by `{option}`, is not in {self._place}."
         if nearest := get_close_matches(fold(name), self._folded, 1):

@@ -9,20 +9,18 @@ import numpy as np
 import pandas as pd
 
 from ivsurv.tasks.cohort.cells import Cells, Floats, Key, keys_of, show
-from ivsurv.tasks.cohort.formats.layout import fold
+from ivsurv.tasks.cohort.plan import Plan
 from ivsurv.tasks.cohort.prepared import Covariate
-from ivsurv.tasks.cohort.profile import MAX_LEVELS, ColumnProfile
+from ivsurv.tasks.cohort.profile import FEW_LEVELS, MAX_LEVELS, ColumnProfile
 from ivsurv.tasks.cohort.source import Source
 from ivsurv.tasks.errors import InputError
-from ivsurv.tasks.options import Options
 
 MAX_SUBGROUPS = 50
 MISSING_LEVEL = "(missing)"
 # Among numbers these mean missing; among words they may be levels, as in + and -.
 _PLACEHOLDERS = {"-", "--", "---", "\u2013", "\u2014", "?"}
 _DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ]?[a-z]{3}[- ]?\d{4}")
-# Fewer levels than this are never taken for identifiers or measurements.
-_FEW_LEVELS = 20
+_MEASUREMENT = re.compile(r"\(?[^\w\s]{0,2} ?\d[\d.,:' ]*([^\d]{1,8}\d?)?")
 
 
 @dataclass(frozen=True)
@@ -45,50 +43,52 @@ class Coding:
         return codes
 
 
-def decide_coding(name: str, column: ColumnProfile, source: Source, options: Options) -> Coding:
+def decide_coding(name: str, column: ColumnProfile, source: Source, plan: Plan, is_by: bool) -> Coding:
     """Raises InputError for a column that is neither clearly a number nor a usable category."""
-    header_name = source.columns[name]
-    labels = source.layout.value_labels.get(header_name, {})
-    declared = (
-        name == options.by
-        or fold(name) in map(fold, options.categorical)
-        or header_name in source.layout.categorical
-        or (bool(column.number_counts) and all(code in labels for code in column.number_counts or ()))
-    )
-    words = column.distinct_words
-    if (
-        not declared
-        and words is not None
-        and _PLACEHOLDERS.issuperset(words)
-        and (column.numbers or not words)
-    ):
-        return Coding(Covariate(name), centre=column.total / max(column.numbers, 1))
-    many_numbers = column.number_counts is None or len(column.number_counts) > _FEW_LEVELS
-    if not declared and (column.numbers > column.words.count or many_numbers):
-        raise InputError(
-            f"The covariate `{name}` is mostly numbers, but has text in {source.point_to(column.words)}. Correct "
-            "them, list what means missing in `missing_values`, or make it a category with `categorical`."
-        )
-    _check_levels(name, column, declared, options)
+    labels = source.layout.value_labels.get(source.columns[name], {})
+    all_labelled = bool(column.number_counts) and labels.keys() >= set(column.number_counts or ())
+    if not (source.columns[name] in plan.categorical or all_labelled):
+        words = column.distinct_words
+        if words is not None and _PLACEHOLDERS.issuperset(words) and (column.numbers or not words):
+            return Coding(Covariate(name), centre=column.total / max(column.numbers, 1))
+        _refuse_misspelt_numbers(name, column, source)
+    _check_levels(name, column, is_by)
     return _category(name, column, labels)
 
 
-def _check_levels(name: str, column: ColumnProfile, declared: bool, options: Options) -> None:
+def _refuse_misspelt_numbers(name: str, column: ColumnProfile, source: Source) -> None:
+    """As a category, a measurement would be adjusted for far less well, and nobody would know."""
+    words = column.distinct_words or []
+    if words and all(map(_DATE.match, words)):
+        raise InputError(
+            f"The covariate `{name}` holds dates. Give a number, such as the year, or remove it from "
+            "`covariates`."
+        )
+    if column.numbers > column.words.count or column.number_counts is None:
+        raise InputError(
+            f"The covariate `{name}` is mostly numbers, but has text in {source.point_to(column.words)}. "
+            "Correct them, list what means missing in `missing_values`, or make it a category with "
+            "`categorical`."
+        )
+    if sum(bool(_MEASUREMENT.fullmatch(word)) for word in words) > max(FEW_LEVELS, len(words) / 2):
+        raise InputError(
+            f"The covariate `{name}` has numbers with a unit or a symbol in {source.point_to(column.words)}. "
+            "Leave only the number, or make it a category with `categorical`."
+        )
+
+
+def _check_levels(name: str, column: ColumnProfile, is_by: bool) -> None:
     keys, filled = column.keys, column.numbers + column.words.count
     count = f"over {MAX_LEVELS:,}" if keys is None else f"{len(keys):,}"
-    if name == options.by and (keys is None or len(keys) + bool(column.missing) > MAX_SUBGROUPS):
+    if is_by and (keys is None or len(keys) + bool(column.missing) > MAX_SUBGROUPS):
         raise InputError(
-            f"`by` allows at most {MAX_SUBGROUPS} subgroups, and `{name}` has {count} values: group them first."
+            f"`by` allows at most {MAX_SUBGROUPS} subgroups, and `{name}` has {count} values: group them."
         )
-    if not declared and (words := column.distinct_words) and all(map(_DATE.match, words)):
+    if keys is None or len(keys) > min(MAX_LEVELS, max(FEW_LEVELS, filled / 2)):
         raise InputError(
-            f"The covariate `{name}` holds dates. Give a number, such as the year, or remove it from `covariates`."
-        )
-    if keys is None or len(keys) > MAX_LEVELS or len(keys) > max(_FEW_LEVELS, filled / 2):
-        raise InputError(
-            f"The covariate `{name}` looks like an identifier or free text: it has {count} different values in "
-            f"{filled:,} rows, and a category may have at most {MAX_LEVELS:,} levels. Remove it from `covariates`, "
-            "or group its values; a subject's identifier belongs in `id`, and a centre's in `cluster`."
+            f"The covariate `{name}` looks like an identifier or free text: it has {count} different values "
+            f"in {filled:,} rows, and a category may have one level for every two rows, up to "
+            f"{MAX_LEVELS:,}. Remove it from `covariates`, or group its values; an id belongs in `id`."
         )
 
 

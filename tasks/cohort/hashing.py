@@ -1,5 +1,8 @@
 """Hashes of identifiers and of whole cohorts that do not depend on the file format or the partitioning."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -31,11 +34,10 @@ def hash_identifiers(column: pd.Series, cells: Cells) -> Hashes:
     return hashes
 
 
-def hash_rows(partition: pd.DataFrame, first_row: int) -> int:
+def hash_rows(columns: Sequence[NDArray[Any]], first_row: int) -> int:
     """A sum over rows of a hash of each one's position and values, so that partitions' hashes add up."""
-    state = _mix(np.arange(first_row + 1, first_row + 1 + len(partition), dtype=np.uint64))
-    for _, column in partition.items():
-        values = column.to_numpy()
+    state = _mix(np.arange(first_row + 1, first_row + 1 + len(columns[0]), dtype=np.uint64))
+    for values in columns:
         state ^= _bits(values) if values.dtype.kind == "f" else values.astype(np.uint64)
         state = _mix(state)
     return int(state.sum())

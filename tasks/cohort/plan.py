@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from ivsurv.tasks.cohort.cells import Key, keys_of
 from ivsurv.tasks.cohort.columns import ROLES, Header
 from ivsurv.tasks.cohort.dates import DAY_FIRST
+from ivsurv.tasks.cohort.formats.layout import fold
 from ivsurv.tasks.cohort.source import Source
 from ivsurv.tasks.options import Options
 from ivsurv.tasks.options.cohort import DAYS_IN
@@ -13,6 +14,7 @@ from ivsurv.tasks.options.row_filter import Comparison, Condition, Value, compar
 
 YES: tuple[Key, ...] = (1.0, "true", "yes", "y")
 NO: tuple[Key, ...] = (0.0, "false", "no", "n")
+_SYNONYMS: dict[Key, tuple[Key, ...]] = {"true": YES, "false": NO, 1.0: (1.0, "true"), 0.0: (0.0, "false")}
 # The options that name values, and the role of the column that they are values of.
 VALUE_OPTIONS = {
     "event_value": "event",
@@ -38,6 +40,10 @@ class Plan:
     columns: dict[str, str]
     # The columns in which a repeat is refused.
     ids: tuple[str, ...]
+    # The columns that the options or the file declare to be categories.
+    categorical: frozenset[str]
+    # The columns with labels for their codes, which may prove to be categories too.
+    labelled: frozenset[str]
     named: tuple[NamedValue, ...]
     markers: dict[str, list[Key]]
     # With the columns under their names in the header.
@@ -85,9 +91,14 @@ def make_plan(options: Options, source: Source) -> tuple[Plan, list[str]]:
         for value, key in zip(values, keys_of(values), strict=True)
     )
     markers, problems = _markers(options, source)
+    declared = {fold(name) for name in (*options.categorical, options.by) if name}
     plan = Plan(
         columns=columns,
         ids=(columns["id"],) if "id" in columns else tuple(source.presumed_ids),
+        categorical=source.layout.categorical.union(
+            column for name, column in source.columns.items() if fold(name) in declared
+        ),
+        labelled=frozenset(source.layout.value_labels),
         named=named,
         markers=markers,
         condition=condition,
@@ -102,10 +113,10 @@ def make_plan(options: Options, source: Source) -> tuple[Plan, list[str]]:
 
 
 def _meanings(key: Key | None, labels: Mapping[float, str]) -> tuple[Key, ...]:
-    """A label stands for its code, and each way to say yes (or no) for the others."""
+    """A label stands for its code. Formats differ in how they store true and false."""
     if key is None:
         return ()
-    synonyms = next((group for group in (YES, NO) if key in group), (key,))
+    synonyms = _SYNONYMS.get(key, (key,))
     if isinstance(key, str):
         labelled = zip(labels, keys_of(list(labels.values())), strict=True)
         if codes := tuple(code for code, label in labelled if label in synonyms):

@@ -1,7 +1,7 @@
 """Read, validate and partition a cohort.
 
-Workers screen each partition, and their profiles are added up. From that sum the client finds every problem and
-decides how each covariate is coded; workers then encode the partitions and describe them. No row comes here.
+Workers screen each partition, and their profiles are added up. From that sum the client finds every problem
+and decides how each covariate is coded. Workers then encode the partitions and describe them.
 """
 
 import hashlib
@@ -42,7 +42,7 @@ def prepare_cohort(data: Any, options: Options, runner: Runner) -> PreparedCohor
     for index, name in enumerate(options.all_covariates):
         if column := found.profile.columns.get(f"x{index}"):
             try:
-                codings.append(decide_coding(name, column, source, options))
+                codings.append(decide_coding(name, column, source, found.plan, name == options.by))
             except InputError as error:
                 problems += error.args
     if problems:
@@ -120,6 +120,6 @@ def _covariate_warnings(source: Source, found: Survey, codings: Sequence[Coding]
             yield f"The covariate `{name}` is missing in every row, so it adjusts for nothing."
         elif coding.covariate.levels is None and labels.keys() & (column.number_counts or labels).keys():
             yield (
-                f"The covariate `{name}` is used as a number, but the file labels some of its values. If they "
-                "mean missing, list them in `missing_values`; if all are codes, list it in `categorical`."
+                f"The covariate `{name}` is used as a number, but the file labels some of its values. If "
+                "they mean missing, list them in `missing_values`; if all are codes, use `categorical`."
             )

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from ivsurv.tasks.cohort.cells import Cells, Key, Mask
 
 MAX_LEVELS = 1_000
+_MOST_SPELLINGS = 4 * MAX_LEVELS
+# So few distinct values are never taken for identifiers or measurements.
+FEW_LEVELS = 20
 ROWS_NAMED = 5
 
 
@@ -44,6 +46,7 @@ class ColumnProfile:
     # Rows for each distinct number, and each distinct (word, spelling); None where there are too many.
     number_counts: Counter[float] | None
     word_counts: Counter[tuple[str, str]] | None
+    most_numbers: int
 
     def __add__(self, later: "ColumnProfile") -> "ColumnProfile":
         return ColumnProfile(
@@ -51,8 +54,9 @@ class ColumnProfile:
             self.total + later.total,
             self.missing + later.missing,
             self.words + later.words,
-            _add_counts(self.number_counts, later.number_counts),
-            _add_counts(self.word_counts, later.word_counts),
+            _add_counts(self.number_counts, later.number_counts, self.most_numbers),
+            _add_counts(self.word_counts, later.word_counts, _MOST_SPELLINGS),
+            self.most_numbers,
         )
 
     @property
@@ -101,27 +105,25 @@ def merge_profiles(*profiles: Profile) -> Profile:
     return merged
 
 
-def profile_column(cells: Cells, row_numbers: NDArray[np.int64]) -> ColumnProfile:
+def profile_column(cells: Cells, row_numbers: NDArray[np.int64], most_numbers: int) -> ColumnProfile:
+    """Distinct numbers are counted as long as there are at most `most_numbers`."""
     absent = np.isnan(cells.numbers)
     numbers = cells.numbers[~absent] if absent.any() else cells.numbers
     words = Rows.where(cells.is_word, row_numbers)
     with np.errstate(over="ignore", invalid="ignore"):
         total = float(numbers.sum())
     missing = len(absent) - len(numbers) - words.count
-    return ColumnProfile(len(numbers), total, missing, words, _count_numbers(numbers), _count_words(cells))
+    counts = _count_numbers(numbers, most_numbers), _count_words(cells)
+    return ColumnProfile(len(numbers), total, missing, words, *counts, most_numbers)
 
 
-# Each level may be spelt in several ways.
-_MOST_COUNTED = 4 * MAX_LEVELS
-
-
-def _count_numbers(numbers: NDArray[np.float64]) -> Counter[float] | None:
-    if len(pd.unique(numbers[: 2 * MAX_LEVELS])) > MAX_LEVELS:
+def _count_numbers(numbers: NDArray[np.float64], most: int) -> Counter[float] | None:
+    if len(set(numbers[: 2 * most].tolist())) > most:
         return None
-    index, distinct = pd.factorize(numbers)
-    if len(distinct) > MAX_LEVELS:
+    distinct, counts = np.unique(numbers, return_counts=True)
+    if len(distinct) > most:
         return None
-    return Counter(dict(zip((distinct + 0.0).tolist(), np.bincount(index).tolist(), strict=True)))
+    return Counter(dict(zip((distinct + 0.0).tolist(), counts.tolist(), strict=True)))
 
 
 def _count_words(cells: Cells) -> Counter[tuple[str, str]] | None:
@@ -130,7 +132,7 @@ def _count_words(cells: Cells) -> Counter[tuple[str, str]] | None:
         return counted
     counts = np.bincount(cells.word_index + 1)[1:]
     used = np.flatnonzero(counts)
-    if len(used) > _MOST_COUNTED:
+    if len(used) > _MOST_SPELLINGS:
         return None
     words, spellings = cells.words.take(used).to_pylist(), cells.spellings.take(used).to_pylist()
     for word, spelling, count in zip(words, spellings, counts[used].tolist(), strict=True):
@@ -138,8 +140,8 @@ def _count_words(cells: Cells) -> Counter[tuple[str, str]] | None:
     return counted
 
 
-def _add_counts(one: Counter[Any] | None, other: Counter[Any] | None) -> Counter[Any] | None:
+def _add_counts(one: Counter[Any] | None, other: Counter[Any] | None, most: int) -> Counter[Any] | None:
     if one is None or other is None:
         return None
     both = one + other
-    return both if len(both) <= _MOST_COUNTED else None
+    return both if len(both) <= most else None

@@ -17,7 +17,7 @@ from ivsurv.tasks.cohort.dates import read_dates
 from ivsurv.tasks.cohort.formats.layout import RawRows
 from ivsurv.tasks.cohort.hashing import Hashes, hash_identifiers
 from ivsurv.tasks.cohort.plan import NO, YES, Plan
-from ivsurv.tasks.cohort.profile import Profile, Rows, profile_column
+from ivsurv.tasks.cohort.profile import FEW_LEVELS, MAX_LEVELS, Profile, Rows, profile_column
 from ivsurv.tasks.options.row_filter import Combination, Comparison, Condition
 
 # The learners work in single precision, where anything larger is infinite.
@@ -72,7 +72,8 @@ class _Screening:
             if role in ROLES and role not in ("event", "instrument", "treatment"):
                 continue
             kept = cells if everything else cells.select(self._kept)
-            profile.columns[role] = profile_column(kept, rows)
+            has_codes = plan.columns[role] in plan.categorical | plan.labelled
+            profile.columns[role] = profile_column(kept, rows, MAX_LEVELS if has_codes else FEW_LEVELS)
             if role not in ROLES:
                 self._flag(role, "infinite", np.abs(cells.numbers) > _LARGEST)
                 covariates[role] = kept
@@ -139,7 +140,7 @@ class _Screening:
             absent = treatment.is_missing
             if self._names_numbers("treatment_value"):
                 # SAS exports its missing value .C as a bare C.
-                absent = absent | treatment.matches(set(ascii_lowercase) - {*YES, *NO})
+                absent = absent | treatment.matches(set(ascii_lowercase) - {*YES})
             control = ~instrument.matches(self._plan.keys("instrument_value") or YES) & ~instrument.is_missing
             assumed = absent & control
             self._roles["treatment"] = treatment.blank(assumed)
@@ -159,7 +160,8 @@ class _Screening:
 
     def _code_roles(self) -> dict[str, NDArray[Any]]:
         """A role whose column is not there is left out, so that the others are still checked."""
-        roles, coded = self._roles, {}
+        roles = self._roles
+        coded: dict[str, NDArray[Any]] = {}
         if "time" in roles:
             coded["time"] = self._numbers("time")
         elif {"entry_date", "exit_date"} <= roles.keys():
@@ -191,7 +193,8 @@ class _Screening:
 
     def _dates(self, role: str) -> Floats:
         days = self._days(self._plan.columns[role])
-        self._flag(role, "not a date", np.isnan(days) & ~self._roles[role].is_missing)
+        self._flag(role, "not a date", np.isnan(days) & self._roles[role].is_word)
+        self._flag(role, "number for a date", np.isnan(days) & ~np.isnan(self._roles[role].numbers))
         return days
 
     def _binary(self, role: str, otherwise_coded: Mask | bool = False) -> Mask:
@@ -202,6 +205,6 @@ class _Screening:
         if not named:
             self._flag(role, "uncoded", rest & ~cells.matches(NO))
         elif self._names_numbers(option):
-            self._flag(role, "stray word", rest & cells.is_word & ~cells.matches((*YES, *NO)))
+            self._flag(role, "stray word", rest & cells.is_word & ~cells.matches(("true", "false")))
         self._flag(role, "yes", yes)
         return yes

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import uuid
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -10,7 +11,10 @@ from itertools import pairwise
 from typing import Any
 
 import pandas as pd
-from dask.delayed import Delayed, delayed
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
+from dask.utils import funcname
 
 from ivsurv.tasks.cohort.columns import Header, named_columns
 from ivsurv.tasks.cohort.formats.detect import inspect_file
@@ -24,7 +28,10 @@ from ivsurv.tasks.runner import Runner
 
 def job(function: Callable[..., Any], *inputs: Delayed, **constants: Any) -> Delayed:
     """A task under a new key, so that a cluster never answers with what it read on an earlier run."""
-    return delayed(partial(function, **constants), pure=False)(*inputs)
+    key = f"{funcname(function).strip('_')}-{uuid.uuid4().hex}"
+    # `delayed` would search the constants for Dask collections, which costs more than a small cohort does.
+    task = Task(key, partial(function, **constants), *(TaskRef(given.key) for given in inputs))
+    return Delayed(key, HighLevelGraph.from_collections(key, {key: task}, dependencies=inputs))
 
 
 @dataclass(frozen=True)
@@ -87,11 +94,11 @@ def open_source(data: Any, options: Options, runner: Runner) -> Source:
             columns[name] = first.names[first.find(name)[0]]
     if not columns:
         raise InputError(*problems)
+    used = {column for name, column in columns.items() if named[name] != "where"}
     presumed_ids = [
         name
         for name in (first.subject_ids() if options.id is None else ())
-        if name != columns.get(options.cluster or "")
-        and all(len(header.find(name)) == 1 for header in headers.values())
+        if name not in used and all(len(header.find(name)) == 1 for header in headers.values())
     ]
     wanted = [*columns.values(), *presumed_ids]
     positions = {place: {name: header.find(name)[0] for name in wanted} for place, header in headers.items()}

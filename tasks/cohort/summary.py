@@ -88,23 +88,24 @@ class Sums:
 
 
 def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], split: float, first_row: int) -> Sums:
-    time, status, instrument = (partition[name].to_numpy() for name in ("time", "status", "instrument"))
-    cell = 2 * (instrument > split) + partition["treatment"].to_numpy()
+    columns = {name: column.to_numpy() for name, column in partition.items()}
+    time, status, instrument = columns["time"], columns["status"], columns["instrument"]
+    cell = 2 * (instrument > split) + columns["treatment"]
+    members = (cell == np.arange(4)[:, None]).astype(np.float64)
+    sizes = members.sum(axis=1)
 
     def tabulate(codes: NDArray[Any], levels: int) -> NDArray[Any]:
         return np.bincount(cell * levels + codes.astype(np.intp), minlength=4 * levels).reshape(2, 2, levels)
 
     covariates = []
     for index, coding in enumerate(codings):
-        values = partition[f"x{index}"].to_numpy()
+        values = columns[f"x{index}"]
         if coding.covariate.levels is not None:
             covariates.append(tabulate(values, len(coding.covariate.levels)))
             continue
-        known = ~np.isnan(values)
-        cells, centred = (
-            (cell, values - coding.centre) if known.all() else (cell[known], values[known] - coding.centre)
-        )
-        powers = [np.bincount(cells, power, minlength=4) for power in (None, centred, centred * centred)]
+        centred, missing = values - coding.centre, np.isnan(values)
+        centred[missing] = 0
+        powers = [sizes - np.bincount(cell[missing], minlength=4), members @ centred, members @ centred**2]
         covariates.append(np.stack(powers, axis=-1).reshape(2, 2, 3))
     return Sums(
         tabulate(status, 3),
@@ -112,7 +113,7 @@ def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], split: flo
         float(time.sum()),
         np.array([time.min(), instrument.min()]),
         np.array([time.max(), instrument.max(), time[status == 1].max(initial=0)]),
-        hash_rows(partition, first_row),
+        hash_rows(list(columns.values()), first_row),
     )
 
 
@@ -195,7 +196,9 @@ def _number_group(sums: list[float], subjects: int, centre: float) -> Group:
     mean = centre + total / count if count else None
     spread = squares - total * total / count if count else 0.0
     # What rounding leaves of a constant's spread is not a variance.
-    sd = math.sqrt(spread / (count - 1) * (spread > 1e-12 * squares) + 0.0) if count > 1 else None
+    if spread <= 1e-12 * squares:
+        spread = 0.0
+    sd = math.sqrt(spread / (count - 1)) if count > 1 else None
     return Group(mean=mean, sd=sd, missing=subjects - int(count), count=None, percent=None)
 
 

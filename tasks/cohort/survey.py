@@ -85,15 +85,18 @@ def _decimal(found: Survey, source: Source) -> tuple[str, str | None]:
             ".",
             f"`{point[0]}` has decimal points and `{comma[0]}` has decimal commas. Mend the file. {mend}",
         )
-    if point or comma:
-        return "." if point else ",", None
-    if maybe_comma or (maybe_point and source.layout.commas_likely):
-        column, form = (maybe_comma[0], MAYBE_COMMA) if maybe_comma else (maybe_point[0], MAYBE_POINT)
-        return ".", (
-            f"`{column}` has numbers in the form {form}, and nothing shows whether the mark separates "
-            f"decimals or thousands. {mend}"
-        )
-    return ".", None
+    # A mark is taken to separate thousands only if the decimal mark is proven, and usual in such a file.
+    commas_likely = source.layout.commas_likely
+    for columns, form, settled in (
+        (maybe_comma, MAYBE_COMMA, comma or (point and not commas_likely)),
+        (maybe_point, MAYBE_POINT, point or bool(comma) == commas_likely),
+    ):
+        if columns and not settled:
+            return "," if comma else ".", (
+                f"`{columns[0]}` has numbers in the form {form}, where the mark could separate decimals or "
+                f"thousands. {mend}"
+            )
+    return "," if comma else ".", None
 
 
 def _date_order(profile: Profile) -> tuple[str, str | None]:

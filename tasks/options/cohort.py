@@ -2,7 +2,10 @@
 
 import codecs
 import json
+import re
 from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
@@ -44,9 +47,11 @@ def _check_delimiter(text: str) -> str:
 
 
 def _check_date_format(text: str) -> str:
-    if "%d" not in text or not ("%Y" in text or "%y" in text):
-        raise ValueError("write the day, month and year as strptime does, such as %d/%m/%Y")
-    return text
+    example = datetime(2001, 2, 3, tzinfo=UTC)
+    with suppress(ValueError, re.error):
+        if datetime.strptime(example.strftime(text), text).date() == example.date():
+            return text
+    raise ValueError("write the day, month and year as strptime does, such as %d/%m/%Y")
 
 
 Values = Annotated[tuple[Value, ...], BeforeValidator(_as_values)]
@@ -94,7 +99,8 @@ class CohortOptions(OptionGroup):
     )
     drop_missing: bool = Field(
         False,
-        description="Leave out, and count, rows with no time, event, instrument, treatment, cluster or weight.",
+        description="Leave out, and count, rows that lack the time, event, instrument, treatment, "
+        "cluster or weight.",
     )
     missing_values: Annotated[tuple[Value, ...] | dict[str, Values], BeforeValidator(_as_markers)] = Field(
         (),

@@ -82,8 +82,8 @@ def _plain_errors(file: File) -> Iterator[None]:
         if isinstance(error, OSError) and not _is_damage(error):
             raise
         raise InputError(
-            f"{file.name} cannot be read ({type(error).__name__}): it is damaged, cut short or protected by a "
-            "password. If its text is in an unusual encoding, name that with `encoding`."
+            f"{file.name} cannot be read ({type(error).__name__}): it is damaged, cut short or protected by "
+            "a password. If its text is in an unusual encoding, name that with `encoding`."
         ) from None
 
 

@@ -22,9 +22,11 @@ from ivsurv.tasks.redaction import redact
 
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
-_TABLES = (
-    *(".csv", ".tsv", ".tab", ".txt", ".dat", ".parquet", ".parq", ".pq"),
-    *(".xlsx", ".xlsm", ".xls", ".sas7bdat", ".xpt", ".dta", ".sav", ".zsav"),
+# What sits beside data without being any: hidden and lock files, markers such as _SUCCESS, and documents.
+_NOT_DATA = re.compile(
+    r"(^|/)(\.|_|~\$|readme|licen[cs]e)"
+    r"|\.(md|pdf|docx?|rtf|html?|png|log|json|toml|ya?ml|xml|py|r|sas|do|sas7bcat)$",
+    re.IGNORECASE,
 )
 
 
@@ -69,13 +71,15 @@ class File:
         }
 
     def _open_member(self, archive: zipfile.ZipFile) -> IO[bytes]:
+        if "META-INF/manifest.xml" in archive.namelist():
+            raise InputError(f"{self.name} is an OpenDocument file: save it as Excel or CSV.")
         names = _tables([item.filename for item in archive.infolist() if not item.is_dir()])
         if len(names) > 1 and self.member:
             chosen = [
                 name for name in names if fold(self.member) in (fold(name), fold(PurePosixPath(name).name))
             ]
         else:
-            chosen = [name for name in names if _kind(name) != ".txt"] or names
+            chosen = [name for name in names if not name.lower().endswith(".txt")] or names
         if len(chosen) != 1:
             raise InputError(
                 f"{self.name} holds {len(names)} tables ({', '.join(names[:10])}): name one with `sheet`."
@@ -103,11 +107,13 @@ def find_files(location: str | os.PathLike[str], member: str | None) -> list[Fil
         raise InputError(f"There is no permission to read {shown}.") from None
     if not found:
         raise InputError(f"{shown} has no file in a format that can be read.")
-    if len(kinds := sorted({_kind(name) for name in found})) > 1:
-        raise InputError(
-            f"{shown} has files of several kinds ({', '.join(kinds)}), which may be copies of one cohort: "
-            f"give one file, or a glob such as *{kinds[0]}."
-        )
+    stems: dict[PurePosixPath, str] = {}
+    for name in sorted(found):
+        if (twin := stems.setdefault(_stem(name), name)) != name:
+            raise InputError(
+                f"{shown} has both {twin} and {name}, which may be copies of each other: give one file, or a "
+                f"glob such as *{PurePosixPath(name).suffix}."
+            )
     return [
         File(system, found[name]["name"], name, _stamp(found[name]), member)
         for name in sorted(found, key=_natural_order)
@@ -118,7 +124,7 @@ def _list(system: fsspec.AbstractFileSystem, path: str) -> dict[str, dict[str, A
     """Each file's details, by its name for messages."""
     if has_magic(path) and not system.exists(path):
         root = re.split(r"[*?\[]", path)[0].rpartition("/")[0]
-        found = {}
+        found: dict[str, Any] = {}
         for match, details in system.glob(path, detail=True).items():
             found |= system.find(match, detail=True) if details["type"] == "directory" else {match: details}
     elif (details := system.info(path))["type"] == "directory":
@@ -131,16 +137,13 @@ def _list(system: fsspec.AbstractFileSystem, path: str) -> dict[str, dict[str, A
 
 
 def _tables(names: list[str]) -> list[str]:
-    """Leave out hidden files, lock files, markers such as _SUCCESS, and documents."""
-    visible = [name for name in names if not re.search(r"(^|/)(\.|_|~\$|readme)", name, re.IGNORECASE)]
-    return [name for name in visible if _kind(name) in _TABLES] or [
-        name for name in visible if not _kind(name)
-    ]
+    return [name for name in names if not _NOT_DATA.search(name)]
 
 
-def _kind(name: str) -> str:
-    path = PurePosixPath(name.lower())
-    return (path.with_suffix("") if path.suffix in _COMPRESSED else path).suffix
+def _stem(name: str) -> PurePosixPath:
+    path = PurePosixPath(name)
+    path = path.with_suffix("") if path.suffix.lower() in _COMPRESSED else path
+    return path.with_suffix("") if path.suffix[1:2].isalpha() else path
 
 
 def _stamp(details: dict[str, Any]) -> str:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from ivsurv.tasks.errors import InputError
+
 # A header is looked for among this many rows.
 HEADER_ROWS = 200
 
@@ -24,6 +26,19 @@ class Request:
     def found_in(self, row: Iterable[object]) -> int:
         return len({fold(name) for name in self.names} & {fold(str(cell)) for cell in row})
 
+    def refuse_data_above(self, header: Sequence[str], above: Iterable[Sequence[str]], place: str) -> None:
+        """What is above the header is skipped as a title, so it must not be subjects."""
+        names = set(map(fold, self.names))
+        positions = [position for position, name in enumerate(header) if fold(name) in names]
+        for row in above:
+            cells = [row[position].strip() for position in positions if position < len(row)]
+            mostly_filled = sum(map(bool, cells)) > max(2, len(positions) / 2)
+            if mostly_filled and sum(cell[:1].isdigit() for cell in cells) > 1:
+                raise InputError(
+                    f"{place} has rows of data above its header, as after sorting or joining files. "
+                    "Put one header at the top."
+                )
+
 
 @dataclass(frozen=True)
 class RawRows:
@@ -38,6 +53,8 @@ class RawRows:
         return len(self.empty)
 
     def between(self, start: int, stop: int) -> "RawRows":
+        if stop - start == len(self):
+            return self
         columns = {name: column.iloc[start:stop] for name, column in self.columns.items()}
         return RawRows(columns, self.empty[start:stop], self.warnings)
 
@@ -79,7 +96,13 @@ def gather(read: Callable[[list[int]], list[pd.Series]], positions: Mapping[str,
 
 
 def gather_frame(frame: pd.DataFrame, positions: Mapping[str, int]) -> RawRows:
-    return gather(lambda wanted: [frame.iloc[:, position] for position in wanted], positions, frame.shape[1])
+    def read(wanted: list[int]) -> list[pd.Series]:
+        if frame.columns.is_unique:
+            # Several times faster than by position, which tells in a simulation study.
+            return [frame[frame.columns[position]] for position in wanted]
+        return [frame.iloc[:, position] for position in wanted]
+
+    return gather(read, positions, frame.shape[1])
 
 
 def _blank_in_all(columns: list[pd.Series], candidates: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -90,14 +90,20 @@ def _as_western(text: str) -> str:
     return _STRAY_BYTE.sub(lambda match: _WESTERN[match.group()], text)
 
 
+def _is_binary(text: str) -> bool:
+    """Some exports pad a cell with a NUL, but none has one in its first line."""
+    return "\0" in text.partition("\n")[0] or len(re.findall("[\x01-\x08]", text[:10_000])) > 20
+
+
 def _find_dialect(file: File, head: bytes, encoding: str | None, request: Request) -> Dialect:
     """The header is the first row, under any delimiter, with the most of the columns asked for."""
     text = (
         head.decode(encoding, "replace") if encoding else _as_western(head.decode(errors="surrogateescape"))
     )
-    if "\0" in text:
+    if _is_binary(text):
         raise InputError(
-            f"{file.name} is not in a format that can be read: save it as CSV, Parquet, Excel, SAS, Stata or SPSS."
+            f"{file.name} is not in a format that can be read: save it as CSV, Parquet, Excel, SAS, Stata or "
+            "SPSS."
         )
     lines = list(islice(io.StringIO(text, newline=None), 2 * HEADER_ROWS))
     if len(head) == _HEAD_BYTES:
@@ -114,10 +120,12 @@ def _find_dialect(file: File, head: bytes, encoding: str | None, request: Reques
         at = found.index(max(found)) if max(found) > 1 else widths.index(usual_width)
         header = _aligned(records[at][0], [cells for cells, _ in records[at + 1 :]])
         merit = (found[at] if at < len(found) else 0, delimiter != " ", usual_width)
-        candidates.append((merit, Dialect(encoding, delimiter, header, records[at][1])))
+        candidates.append((merit, Dialect(encoding, delimiter, header, records[at][1]), records[:at]))
     if not candidates:
         raise InputError(f"{file.name} is empty.")
-    return max(candidates, key=lambda candidate: candidate[0])[1]
+    _, dialect, above = max(candidates, key=lambda candidate: candidate[0])
+    request.refuse_data_above(dialect.header, [cells for cells, _ in above], file.name)
+    return dialect
 
 
 def _records(lines: list[str], delimiter: str) -> Iterator[tuple[list[str], int]]:
@@ -137,10 +145,7 @@ def _aligned(header: list[str], rows: list[list[str]]) -> tuple[str, ...]:
     if widths == {len(header) + 1}:
         if not any(cells[-1].strip() for cells in rows[:-1] or rows):
             return (*header, "")
-        names = [cells[0] for cells in rows]
-        if all(name.isdecimal() for name in names) and list(map(int, names)) == list(
-            range(1, len(names) + 1)
-        ):
+        if all(cells[0].isdecimal() for cells in rows) and len({cells[0] for cells in rows}) == len(rows):
             return ("", *header)
     if widths == {len(header) - 1} and not header[-1].strip():
         return tuple(header[:-1])
@@ -242,9 +247,9 @@ class _Chunk:
         )
         if ragged:
             raise InputError(
-                f"{self._name} has rows without the header's {self._width} cells ({len(ragged):,}, first "
-                f"{', '.join(map(str, ragged[:5]))}). Look there for a note below the table, a row cut short, "
-                "a stray quote, or a delimiter in a cell that is not quoted; or set `delimiter`."
+                f"{self._name} has rows without the header's {self._width} cells (first: row "
+                f"{', '.join(map(str, ragged[:5]))}). Look there for a note below the table, a row cut "
+                "short, a stray quote, or a delimiter in a cell that is not quoted; or set `delimiter`."
             )
         return [table[name].to_pandas() for name in names]
 
@@ -256,6 +261,6 @@ class _Chunk:
                 whole_rows = middle.count(self._width - 1)
                 if whole_rows or (first, last) == (self._width - 1 - position, position):
                     raise InputError(
-                        f"{self._name} has a quote in row {self._rows_before + row + 1} that is not closed, and "
-                        "takes in the rows below: remove it or close it."
+                        f"{self._name} has a quote in row {self._rows_before + row + 1} that is not closed, "
+                        "and takes in the rows below: remove it or close it."
                     )
