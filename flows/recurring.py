@@ -84,4 +84,4 @@ def _show_changes(found: dict[str, Any]) -> None:
     options = ", ".join(found["options"]) or "none"
     text = f"Since {found['previous']}: {', '.join(counts)}. Options changed: {options}."
     get_run_logger().info(text)
-    show_table("ivsurv-changes"(found["estimates"]), text)
+    show_table("ivsurv-changes", found["estimates"], text)

@@ -5,7 +5,7 @@ Dask is imported late, so that local workers start while this process is still i
 
 import os
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ivsurv.tasks.runner import Runner
 
 CONNECT_SECONDS = 12
+CLOSE_SECONDS = 5
 _WORKER_ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
@@ -109,8 +110,14 @@ class Cluster:
             dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"})
         )
         client = Client(address, security=security, timeout=timeout, set_as_default=False, name="ivsurv")
-        self._cleanup.callback(client.close)
+        self._cleanup.callback(_disconnect, client)
         return client
+
+
+def _disconnect(client: "Client") -> None:
+    """A scheduler that has gone must neither hold up the exit nor hide the error that led to it."""
+    with suppress(OSError):
+        client.close(timeout=CLOSE_SECONDS)
 
 
 def _holder_of(data: Any) -> "Client | None":

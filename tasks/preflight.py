@@ -1,29 +1,25 @@
 """Checks that a user's cluster runs the same code as this process, and sees the same input."""
 
-import hashlib
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fsspec.core import url_to_fs
-
+from ivsurv.tasks.cohort.formats.files import find_files
 from ivsurv.tasks.errors import InputError
-from ivsurv.tasks.provenance import versions
+from ivsurv.tasks.provenance import digest, versions
 from ivsurv.tasks.redaction import redact
-from ivsurv.tasks.storage import Folder, retrying
+from ivsurv.tasks.storage import retrying
 
 if TYPE_CHECKING:
     from distributed import Client
-
-SAMPLED_FILES = 8
-SAMPLED_BYTES = 65_536
 
 
 class Preflight:
     def __init__(self, client: "Client", data: Any) -> None:
         self._client = client
-        self._location = _absolute(data) if isinstance(data, str | os.PathLike) else None
+        self._location = _absolute(os.fspath(data)) if isinstance(data, str | os.PathLike) else None
         # An input that is missing here too is for the reader to report.
         self._input = input_signature(self._location) if self._location else None
 
@@ -49,7 +45,7 @@ class Preflight:
 
     def _input_faults(self, seen: Any) -> Iterator[str]:
         if seen != self._input:
-            fault = "holds other contents" if isinstance(seen, str) else "cannot be read"
+            fault = "has another size or time" if isinstance(seen, str) else "cannot be read"
             yield redact(
                 f"{self._location} {fault} there. Workers read the input themselves: put it on storage that "
                 "they share with this machine, under the same path or URL, and give them its credentials."
@@ -57,27 +53,16 @@ class Preflight:
 
 
 def input_signature(location: str) -> str | None:
-    """The names and sizes of a file, folder or glob, and the ends of its first files, as one hash."""
+    """The path, size and time of each of the input's files, as one hash; None if none can be seen."""
     try:
-        fs, path = url_to_fs(location)
-        fs.invalidate_cache()
-        listed = retrying(lambda: fs.find(path, detail=True) or fs.glob(path, detail=True))
-        sizes = sorted(
-            (name, entry["size"]) for name, entry in listed.items() if entry["type"] != "directory"
-        )
-        signature = hashlib.sha256(repr(sizes).encode())
-        for name, size in sizes[:SAMPLED_FILES]:
-            if size:
-                signature.update(fs.cat_file(name, 0, min(size, SAMPLED_BYTES)))
-                signature.update(fs.cat_file(name, max(size - SAMPLED_BYTES, 0), size))
-    except (OSError, ImportError, ValueError):
+        return digest([(file.path, file.stamp) for file in retrying(lambda: find_files(location, None))])
+    except (OSError, InputError):
         return None
-    return signature.hexdigest() if sizes else None
 
 
-def _absolute(data: str | os.PathLike[str]) -> str:
-    folder = Folder.at(data)
-    return folder.fs._strip_protocol(data) if folder.is_local else os.fspath(data)
+def _absolute(location: str) -> str:
+    """A worker has a working folder of its own."""
+    return location if "://" in location else os.fspath(Path(location).expanduser().absolute())
 
 
 def _is_lost(answer: Any) -> bool:

@@ -18,7 +18,7 @@ from dask.task_spec import DataNode
 from threadpoolctl import ThreadpoolController
 
 from ivsurv.tasks.processes import ServiceError
-from ivsurv.tasks.storage import RETRY_DELAYS, is_transient
+from ivsurv.tasks.storage import RETRY_DELAYS, is_transient, retrying
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -64,16 +64,20 @@ class LocalRunner:
             if on_result and key in unreported:
                 on_result(unreported.pop(key), value)
 
-        graph = {**HighLevelGraph.merge(*(job.__dask_graph__() for job in jobs)), **self._kept}
+        graph = HighLevelGraph.merge(*(job.__dask_graph__() for job in jobs))
         get = dask.local.get_sync if self._threads == 1 else dask.threaded.get
-        # The tasks are the parallelism, and sums repeat to the last bit only at one BLAS thread count.
-        with self._pools.limit(limits=1, user_api="blas"):
-            values = get(
-                graph,
+
+        def compute() -> Any:
+            return get(
+                {**graph, **self._kept},
                 [job.key for job in jobs],
                 num_workers=self._threads,
                 callbacks=[(None, None, None, finished, None)],
             )
+
+        # The tasks are the parallelism, and sums repeat to the last bit only at one BLAS thread count.
+        with self._pools.limit(limits=1, user_api="blas"):
+            values = retrying(compute)
         for key, position in list(unreported.items()):
             finished(key, values[position])
         return list(values)

@@ -1,6 +1,8 @@
 """The commands that analyse the user's data: `run`, `check` and `serve`."""
 
+import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ivsurv.cli.flags import SOURCE
@@ -15,6 +17,9 @@ if TYPE_CHECKING:
 
 def run(given: dict[str, Any]) -> None:
     job = _job(given)
+    # The reader would say so too, but only once the server and the cluster had started.
+    if not re.search(r"://|[*?\[]", job.files.data) and not Path(job.files.data).expanduser().exists():
+        raise InputError(f"{job.files.data} does not exist.")
 
     def make_request() -> "AnalysisRequest":
         from ivsurv.flows.analysis import AnalysisRequest

@@ -7,44 +7,43 @@ from ivsurv.tasks.options.execution import ExecutionOptions
 from ivsurv.tasks.options.job import FileOptions, ScheduleOptions
 from ivsurv.tasks.options.method import MethodOptions
 from ivsurv.tasks.options.simulation import DemoOptions, SimulateOptions, StudyFileOptions
+from ivsurv.tasks.options.study import StudyOptions
 
 _EXECUTION = {"where it runs": ExecutionOptions}
 _SOURCE = "The cohort, or an analysis file (.toml) of options. Flags override the file."
-
-
-def _analysis_groups() -> Groups:
-    return {"files": FileOptions, "the cohort": CohortOptions, "the method": MethodOptions, **_EXECUTION}
-
-
-def _study_groups() -> Groups:
-    from ivsurv.tasks.options.study import StudyOptions
-
-    return {"files": StudyFileOptions, "the study": StudyOptions, **_EXECUTION}
-
+_ANALYSIS: Groups = {
+    "files": FileOptions,
+    "the cohort": CohortOptions,
+    "the method": MethodOptions,
+    **_EXECUTION,
+}
 
 COMMANDS = (
-    Command("run", "Analyse a cohort and write a result folder.", analysis.run, _analysis_groups, _SOURCE),
-    Command(
-        "check", "Validate and describe a cohort, with no fitting.", analysis.check, _analysis_groups, _SOURCE
-    ),
+    Command("run", "Analyse a cohort and write a result folder.", analysis.run, _ANALYSIS, _SOURCE),
+    Command("check", "Validate and describe a cohort, with no fitting.", analysis.check, _ANALYSIS, _SOURCE),
     Command(
         "demo",
         "Analyse a synthetic screening trial of 142,426 subjects, with its truth drawn in.",
         synthetic.demo,
-        lambda: {"the demo": DemoOptions, **_EXECUTION},
+        {"the demo": DemoOptions, **_EXECUTION},
     ),
     Command(
         "simulate",
         "Write a synthetic cohort and its true effect.",
         synthetic.simulate,
-        lambda: {"the cohort": SimulateOptions},
+        {"the cohort": SimulateOptions},
     ),
-    Command("study", "Run a Monte Carlo study of the estimators.", synthetic.study, _study_groups),
+    Command(
+        "study",
+        "Run a Monte Carlo study of the estimators.",
+        synthetic.study,
+        {"files": StudyFileOptions, "the study": StudyOptions, **_EXECUTION},
+    ),
     Command(
         "serve",
         "Repeat an analysis on a schedule, as a Prefect deployment.",
         analysis.serve,
-        lambda: {"the schedule": ScheduleOptions},
+        {"the schedule": ScheduleOptions},
         "The analysis file (.toml), which each run reads afresh.",
     ),
 )

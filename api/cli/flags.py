@@ -2,7 +2,6 @@
 
 import argparse
 import re
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -23,8 +22,8 @@ class Command:
     name: str
     help: str
     action: Callable[[dict[str, Any]], None]
-    # The models whose fields are its flags, under their headings in --help. Called if it is chosen.
-    groups: Callable[[], Groups]
+    # The models whose fields are its flags, under their headings in --help.
+    groups: Groups
     # The help of its one positional argument, if it has one.
     source: str | None = None
 
@@ -52,11 +51,8 @@ def parse_command_line(
     parser = _Parser(prog="ivsurv", description=(ivsurv.__doc__ or "").partition("\n")[0], allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"ivsurv {ivsurv.__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")
-    arguments = sys.argv[1:] if arguments is None else arguments
     for command in commands:
-        subparser = _add_command(subparsers, command)
-        if command.name in arguments[:1]:
-            _add_flags(subparser, command.groups())
+        _add_flags(_add_command(subparsers, command), command.groups)
     namespace, unknown = parser.parse_known_args(arguments)
     given = vars(namespace)
     chosen = {command.name: command for command in commands}.get(given.pop("command"))
@@ -107,7 +103,7 @@ def _help(option: FieldInfo) -> str:
 
 
 def _describe_unknown(command: Command, words: list[str]) -> list[str]:
-    flags = {_flag(name): name for model in command.groups().values() for name in model.model_fields}
+    flags = {_flag(name): name for model in command.groups.values() for name in model.model_fields}
     return [unknown_option(word.partition("=")[0], flags) for word in words if word.startswith("--")] or [
         f"Unexpected `{' '.join(words)}`. Write a list with commas and no spaces, and a glob in quotes."
     ]

@@ -5,12 +5,14 @@ import os
 from typing import TYPE_CHECKING, Any, Final
 
 from ivsurv.cli.analysis import run_job
-from ivsurv.cli.terminal import quiet_libraries
+from ivsurv.cli.terminal import progress_display, quiet_libraries
 from ivsurv.tasks.errors import InputError
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.options.execution import ExecutionOptions
 from ivsurv.tasks.options.job import own_options, parse_group
 from ivsurv.tasks.options.simulation import DemoOptions, SimulateOptions, StudyFileOptions
+from ivsurv.tasks.options.study import StudyOptions
+from ivsurv.tasks.redaction import redact
 
 if TYPE_CHECKING:
     from ivsurv.flows.analysis import AnalysisRequest
@@ -59,7 +61,7 @@ def simulate(given: dict[str, Any]) -> None:
 
     cohort = simulate.simulate(chosen.design, chosen.subjects, chosen.seed)
     options = simulate.analysis_options(chosen.design)
-    times = parse_options(options).times or DEMO_TIMES
+    times = parse_options(options).times or ()
     about = {"design": chosen.design, "subjects": len(cohort), "seed": chosen.seed, "options": options}
     content = io.BytesIO()
     (cohort.to_csv if suffix == "csv" else cohort.to_parquet)(content, index=False)
@@ -69,15 +71,14 @@ def simulate(given: dict[str, Any]) -> None:
 
 
 def study(given: dict[str, Any]) -> None:
-    from ivsurv.tasks.options.study import StudyOptions
-
     options = parse_group(StudyOptions, given)
     execution = parse_group(ExecutionOptions, given)
     out = parse_group(StudyFileOptions, given).out
-    with quiet_libraries():
+    with quiet_libraries(), progress_display() as progress:
         from ivsurv.flows.study import run_study
 
-        run_study(options, execution, out)
+        headline = run_study(options, execution, out, progress)
+    print(f"{headline.to_string(index=False, float_format='%.3f')}\n\nResults are in {redact(out)}.")
 
 
 def _truth(design: Any, times: list[Any]) -> dict[str, Any]:
