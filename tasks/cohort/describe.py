@@ -1,15 +1,17 @@
 """The description of a cohort as text for a terminal."""
 
 from collections.abc import Iterator, Sequence
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
-from ivsurv.tasks.cohort.prepared import PreparedCohort
-from ivsurv.tasks.cohort.summary import Characteristic, Contrast, Description, Group
+from ivsurv.tasks.cohort.description import Characteristic, Contrast, Description, Group
+
+if TYPE_CHECKING:
+    from ivsurv.tasks.cohort.prepared import PreparedCohort
 
 _MOST_LEVELS_SHOWN = 12
 
 
-def describe_text(prepared: PreparedCohort) -> str:
+def describe_text(prepared: "PreparedCohort") -> str:
     description = cast(Description, prepared.description)
     split = description["instrument_split"]
     arms = ("Control", "Encouraged") if split is None else (f"Up to {split:.4g}", f"Above {split:.4g}")
@@ -36,7 +38,7 @@ def _counts(description: Description) -> list[str]:
         "Clusters": description["clusters"],
     }
     return [
-        *_table([(label, f"{count:,}") for label, count in counts.items() if count is not None]),
+        *align([(label, f"{count:,}") for label, count in counts.items() if count is not None]),
         f"Follow-up runs from {follow_up['min']:,.6g} to {follow_up['max']:,.6g}; "
         f"the last event is at {follow_up['last_event']:,.6g}.",
     ]
@@ -50,7 +52,7 @@ def _compliance(description: Description, arms: Sequence[str]) -> list[str]:
         share = cells[1]["subjects"] / max(cells[0]["subjects"] + cells[1]["subjects"], 1)
         rows.append((arm, untreated, treated, f"{share:.1%}"))
     split = "" if description["instrument_split"] is None else ", with the instrument split at its mean"
-    return [f"Compliance: subjects (events){split}", *_table(rows)]
+    return [f"Compliance: subjects (events){split}", *align(rows)]
 
 
 def _baseline(description: Description, arms: Sequence[str]) -> list[str]:
@@ -60,7 +62,7 @@ def _baseline(description: Description, arms: Sequence[str]) -> list[str]:
     rows: list[Sequence[str]] = [("Covariate", *arms, "SMD", "Untreated", "Treated", "SMD")]
     for name, levels in by_covariate.items():
         rows += _covariate_rows(name, levels)
-    return ["Baseline: mean (sd) or count (%), and standardised mean differences", *_table(rows)]
+    return ["Baseline: mean (sd) or count (%), and standardised mean differences", *align(rows)]
 
 
 def _covariate_rows(name: str, levels: list[Characteristic]) -> Iterator[Sequence[str]]:
@@ -79,22 +81,22 @@ def _covariate_rows(name: str, levels: list[Characteristic]) -> Iterator[Sequenc
 
 def _contrast_cells(contrast: Contrast) -> list[str]:
     difference = contrast["standardised_difference"]
-    return [*map(_group_cell, contrast["groups"]), "" if difference is None else f"{difference:z.2f}"]
+    return [*map(group_cell, contrast["groups"]), "" if difference is None else f"{difference:z.2f}"]
 
 
-def _group_cell(group: Group) -> str:
+def group_cell(group: Group) -> str:
     if group["percent"] is not None:
         return f"{group['count']:,} ({group['percent']:.1f}%)"
     if group["mean"] is None:
         return ""
-    return _rounded(group["mean"]) + ("" if group["sd"] is None else f" ({_rounded(group['sd'])})")
+    return rounded(group["mean"]) + ("" if group["sd"] is None else f" ({rounded(group['sd'])})")
 
 
-def _rounded(number: float) -> str:
+def rounded(number: float) -> str:
     return f"{number:,.0f}" if abs(number) >= 100 else f"{number:#.3g}"
 
 
-def _table(rows: Sequence[Sequence[str]]) -> list[str]:
+def align(rows: Sequence[Sequence[str]]) -> list[str]:
     """The first column to the left, and the others to the right. A row may stop early."""
     rows = [[" ".join(cell.splitlines()) for cell in row] for row in rows]
     widths = [max(len(row[index]) for row in rows if index < len(row)) for index in range(len(rows[0]))]

@@ -21,10 +21,11 @@ from ivsurv.tasks.cohort.hashing import Hashes
 from ivsurv.tasks.cohort.plan import make_plan
 from ivsurv.tasks.cohort.prepared import PreparedCohort
 from ivsurv.tasks.cohort.screen import Screened
-from ivsurv.tasks.cohort.source import Source, job, open_source
+from ivsurv.tasks.cohort.source import Source, open_source
 from ivsurv.tasks.cohort.summary import Sums, add_sums, describe_cohort, sum_partition
 from ivsurv.tasks.cohort.survey import Survey, survey
 from ivsurv.tasks.errors import InputError
+from ivsurv.tasks.graph import defer
 from ivsurv.tasks.options import Options
 from ivsurv.tasks.runner import Runner
 
@@ -55,7 +56,7 @@ def _finish(source: Source, found: Survey, codings: list[Coding], runner: Runner
     sizes = [size for size in profile.sizes if size]
     partitions = runner.start(
         [
-            job(_encode, screened, codings=codings)
+            defer(_encode, screened, codings)
             for screened, size in zip(found.partitions, profile.sizes, strict=True)
             if size
         ]
@@ -65,11 +66,11 @@ def _finish(source: Source, found: Survey, codings: list[Coding], runner: Runner
         float(f"{profile.columns['instrument'].total / sum(sizes):.12g}") if found.plan.continuous else None
     )
     partial_sums = [
-        job(sum_partition, partition, codings=codings, split=0.5 if split is None else split, first_row=start)
+        defer(sum_partition, partition, codings, 0.5 if split is None else split, start)
         for partition, start in zip(partitions, accumulate(sizes, initial=0), strict=False)
     ]
     counting = [_count_clusters(partitions)] if "cluster" in found.plan.columns else []
-    sums, *clusters = runner.collect([job(add_sums, *partial_sums), *counting])
+    sums, *clusters = runner.collect([defer(add_sums, *partial_sums), *counting])
     description = describe_cohort(
         sums,
         codings,
@@ -96,7 +97,7 @@ def _encode(screened: Screened, codings: Sequence[Coding]) -> pd.DataFrame:
 
 
 def _count_clusters(partitions: list[Delayed]) -> Delayed:
-    return job(_count_distinct, *(job(_clusters_of, partition) for partition in partitions))
+    return defer(_count_distinct, *(defer(_clusters_of, partition) for partition in partitions))
 
 
 def _clusters_of(partition: pd.DataFrame) -> Hashes:

@@ -36,6 +36,6 @@ class PreparedCohort:
     covariates: tuple[Covariate, ...]
     # A hash of the analysed values, whatever the file format and the partitioning.
     fingerprint: str
-    # Aggregates for the report, as JSON would hold them.
+    # Aggregates for the report, in the shape of `description.Description`.
     description: dict[str, Any]
     warnings: tuple[str, ...] = ()

@@ -2,36 +2,24 @@
 
 import os
 import sys
-import uuid
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import pandas as pd
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Task, TaskRef
-from dask.utils import funcname
 
 from ivsurv.tasks.cohort.columns import Header, named_columns
 from ivsurv.tasks.cohort.formats.detect import inspect_file
 from ivsurv.tasks.cohort.formats.files import find_files
-from ivsurv.tasks.cohort.formats.layout import Layout, RawRows, Request, fold, gather_frame
+from ivsurv.tasks.cohort.formats.layout import Layout, Part, RawRows, Request, fold, gather_frame
 from ivsurv.tasks.cohort.profile import Rows
 from ivsurv.tasks.errors import InputError
+from ivsurv.tasks.graph import defer
 from ivsurv.tasks.options import Options
 from ivsurv.tasks.runner import Runner
-
-
-def job(function: Callable[..., Any], *inputs: Delayed, **constants: Any) -> Delayed:
-    """A task under a new key, so that a cluster never answers with what it read on an earlier run."""
-    key = f"{funcname(function).strip('_')}-{uuid.uuid4().hex}"
-    # `delayed` would search the constants for Dask collections, which costs more than a small cohort does.
-    task = Task(key, partial(function, **constants), *(TaskRef(given.key) for given in inputs))
-    return Delayed(key, HighLevelGraph.from_collections(key, {key: task}, dependencies=inputs))
 
 
 @dataclass(frozen=True)
@@ -105,7 +93,7 @@ def open_source(data: Any, options: Options, runner: Runner) -> Source:
 
     if isinstance(data, str | os.PathLike):
         blocks = [
-            _Block(job(partial(part.read, positions[place])), part.rows, place)
+            _Block(defer(_read_part, part, positions[place]), part.rows, place)
             for place, layout in layouts.items()
             for part in layout.parts
         ]
@@ -131,7 +119,7 @@ def _inspect_files(
 ) -> dict[str, Layout]:
     request = Request(names, options.partition_rows, options.encoding, options.delimiter, options.sheet)
     files = find_files(path, options.sheet)
-    layouts = runner.collect([job(inspect_file, file=file, request=request) for file in files])
+    layouts = runner.collect([defer(inspect_file, file, request) for file in files])
     return {file.name: layout for file, layout in zip(files, layouts, strict=True)}
 
 
@@ -157,11 +145,15 @@ def _frame_blocks(frame: Any, positions: dict[str, int], most_rows: int) -> list
     if isinstance(frame, pd.DataFrame):
         rows = gather_frame(frame, positions)
         return [
-            _Block(job(_given, rows=rows.between(start, stop)), stop - start)
+            _Block(defer(_given, rows.between(start, stop)), stop - start)
             for start, stop in _cuts(len(rows), most_rows)
         ]
     needed = frame[[frame.columns[position] for position in positions.values()]]
-    return [_Block(job(_from_dask, part, names=list(positions)), None) for part in needed.to_delayed()]
+    return [_Block(defer(_from_dask, part, list(positions)), None) for part in needed.to_delayed()]
+
+
+def _read_part(part: Part, positions: Mapping[str, int]) -> RawRows:
+    return part.read(positions)
 
 
 def _given(rows: RawRows) -> RawRows:
@@ -177,19 +169,23 @@ def _from_dask(frame: pd.DataFrame, names: list[str]) -> RawRows:
 def _partition(
     blocks: list[_Block], most_rows: int, runner: Runner
 ) -> tuple[list[Delayed], list[int], list[tuple[int, str]]]:
-    unmeasured = runner.start([block.job for block in blocks if block.rows is None])
-    measured = zip(unmeasured, runner.collect([job(len, whole) for whole in unmeasured]), strict=True)
+    measured = iter(_measure([block.job for block in blocks if block.rows is None], runner))
     pieces, bounds = [], [0]
     starts: dict[str, int] = {}
     for block in blocks:
         whole, rows = next(measured) if block.rows is None else (block.job, block.rows)
         starts.setdefault(block.file, bounds[-1])
         for start, stop in _cuts(rows, most_rows):
-            pieces.append(
-                whole if stop - start == rows else job(RawRows.between, whole, start=start, stop=stop)
-            )
+            pieces.append(whole if stop - start == rows else defer(RawRows.between, whole, start, stop))
             bounds.append(bounds[-1] + stop - start)
     return pieces, bounds, [(start, name) for name, start in starts.items()]
+
+
+def _measure(jobs: list[Delayed], runner: Runner) -> list[tuple[Delayed, int]]:
+    if not jobs:
+        return []
+    started = runner.start(jobs)
+    return list(zip(started, runner.collect([defer(len, rows) for rows in started]), strict=True))
 
 
 def _cuts(rows: int, most_rows: int) -> Iterable[tuple[int, int]]:

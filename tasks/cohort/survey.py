@@ -6,13 +6,14 @@ import numpy as np
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
-from ivsurv.tasks.cohort.dates import DAY_FIRST, EITHER_FIRST, MONTH_FIRST
+from ivsurv.tasks.cohort.dates import DAY_FIRST, EITHER_FIRST, MONTH_FIRST, YEAR_FIRST
 from ivsurv.tasks.cohort.hashing import Hashes
 from ivsurv.tasks.cohort.numerals import MAYBE_COMMA, MAYBE_POINT
 from ivsurv.tasks.cohort.plan import Plan
 from ivsurv.tasks.cohort.profile import Profile, Rows, merge_profiles
 from ivsurv.tasks.cohort.screen import Screened, screen
-from ivsurv.tasks.cohort.source import Source, job
+from ivsurv.tasks.cohort.source import Source
+from ivsurv.tasks.graph import defer
 from ivsurv.tasks.options import Options
 from ivsurv.tasks.runner import Runner
 
@@ -41,11 +42,11 @@ def survey(source: Source, plan: Plan, options: Options, runner: Runner) -> Surv
 
 def _screen_all(source: Source, plan: Plan, runner: Runner) -> Survey:
     starts = zip(source.pieces, source.bounds, strict=False)
-    partitions = runner.start([job(screen, piece, plan=plan, first_row=start) for piece, start in starts])
+    partitions = runner.start([defer(screen, piece, plan, start) for piece, start in starts])
     profile, *repeats = runner.collect(
         [
-            job(merge_profiles, *(job(_profile_of, partition) for partition in partitions)),
-            *(job(_repeats, *(job(_ids_of, part, name=name) for part in partitions)) for name in plan.ids),
+            defer(merge_profiles, *(defer(_profile_of, partition) for partition in partitions)),
+            *(defer(_repeats, *(defer(_ids_of, part, name) for part in partitions)) for name in plan.ids),
         ]
     )
     return Survey(plan, partitions, profile, dict(zip(plan.ids, repeats, strict=True)))
@@ -102,6 +103,11 @@ def _decimal(found: Survey, source: Source) -> tuple[str, str | None]:
 def _date_order(profile: Profile) -> tuple[str, str | None]:
     day, month, either = (_showing(profile, clue) for clue in (DAY_FIRST, MONTH_FIRST, EITHER_FIRST))
     mend = "Set `date_format`, such as %d/%m/%Y or %m/%d/%Y."
+    if mixed := [column for column in _showing(profile, YEAR_FIRST) if column in (*day, *month, *either)]:
+        return MONTH_FIRST if month else DAY_FIRST, (
+            f"`{mixed[0]}` has dates in two forms, as when a spreadsheet has converted some and swapped "
+            f"their day and month. Check them. {mend}"
+        )
     if day and month:
         return (
             DAY_FIRST,

@@ -16,7 +16,6 @@ OPTIONS = {
     "treatment": "screened",
     "covariates": ["age", "bmi", "centre"],
 }
-RUNNER = LocalRunner(1)
 
 
 def clean(rows=60):
@@ -37,12 +36,12 @@ def clean(rows=60):
     )
 
 
-def prepare(data, runner=RUNNER, **options):
-    return prepare_cohort(data, parse_options(OPTIONS | options), runner)
+def prepare(data, runner=None, **options):
+    return prepare_cohort(data, parse_options(OPTIONS | options), runner or LocalRunner(1))
 
 
-def rows_of(prepared, runner=RUNNER):
-    return pd.concat(runner.collect(prepared.partitions), ignore_index=True)
+def rows_of(prepared, runner=None):
+    return pd.concat((runner or LocalRunner(1)).collect(prepared.partitions), ignore_index=True)
 
 
 def assert_same(prepared, expected):

@@ -215,6 +215,8 @@ def test_the_order_of_day_and_month_is_never_guessed():
     assert set(rows_of(prepare(frame, **DATES, date_format="%m/%d/%Y")).time) == {1}
     both = with_cells(frame, "left", {0: "13/03/2020", 1: "03/13/2020"})
     assert "with the month first" in refusal(both, **DATES)
+    half_converted = with_cells(frame, "left", {0: "13/03/2020", 1: pd.Timestamp("2020-12-03")})
+    assert "dates in two forms" in refusal(half_converted, **DATES)
 
 
 def test_dates_in_a_unit_and_in_a_filter():

@@ -19,9 +19,7 @@ from cohort.support import assert_same, clean, prepare, refusal, rows_of, saved,
 from fsspec.implementations.local import LocalFileSystem
 
 from ivsurv.tasks.cohort.formats import text as text_format
-from ivsurv.tasks.cohort.prepare import prepare_cohort
 from ivsurv.tasks.errors import InputError
-from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.runner import LocalRunner
 
 # Formats that pyreadstat and pandas cannot write, made from cohort.csv with ReadStat and xlwt.
@@ -344,8 +342,7 @@ def test_a_storage_fault_stays_an_os_error(tmp_path, monkeypatch):
 def test_rows_read_again_must_be_the_same_rows(tmp_path):
     path = tmp_path / "cohort.parquet"
     clean().to_parquet(path)
-    options = parse_options({"time": "days", "event": "died", "instrument": "arm", "treatment": "screened"})
-    prepared = prepare_cohort(path, options, LocalRunner(1))
+    prepared = prepare(path)
     clean(70).to_parquet(path)
     with pytest.raises(InputError, match="changed while"):
-        LocalRunner(1).collect(prepared.partitions)
+        rows_of(prepared)

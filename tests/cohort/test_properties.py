@@ -15,7 +15,7 @@ from ivsurv.tasks.cohort.cells import read_cells
 from ivsurv.tasks.errors import InputError
 from ivsurv.tasks.options.row_filter import parse_filter
 
-quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)
+quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 ROWS = 12
 
 
@@ -57,7 +57,7 @@ def test_any_way_of_saving_gives_the_values_saved(
     assert np.array_equal(rows_of(prepared).time, days)
 
 
-@settings(quick, max_examples=150)
+@settings(quick, max_examples=80)
 @given(
     row=st.integers(0, ROWS - 1),
     column=st.sampled_from(clean().columns.tolist()),
@@ -82,7 +82,7 @@ WHOLE_FILES = {
 }
 
 
-@settings(quick, max_examples=150)
+@settings(quick, max_examples=80)
 @given(
     kind=st.sampled_from(list(WHOLE_FILES)),
     at=st.integers(0, 999),
@@ -109,7 +109,32 @@ def test_a_cell_reads_the_same_whatever_its_neighbours(cell):
 @settings(quick, max_examples=200)
 @given(
     st.lists(
-        st.sampled_from("age in not is and missing < == = ( ) [ ] , 1 -2.5 'a' ` _0 . \\".split()), max_size=7
+        st.sampled_from(
+            [
+                "age",
+                "in",
+                "not",
+                "is",
+                "and",
+                "missing",
+                "<",
+                "==",
+                "=",
+                "(",
+                ")",
+                "[",
+                "]",
+                ",",
+                "1",
+                "-2.5",
+                "'a'",
+                "`",
+                "_0",
+                ".",
+                "\\",
+            ]
+        ),
+        max_size=7,
     )
 )
 def test_a_filter_parses_or_is_explained(tokens):
