@@ -39,7 +39,7 @@ def support_histograms(reading: Reading) -> list[Histograms]:
             Histograms(
                 "Censoring support",
                 f"Chance of {followed}",
-                "Censoring support: where the chance is near 0, few subjects stand for many, or a model stands for all.",
+                "Censoring support: where the chance is near 0, the last estimates rest on few subjects.",
                 {"All": weights["followed_histogram"]},
             )
         )
@@ -53,8 +53,8 @@ def support_figure(reading: Reading, histograms: list[Histograms]) -> Figure:
             reversed(each.counts.items()), (drawing.BLUE, drawing.RED), strict=False
         ):
             shares = np.array(counts) / max(sum(counts), 1)
-            look = {"facecolor": (colour, 0.3), "edgecolor": colour, "linewidth": 0.9}
-            ax.stairs(shares, reading.diagnostics["probability_edges"], fill=True, label=name, **look)
+            edges = reading.diagnostics["probability_edges"]
+            ax.stairs(shares, edges, fill=True, label=name, facecolor=(colour, 0.3), edgecolor=colour, lw=0.9)
         if len(each.counts) > 1:
             ax.legend(
                 loc="lower right",

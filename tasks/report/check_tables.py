@@ -37,8 +37,8 @@ def weights_table(reading: Reading) -> Table | None:
         f"{reading.options['min_probability']:g}" if relative is None else f"{relative:.1%} of its average"
     )
     legend = (
-        f"A probability that becomes a weight is kept above {floor}. Effective subjects is the size of an "
-        f"equally weighted cohort with the same precision, out of {subjects:,}."
+        f"A probability that becomes a weight is kept above {floor}. Effective subjects, out of "
+        f"{subjects:,}, falls as the instrument and sampling weights grow unequal."
     )
     return Table.of_columns(
         "Subjects whose weights were bounded", "Estimator", list(map(Row, weights)), columns, legend
@@ -62,9 +62,10 @@ def fit_table(reading: Reading) -> Table:
     }
     held_out = reading.options["folds"] > 1
     legend = (
-        "Observed and expected outcomes should be close; a hazard's are counted only as far as the times asked for need. "
-        "Gain is the log-likelihood gained over a model with no covariates, for each 1,000 subjects. Near zero means "
-        "that there was little to learn, as with a randomised instrument; well below zero means overfitting."
+        "Observed and expected outcomes should be close; a hazard's are counted only as far as the times "
+        "asked for need. Gain is the log-likelihood gained over a model with no covariates, for each 1,000 "
+        "subjects. Near zero means that there was little to learn, as with a randomised instrument; well "
+        "below zero means overfitting."
     )
     title = f"Fit of each model on {'held-out subjects' if held_out else 'the subjects it was fitted to'}"
     return Table.of_columns(title, "Model", [Row(_model_label(name)) for name in fits], columns, legend)

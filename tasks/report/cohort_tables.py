@@ -3,14 +3,13 @@
 from collections.abc import Iterator
 from itertools import groupby
 
-from ivsurv.tasks.cohort import describe
+from ivsurv.tasks.cohort.describe import group_cell
 from ivsurv.tasks.cohort.summary import Characteristic
 from ivsurv.tasks.report import text
 from ivsurv.tasks.report.reading import Reading
 from ivsurv.tasks.report.tables import Row, Table
 
 _MOST_LEVELS = 25
-group_cell = getattr(describe, "group_cell", None) or describe._group_cell
 
 
 def counts_table(reading: Reading) -> Table:
@@ -32,7 +31,10 @@ def counts_table(reading: Reading) -> Table:
     rows += [Row(label, [f"{cohort[key]:,}"]) for label, key in optional.items() if cohort[key]]
     mean, longest = (cohort["follow_up"][key] for key in ("mean", "max"))
     decimals = text.decimals_for(mean / 10, 0, 6)
-    legend = f"Follow-up averages {text.number(mean, decimals)} {reading.unit or 'units of time'}, and the longest is {text.number(longest, decimals)}."
+    legend = (
+        f"Follow-up averages {text.number(mean, decimals)} {reading.unit or 'units of time'}, "
+        f"and the longest is {text.number(longest, decimals)}."
+    )
     return Table("Rows and subjects", ["", "Number"], rows, legend)
 
 
@@ -94,8 +96,8 @@ def baseline_table(reading: Reading) -> Table | None:
         "Baseline characteristics: mean (SD) or number (%)",
         ["", "All", *reading.arms, "SMD", "Untreated", "Treated", "SMD"],
         rows,
-        "SMD is the standardised mean difference, the second group less the first; beyond 0.1 is commonly read as "
-        "imbalance. A randomised instrument should be balanced. The treatment need not be.",
+        "SMD is the standardised mean difference, the second group less the first; beyond 0.1 is commonly "
+        "read as imbalance. A randomised instrument should be balanced. The treatment need not be.",
         [("", 2), ("By instrument", 3), ("By treatment", 3)],
     )
 

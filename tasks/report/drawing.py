@@ -3,9 +3,10 @@
 import io
 import threading
 import warnings
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, Literal
+from typing import Any
 
 import matplotlib.style
 import numpy as np
@@ -16,6 +17,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from PIL import Image
 
 from ivsurv.tasks.report import text
 
@@ -23,6 +25,7 @@ from ivsurv.tasks.report import text
 BLUE, RED, GREEN, PINK, ORANGE = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"
 INK, GREY = "#1c2430", "#6b7480"
 WIDTH, LEFT, RIGHT = 7.0, 1.0, 0.3  # inches; the width is a journal's two columns
+_DPI = 300
 # Between so few times a line would claim a shape that was not estimated.
 _MOST_TIMES_AS_POINTS = 4
 
@@ -59,7 +62,8 @@ class NotebookFigure(Figure):
     """A notebook shows a plain Figure only once pyplot has been set up."""
 
     def _repr_png_(self) -> bytes:
-        return export(self, "png", dpi=110)
+        with house_style():
+            return _render(self, "png", dpi=110)
 
 
 @contextmanager
@@ -71,13 +75,26 @@ def house_style() -> Iterator[None]:
         yield
 
 
-def export(figure: Figure, form: Literal["png", "svg"], dpi: int = 300) -> bytes:
+def _render(figure: Figure, form: str, **settings: Any) -> bytes:
     content = io.BytesIO()
-    # With no date in it, the same result gives the same file.
-    metadata = dict.fromkeys(["Date", "Creator", "Format", "Type"] if form == "svg" else ["Software"])
-    with house_style(), warnings.catch_warnings():
+    with warnings.catch_warnings():
+        # One for each letter that no installed font has. The SVG keeps those letters.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        figure.savefig(content, format=form, dpi=dpi, metadata=metadata)
+        figure.savefig(content, format=form, **settings)
+    return content.getvalue()
+
+
+def as_svg(figure: Figure) -> bytes:
+    # With no date in it, the same result gives the same file.
+    return _render(figure, "svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
+
+
+def as_png(figure: Figure) -> bytes:
+    """Encoded here: journals want no alpha channel, and run-length coding takes half the time."""
+    pixels, width = _render(figure, "rgba", dpi=_DPI), round(WIDTH * _DPI)
+    image = Image.frombytes("RGB", (width, len(pixels) // (4 * width)), pixels, "raw", "RGBX")
+    content = io.BytesIO()
+    image.save(content, "png", dpi=(_DPI, _DPI), compress_type=zlib.Z_RLE)
     return content.getvalue()
 
 
@@ -109,14 +126,18 @@ def label(axis: Axis, words: str) -> None:
 
 def as_percent(axis: Axis) -> None:
     """The data stay probabilities, as in the table, so that a user can draw over them."""
-    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
     axis.set_major_formatter(
         FuncFormatter(lambda value, _: f"{round(100 * value, 8):z,g}".replace("-", "\N{MINUS SIGN}"))
     )
 
 
-def time_axis(ax: Axes, last: float, words: str, ticks: int = 8) -> None:
-    ax.set_xlim(0, 1.04 * last or 1)
+def time_axis(ax: Axes, curves: Iterable[pd.DataFrame], words: str, ticks: int = 8) -> None:
+    """From 0 to the last time at which one of the curves has an estimate."""
+    estimates = pd.concat([rows["estimate"] for rows in curves], axis=1)
+    known = estimates.dropna(how="all").index
+    last = (known if len(known) else estimates.index).max()
+    ax.set_xlim(0, last * (1.15 if len(known) <= _MOST_TIMES_AS_POINTS else 1.03) or 1)
     ax.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: text.exact(value)))
     label(ax.xaxis, words)

@@ -46,13 +46,19 @@ def _with_intervals(reading: Reading, rows: pd.DataFrame) -> list[str]:
     return [reading.points_with_interval(row) for _, row in rows.iterrows()]
 
 
-def _selection(reading: Reading, times: Sequence[float]) -> str:
-    asked = len(reading.effect)
-    return (
-        f"{len(times)} of {asked:,} times are shown; the table of estimates has them all."
-        if len(times) < asked
-        else ""
-    )
+def _what_is_not_shown(reading: Reading, times: Sequence[float]) -> str:
+    hidden = reading.effect.drop(list(times))
+    if hidden.empty:
+        return ""
+    shown = f"{len(times)} of {len(reading.effect):,} times are shown; the table of estimates has them all."
+    sentences = [shown]
+    for note, rows in hidden.groupby(hidden["note"].map(caution), sort=False):
+        if note:
+            first, last = rows.index[[0, -1]]
+            several = f"{len(rows):,} times from {text.exact(first)} to {text.exact(last)}"
+            verdict = "Caution" if rows["estimate"].count() else "No estimate"
+            sentences.append(f"{verdict} at {reading.when(last) if first == last else several} ({note}).")
+    return " ".join(sentences)
 
 
 def effect_table(reading: Reading, times: Sequence[float], *, always_robust: bool) -> Table:
@@ -66,9 +72,9 @@ def effect_table(reading: Reading, times: Sequence[float], *, always_robust: boo
         "Bootstrap": _spans(reading, rows, "bootstrap_") if reading.main.has_influence_function else [],
         "Truth": [] if reading.truth is None else list(map(reading.points, reading.truth.reindex(times))),
     }
-    title = f"Difference in the probability of {reading.outcome}, in percentage points ({estimator_label(reading.main.name)})"
+    title = f"Difference in the probability of {reading.outcome}, in percentage points ({reading.main.name})"
     return Table.of_columns(
-        title, reading.time_label, _time_rows(reading, times), columns, _selection(reading, times)
+        title, reading.time_label, _time_rows(reading, times), columns, _what_is_not_shown(reading, times)
     )
 
 
@@ -143,7 +149,8 @@ def curve_table(reading: Reading, times: Sequence[float]) -> Table:
         label: _with_intervals(reading, reading.rows(f"{reading.kind}_{arm}").loc[list(times)])
         for label, arm in (("With treatment", "treated"), ("Without", "untreated"))
     }
-    title = f"Probability of {reading.outcome}, % ({reading.level} interval)"
+    among = "among compliers" if reading.main.instrumented else "as treated"
+    title = f"Probability of {reading.outcome} {among}, % ({reading.level} interval)"
     return Table.of_columns(title, reading.time_label, _time_rows(reading, times), columns)
 
 

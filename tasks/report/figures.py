@@ -1,7 +1,6 @@
 """Figures of the estimates."""
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,7 @@ _LIMITS = ["estimate", "lower", "upper", "band_lower", "band_upper"]
 # Another estimator may stretch the main one's scale by this factor, and no more.
 _LARGEST_STRETCH = 2.5
 _LINE = 0.17  # inches
+_DIGIT = 0.012  # of the time axis
 
 
 def plot_effect(result: Result, ax: Axes | None = None) -> Figure:
@@ -38,14 +38,12 @@ def plot_effect(result: Result, ax: Axes | None = None) -> Figure:
 
 
 def effect_figure(reading: Reading) -> Figure:
-    legend_lines = math.ceil(
-        (len(reading.estimators) + 2 + reading.is_weak() + (reading.truth is not None)) / 4
-    )
-    bottom = 0.72 + _LINE * len(reading.at_risk.columns)
-    figure, (ax,) = drawing.panels(2.9, top=0.2 + _LINE * legend_lines, bottom=bottom)
-    _draw_effect(
-        ax, reading, legend_columns=4 if legend_lines == 1 else 3 if len(reading.estimators) < 4 else 4
-    )
+    entries = len(reading.estimators) + 2 + reading.is_weak() + (reading.truth is not None)
+    # Other estimators and a weak instrument have long labels.
+    columns = 3 if len(reading.estimators) > 1 or reading.is_weak() else 4
+    top, bottom = 0.2 + _LINE * math.ceil(entries / columns), 0.72 + _LINE * len(reading.at_risk.columns)
+    figure, (ax,) = drawing.panels(2.9, top=top, bottom=bottom)
+    _draw_effect(ax, reading, columns)
     _draw_at_risk(ax, reading)
     return figure
 
@@ -54,11 +52,6 @@ def _by_estimator(reading: Reading) -> dict[str, pd.DataFrame]:
     """The main estimator first."""
     names = sorted(reading.estimators, key=lambda name: name != reading.main.name)
     return {name: reading.rows(reading.quantity, estimator=name) for name in names}
-
-
-def _last_time(reading: Reading, curves: Iterable[pd.DataFrame]) -> float:
-    times = [time for rows in curves if (time := rows["estimate"].last_valid_index()) is not None]
-    return max(times, default=reading.effect.index[-1])
 
 
 def _extent(*values: Any) -> tuple[float, float]:
@@ -80,9 +73,8 @@ def _effect_label(reading: Reading) -> str:
 
 def _draw_effect(ax: Axes, reading: Reading, legend_columns: int) -> None:
     (_, main), *others = (curves := _by_estimator(reading)).items()
-    last = _last_time(reading, curves.values())
     drawing.zero_line(ax)
-    drawing.time_axis(ax, last, reading.time_label)
+    drawing.time_axis(ax, curves.values(), reading.time_label)
     drawing.as_percent(ax.yaxis)
     drawing.label(ax.yaxis, _effect_label(reading))
 
@@ -91,7 +83,9 @@ def _draw_effect(ax: Axes, reading: Reading, legend_columns: int) -> None:
         estimator_label(reading.main.name) if others or not reading.main.instrumented else "Complier effect"
     )
     entries = {
-        name: drawing.draw_estimate(ax, main, BLUE) if reading.time is not None else None,
+        name + _off_scale(main, -1, 1): drawing.draw_estimate(ax, main, BLUE)
+        if reading.time is not None
+        else None,
         f"{reading.level} interval": drawing.draw_range(ax, main, "", BLUE, 0.28),
         f"{reading.level} simultaneous band": band,
     }
@@ -100,7 +94,7 @@ def _draw_effect(ax: Axes, reading: Reading, legend_columns: int) -> None:
         entries["Robust set, where bounded"] = _draw_robust_set(ax, main)
         in_view.append(main[["robust_lower", "robust_upper"]])
     if reading.truth is not None:
-        truth = reading.truth.loc[:last].to_frame("estimate")
+        truth = reading.truth.reindex(reading.estimated.index).to_frame("estimate")
         entries["Truth"] = drawing.draw_estimate(
             ax, truth, INK, linewidth=1.1, linestyle=(0, (4, 2)), marker="x"
         )
@@ -113,8 +107,7 @@ def _draw_effect(ax: Axes, reading: Reading, legend_columns: int) -> None:
             low, high = wider
     low, high = _padded(low, high)
     for place, (name, rows) in enumerate(others, 1):
-        off_scale = ", off scale" if not rows["estimate"].dropna().between(low, high).all() else ""
-        entries[estimator_label(name) + off_scale] = drawing.draw_estimate(
+        entries[estimator_label(name) + _off_scale(rows, low, high)] = drawing.draw_estimate(
             ax,
             rows,
             _COLOURS[place],
@@ -127,6 +120,11 @@ def _draw_effect(ax: Axes, reading: Reading, legend_columns: int) -> None:
     if shown := {name: artist for name, artist in entries.items() if artist}:
         drawing.legend_above(ax, shown, legend_columns)
     _draw_caveat(ax, reading)
+
+
+def _off_scale(rows: pd.DataFrame, low: float, high: float) -> str:
+    inside = rows["estimate"].dropna().between(low, high)
+    return "" if inside.all() else ", partly off scale" if inside.any() else ", off scale"
 
 
 def _draw_robust_set(ax: Axes, rows: pd.DataFrame) -> Any:
@@ -146,25 +144,30 @@ def _draw_caveat(ax: Axes, reading: Reading) -> None:
     if reading.time is None:
         words = "No estimate at the times asked for"
     elif reading.is_weak():
-        words = "Weak instrument: the interval and band can mislead"
+        words = "Weak instrument: estimates and intervals can mislead"
     elif reading.wrong_way:
         words = "The instrument lowers the uptake of treatment: check the coding"
     else:
         return
+    low, high = ax.get_ylim()
+    ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high and reading.time is not None])
+    ax.set_ylim(low, high + 0.16 * (high - low))
     box = {"facecolor": "white", "edgecolor": GREY, "linewidth": 0.5, "pad": 4}
-    ax.text(0.5, 0.95, words, transform=ax.transAxes, ha="center", va="top", bbox=box, zorder=5)
+    ax.text(0.5, 0.96, words, transform=ax.transAxes, ha="center", va="top", bbox=box, zorder=5)
 
 
 def _draw_at_risk(ax: Axes, reading: Reading) -> None:
     """The counts exist only at the times asked for, so those become the ticks."""
     last, counts = ax.get_xlim()[1], reading.at_risk
-    ticks = [0.0]
-    for time in spread_out(counts.loc[:last].index.to_numpy(), 10):
-        if time - ticks[-1] >= 0.085 * last:
-            ticks.append(time)
-    ax.set_xticks(ticks)
     sizes = np.array([cell["subjects"] for cell in reading.cohort["compliance"]])
     at_start = sizes.reshape(len(counts.columns), -1).sum(axis=1)
+    candidates = spread_out(counts.loc[:last].index.to_numpy(), 10)
+    widest = max(map(len, (text.number(at_start.max()), *map(text.exact, candidates))))
+    ticks = [0.0]
+    for time in candidates:
+        if time - ticks[-1] >= _DIGIT * (widest + 1) * last:
+            ticks.append(time)
+    ax.set_xticks(ticks)
 
     def write(words: str, time: float, line: int, across: float = 0, **style: Any) -> None:
         offset = (across, -72 * (0.58 + _LINE * line))
@@ -196,7 +199,7 @@ def estimators_figure(reading: Reading) -> Figure:
         drawing.draw_range(ax, rows, "", _COLOURS[place], 0.25)
         drawing.draw_estimate(ax, rows, _COLOURS[place], linewidth=1.3)
         lowest = place + columns >= len(curves)
-        drawing.time_axis(ax, _last_time(reading, curves.values()), reading.time_label if lowest else "", 4)
+        drawing.time_axis(ax, curves.values(), reading.time_label if lowest else "", 5)
         drawing.as_percent(ax.yaxis)
         ax.set_ylim(_padded(*(shared if near[place] else _extent(extents[0], extents[place]))))
         ax.set_title(estimator_label(name) + ("" if near[place] else ", own scale"), y=1)
@@ -217,12 +220,13 @@ def curves_figure(reading: Reading) -> Figure:
         entries[f"{among}, {words}"] = drawing.draw_estimate(
             ax, rows, _COLOURS[place], linestyle=_DASHES[place], marker=_MARKERS[place], linewidth=1.4
         )
-    drawing.time_axis(ax, _last_time(reading, [reading.effect]), reading.time_label)
+    drawing.time_axis(ax, [reading.effect], reading.time_label)
     drawing.as_percent(ax.yaxis)
     drawing.label(ax.yaxis, "Cumulative incidence (%)" if reading.competing else "Free of the event (%)")
     low, high = ax.get_ylim()
     ax.set_ylim((0, min(high, 1.01)) if reading.competing else (max(low, -0.01), 1 + 0.02 * (1 - low)))
     drawing.legend_above(ax, entries)
+    _draw_caveat(ax, reading)
     return figure
 
 

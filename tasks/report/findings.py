@@ -14,7 +14,8 @@ def main_finding(reading: Reading) -> str:
         reasons = "; ".join(dict.fromkeys(filter(None, map(caution, reading.effect["note"]))))
         return f"There is no estimate at any of the times asked for: {reasons or 'there are no compliers'}."
     row = reading.effect.loc[reading.time]
-    subject = f"the probability of {reading.outcome} {'by' if reading.competing else 'at'} {reading.when(reading.time)}"
+    when = f"{'by' if reading.competing else 'at'} {reading.when(reading.time)}"
+    subject = f"the probability of {reading.outcome} {when}"
     if reading.is_weak():
         return _weak_finding(reading, row, subject)
     if abs(row["estimate"]) > 1:
@@ -44,7 +45,10 @@ def main_finding(reading: Reading) -> str:
 
 
 def _weak_finding(reading: Reading, row: pd.Series, subject: str) -> str:
-    opening = f"The instrument is too weak for a reliable estimate of how treatment changes {subject} among compliers"
+    opening = (
+        "The instrument is too weak for a reliable estimate of how treatment changes "
+        f"{subject} among compliers"
+    )
     lower, upper = row["robust_lower"], row["robust_upper"]
     if not text.is_known(lower):
         return f"{opening}. Use `if-hazard`, whose robust confidence set allows for that."
@@ -72,12 +76,14 @@ def context(reading: Reading) -> list[str]:
     """What must be read with the main finding."""
     if reading.time is None:
         return [f"Follow-up ends at {reading.when(reading.cohort['follow_up']['max'])}."]
-    return [
-        *_at_the_time(reading, reading.time),
-        *_choice_of_time(reading, reading.time),
-        *_band(reading),
-        *_truth(reading, reading.time),
-    ]
+    points = (
+        _at_the_time(reading, reading.time),
+        _choice_of_time(reading, reading.time),
+        _band(reading),
+        _censoring(reading),
+        _truth(reading, reading.time),
+    )
+    return list(filter(None, map(" ".join, points)))
 
 
 def _at_the_time(reading: Reading, time: float) -> Iterator[str]:
@@ -99,7 +105,7 @@ def _choice_of_time(reading: Reading, time: float) -> Iterator[str]:
     if note := caution(reading.effect.loc[time, "note"]):
         yield f"This is the last time with an estimate, and it carries a caution ({note})."
     elif time != reading.effect.index[-1]:
-        yield "The time quoted is the last of those asked for that has an estimate and no caution about follow-up."
+        yield "The time quoted is the last of those asked for that has an estimate and enough follow-up."
     elif len(reading.effect) > 1:
         yield "The time quoted is the last of those asked for."
 
@@ -117,7 +123,7 @@ def _band(reading: Reading) -> Iterator[str]:
     ]
     verdict = f"lies {', and '.join(found)}" if found else "includes zero at each of them"
     count = "both" if len(banded) == 2 else f"all {len(banded):,}"
-    yield f"The {reading.level} simultaneous band, which holds for {count} estimated times at once, {verdict}."
+    yield f"The {reading.level} band, which holds for {count} estimated times at once, {verdict}."
 
 
 def _which(reading: Reading, times: pd.Index, among: pd.Index) -> str:
@@ -130,14 +136,20 @@ def _which(reading: Reading, times: pd.Index, among: pd.Index) -> str:
     )
 
 
+def _censoring(reading: Reading) -> Iterator[str]:
+    if reading.main.censoring == "nonignorable":
+        yield f"`{reading.main.name}` is not valid if the study ended with subjects still free of the event."
+
+
 def _truth(reading: Reading, time: float) -> Iterator[str]:
     if reading.truth is None or time not in reading.truth.index:
         return
     true, rows = reading.truth[time], reading.estimated
     covered = reading.truth.reindex(rows.index).between(rows["band_lower"], rows["band_upper"]).sum()
     yield (
-        f"This cohort is simulated, so the truth is known: {reading.points(abs(true))} points {_direction(true)} "
-        f"at {reading.when(time)}, and inside the band at {covered:,} of {len(rows):,} times."
+        f"This cohort is simulated, so the truth is known: {reading.points(abs(true))} points "
+        f"{_direction(true)} at {reading.when(time)}, and inside the band at {covered:,} of "
+        f"{len(rows):,} times."
     )
 
 
@@ -164,22 +176,27 @@ def subgroup_finding(reading: Reading) -> str:
     if not text.is_known(test["p_value"]):
         return f"At {when} too few subgroups have an estimate to test whether they differ."
     p = text.p_value(test["p_value"])
-    sentence = f"The test that the effect at {when} is the same in each subgroup gives p {'' if '<' in p else '= '}{p} ({test['note']})."
+    sentence = (
+        f"The test that the effect at {when} is the same in each subgroup gives "
+        f"p {'' if '<' in p else '= '}{p} ({test['note']})."
+    )
     if any(map(reading.is_weak, reading.subgroups)):
         sentence += " The instrument is weak in a subgroup, so the test can mislead."
     return sentence
 
 
-def sensitivity_finding(reading: Reading, time: float | None) -> str:
-    tipping = reading.rows("direct_effect_to_undo")
-    if time is None or tipping.empty or not text.is_known(size := tipping.loc[time, "estimate"]):
+def sensitivity_finding(reading: Reading) -> str:
+    if not reading.diagnostics["sensitivity"]:
         return ""
+    time = reading.diagnostics["sensitivity"]["time"]
+    size, when = reading.rows("direct_effect_to_undo").at[time, "estimate"], reading.when(time)
     if size == 0:
-        return f"At {reading.when(time)} the confidence set already includes zero, with no direct effect of the instrument."
+        return f"At {when} the confidence set already includes zero: there is no finding to undo."
     return (
-        f"The finding at {reading.when(time)} would be undone if the instrument itself, other than through treatment, "
-        f"{'raised' if size > 0 else 'lowered'} the probability of {reading.outcome} by {reading.points(abs(size))} "
-        "percentage points on average in the whole cohort: zero would then enter the confidence set."
+        f"The finding at {when} would be undone if the instrument itself, other than through treatment, "
+        f"{'raised' if size > 0 else 'lowered'} the probability of {reading.outcome} by "
+        f"{reading.points(abs(size))} percentage points on average in the whole cohort: "
+        "zero would then enter the confidence set."
     )
 
 
@@ -187,11 +204,7 @@ def changes_finding(reading: Reading) -> str:
     changes = reading.diagnostics.get("changes")
     if not changes:
         return ""
-    counts = " and ".join(
-        f"{name} stayed at {after:,}" if before == after else f"{name} went from {before:,} to {after:,}"
-        for name in ("subjects", "events")
-        for before, after in [(changes[name]["before"], changes[name]["after"])]
-    )
+    counts = " and ".join(_change(name, **changes[name]) for name in ("subjects", "events"))
     options = ", ".join(f"`{name}`" for name in changes["options"])
     return (
         f"Since the run of {changes['previous']}, {counts}. "
@@ -200,8 +213,12 @@ def changes_finding(reading: Reading) -> str:
     )
 
 
-def title(reading: Reading) -> str:
-    treatment, event = (f'"{reading.options[role]}"' for role in ("treatment", "event"))
-    if not reading.main.instrumented:
-        return f"As-treated comparison of {treatment} on the time to {event}"
-    return f"Effect of {treatment} on the time to {event}"
+def _change(name: str, before: int, after: int) -> str:
+    return f"{name} stayed at {after:,}" if before == after else f"{name} went from {before:,} to {after:,}"
+
+
+def title(reading: Reading, quotes: str = '""') -> str:
+    treatment, event = (reading.options[role].join(quotes) for role in ("treatment", "event"))
+    if reading.main.instrumented:
+        return f"Effect of the treatment {treatment} on the event {event}"
+    return f"Association of the treatment {treatment} with the event {event}"

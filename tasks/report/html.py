@@ -29,25 +29,28 @@ _MOST_TIMES, _MOST_TIMES_IN_BRIEF = 12, 6
 
 
 def report_files(result: Result) -> dict[str, bytes]:
-    """`report.html`, and each figure under `figures/` as SVG and as PNG at 300 dpi."""
+    """`report.html`, and the figures of the estimates under `figures/`, as SVG and as PNG at 300 dpi."""
     reading = Reading(result)
+    histograms = check_figures.support_histograms(reading) if reading.time is not None else []
     with drawing.house_style():
         drawn = _figures(reading)
-    vectors = {name: drawing.export(figure, "svg") for name, figure in drawn.items()}
+        checks = {"support": check_figures.support_figure(reading, histograms)} if histograms else {}
+        vectors = {name: drawing.as_svg(figure) for name, figure in (drawn | checks).items()}
+        bitmaps = {name: drawing.as_png(figure) for name, figure in drawn.items()}
     page = _template().render(
         reading=reading,
         options=reading.options,
         findings=findings,
         tables=_tables(reading),
         images={name: b64encode(vector).decode() for name, vector in vectors.items()},
-        histograms=check_figures.support_histograms(reading),
+        histograms=histograms,
         analysis_file=analysis_file(reading.run),
         weak_f=WEAK_F,
     )
     return {
         "report.html": page.encode(),
-        **{f"figures/{name}.svg": vector for name, vector in vectors.items()},
-        **{f"figures/{name}.png": drawing.export(figure, "png") for name, figure in drawn.items()},
+        **{f"figures/{name}.svg": vectors[name] for name in drawn},
+        **{f"figures/{name}.png": bitmaps[name] for name in drawn},
     }
 
 
@@ -63,8 +66,6 @@ def _figures(reading: Reading) -> dict[str, Figure]:
     # Its interval is the ordinary one, which a weak instrument makes misleading.
     if reading.diagnostics["sensitivity"] and not reading.is_weak():
         drawn["sensitivity"] = figures.sensitivity_figure(reading)
-    if histograms := check_figures.support_histograms(reading):
-        drawn["support"] = check_figures.support_figure(reading, histograms)
     return drawn
 
 
@@ -110,7 +111,7 @@ def _finalise(value: Any) -> Any:
 
 def _prose(sentence: str) -> Markup:
     """Messages put the names of options between backticks."""
-    return Markup(re.sub(r"`([\w .=-]+)`", r"<code>\1</code>", escape(text.printable(sentence))))
+    return Markup(re.sub(r"`([\w .=-]+)`", r"<code>\1</code>", str(escape(text.printable(sentence)))))
 
 
 def _cell(content: str) -> Markup:

@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ivsurv.estimators.arrays import Floats
-
-from ivsurv.estimators.scores import ITT
 from ivsurv.estimators.settings import ESTIMATORS
 from ivsurv.tasks.report import text
 from ivsurv.tasks.result import Result
@@ -51,14 +49,14 @@ class Reading:
         self.options: dict[str, Any] = result.run["options"]
         self.cohort: dict[str, Any] = result.diagnostics["cohort"]
         self.estimators: list[str] = list(self.table["estimator"].unique())
-        # The one that the diagnostics describe: the first that can give a complier effect with its own interval.
+        # As in the diagnostics: the first that gives a complier effect with an interval of its own.
         self.main = min(
             (ESTIMATORS[name] for name in self.estimators),
             key=lambda each: (not each.instrumented, not each.has_influence_function),
         )
         self.competing = bool(self.options["competing_value"])
         self.kind = "incidence" if self.competing else "survival"
-        self.quantity, self.itt = f"{self.kind}_difference", ITT[self.kind]
+        self.quantity, self.itt = f"{self.kind}_difference", "incidence_itt" if self.competing else "itt"
         self.outcome = "having had the event" if self.competing else "being free of the event"
         self.level = f"{100 * self.options['confidence']:g}%"
         self._places: dict[Hashable, Any] = self.table.groupby(["estimator", "quantity", "group"]).indices
@@ -155,11 +153,11 @@ class Reading:
 
     @cached_property
     def decimals(self) -> int:
-        """Of percentage points: one, or more where the event is so rare or the cohort so large as to need them."""
+        """Of percentage points: one, or more for a rare event or a large cohort."""
         if self.time is None:
             return 1
-        row = self.effect.loc[self.time]
-        error = 2 * row["se"] if text.is_known(row["se"]) else abs(row["estimate"])
+        rows = self.estimated
+        error = 2 * rows["se"].median() if rows["se"].any() else rows["estimate"].abs().max()
         return text.decimals_for(100 * error, 1, 4)
 
     def points(self, difference: float | None) -> str:

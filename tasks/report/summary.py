@@ -30,14 +30,14 @@ def _sections(reading: Reading) -> Iterator[list[str]]:
     sizes = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
     yield _wrap(f"{findings.title(reading)}: {sizes}.")
     yield _wrap(findings.main_finding(reading))
-    yield _wrap(" ".join(findings.context(reading)))
+    points = filter(None, (*findings.context(reading), findings.compliers(reading)))
+    yield [line for point in points for line in _wrap(f"- {point}", "  ")]
     yield _lay_out(effect_tables.effect_table(reading, reading.shown_times(_MOST_TIMES), always_robust=False))
     if time is not None and len(reading.estimators) > 1:
         yield _lay_out(effect_tables.estimators_at(reading, time))
     if time is not None and reading.subgroups:
         subgroups = effect_tables.subgroup_table(reading, time, with_contrasts=False)
         yield _lay_out(subgroups) + _wrap(findings.subgroup_finding(reading))
-    yield _wrap(findings.compliers(reading))
     if changed := findings.changes_finding(reading):
         yield _wrap(changed)
         if changes := effect_tables.changes_table(reading, reading.shown_times(_MOST_TIMES)):

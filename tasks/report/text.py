@@ -48,7 +48,7 @@ def with_interval(estimate: str, lower: str, upper: str) -> str:
 def p_value(value: float) -> str:
     if not is_known(value):
         return ""
-    return "< 0.001" if value < 0.001 else f"{value:.{3 if value < 0.1 else 2}f}"
+    return "< 0.001" if value < 0.001 else f"{value:.{3 if value < 0.0995 else 2}f}"
 
 
 def decimals_for(error: float, least: int, most: int) -> int:
