@@ -10,6 +10,7 @@ from jinja2 import Environment, StrictUndefined, Template
 from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
+from ivsurv.estimators.settings import WEAK_F
 from ivsurv.tasks.report import (
     check_figures,
     check_tables,
@@ -20,7 +21,7 @@ from ivsurv.tasks.report import (
     findings,
     text,
 )
-from ivsurv.tasks.report.reading import WEAK_F, Reading
+from ivsurv.tasks.report.reading import Reading
 from ivsurv.tasks.report.reproduce import analysis_file
 from ivsurv.tasks.report.tables import Table
 from ivsurv.tasks.result import Result

@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ivsurv.estimators.arrays import Floats
-from ivsurv.estimators.settings import ESTIMATORS
+from ivsurv.estimators.settings import ESTIMATORS, WEAK_F
 from ivsurv.tasks.report import text
 from ivsurv.tasks.result import Result
 
-WEAK_F = 10
 _ABOUT_INTERVALS = re.compile("robust set|bootstrap")
 _TWO_RAYS = re.compile(r"two rays: up to (\S+), and from ([^\s;]+)")
 _PLURAL_UNITS = ("hours", "days", "weeks", "months", "years")
