@@ -9,7 +9,6 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
-from uuid import UUID
 
 import httpx
 from prefect import flow, task
@@ -85,7 +84,7 @@ class FlowProgress:
 
     def __init__(self, terminal: Progress | None = None) -> None:
         self._terminal = terminal
-        self._bars: dict[str, UUID] = {}
+        self._bars: dict[str, Any] = {}
         self._next_update = 0.0
 
     def __call__(self, name: str, done: int, total: int) -> None:

@@ -39,7 +39,8 @@ class Helper:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
-                env={**environment, "PYTHONPATH": import_path},
+                # Its temporary files go when its folder does.
+                env={**environment, "PYTHONPATH": import_path, "TMPDIR": str(self.folder)},
                 # Ctrl-C reaches only us, and we stop the helpers in order.
                 start_new_session=True,
             )

@@ -95,15 +95,18 @@ class ClusterRunner:
     def __init__(
         self, client: "Client", patience: float = 120, vet: Callable[[list[str]], None] | None = None
     ) -> None:
-        self.client = client
+        # Its annotations allow for a client that has not connected, and this one has.
+        self.client: Any = client
         self._patience = patience
         self._vet = vet
         self._vetted: set[str] = set()
 
     def start(self, jobs: Sequence[Delayed]) -> list[Delayed]:
-        return list(self.client.persist(list(jobs), optimize_graph=False))
+        return list(self.client.persist(list(jobs), optimize_graph=False)) if jobs else []
 
     def collect(self, jobs: Sequence[Delayed], on_result: OnResult | None = None) -> list[Any]:
+        if not jobs:
+            return []
         futures = dict(enumerate(self.client.compute(list(jobs), optimize_graph=False)))
         values: list[Any] = [None] * len(jobs)
         delays = iter(RETRY_DELAYS)
