@@ -117,8 +117,8 @@ def factorize(column: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
     """Each cell's position among the distinct values, -1 where it is null."""
     try:
         index, distinct = column.factorize()
-    except (TypeError, pa.ArrowNotImplementedError):
-        index, distinct = column.astype(object).map(str, na_action="ignore").factorize()
+    except (TypeError, UnicodeError, pa.ArrowNotImplementedError):
+        index, distinct = column.astype(object).map(spell, na_action="ignore").factorize()
     if isinstance(distinct, pd.CategoricalIndex):
         distinct = distinct.categories.take(distinct.codes)
     return index, distinct
@@ -145,10 +145,15 @@ def _split(distinct: pd.Index) -> tuple[Floats, pa.Array]:
     for position, value in enumerate(distinct.tolist()):
         if isinstance(value, datetime.timedelta):
             stored[position] = value / datetime.timedelta(days=1)
-        elif isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
+        # An integer, of any length, reads back from its text.
+        elif isinstance(value, numbers.Real | Decimal) and not isinstance(value, int):
             stored[position] = value
         else:
-            spelt[position] = (
-                value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
-            )
+            spelt[position] = spell(value)
     return stored, pa.array(spelt, pa.large_string())
+
+
+def spell(value: object) -> str:
+    """Any cell as valid Unicode."""
+    encoded = value if isinstance(value, bytes) else str(value).encode(errors="backslashreplace")
+    return encoded.decode(errors="backslashreplace")

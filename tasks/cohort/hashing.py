@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ivsurv.tasks.cohort.cells import Cells, factorize, tidy
+from ivsurv.tasks.cohort.cells import Cells, factorize, spell, tidy
 
 Hashes = NDArray[np.uint64]
 
@@ -21,11 +21,13 @@ def hash_identifiers(column: pd.Series, cells: Cells) -> Hashes:
     hashes = _mix(_bits(cells.numbers))
     if cells.words is not None:
         hashes = np.where(cells.is_word, cells.by_word(_hash_texts(cells.words), np.uint64(0)), hashes)
+    if np.isnan(cells.numbers).all():
+        return hashes
     long = np.abs(cells.numbers) >= _EXACT_BELOW
     if column.dtype.kind not in "iuf":
         # Text such as 1.10 or 12E3 is a code, and not the same one as 1.1 or 12000.
         index, distinct = factorize(column)
-        texts = pc.utf8_lower(tidy(pa.array(distinct.astype(str).array).cast(pa.large_string())))
+        texts = pc.utf8_lower(tidy(pa.array(map(spell, distinct.tolist()), pa.large_string())))
         coded = np.asarray(pc.match_substring_regex(texts, r"^\d+e\d+$|\.\d*[1-9]0+$"))
         exact = long | np.append(coded, False).take(index)
         hashes[exact] = _hash_texts(texts.take(index[exact]))

@@ -1,5 +1,7 @@
 """Numbers written as text, and the decimal mark that they were written with."""
 
+from contextlib import suppress
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -18,15 +20,18 @@ def _numeral(decimal: str) -> str:
 
 def read_numerals(words: pa.Array, decimal: str) -> tuple[NDArray[np.float64], frozenset[str]]:
     """The exact value of each lower-case word that is a numeral (else NaN), and clues to the decimal mark."""
-    if not pc.any(pc.match_substring_regex(words, r"\d|inf")).as_py():
-        return np.full(len(words), np.nan), frozenset()
+    values = np.full(len(words), np.nan)
+    candidates = _matching(words, r"^[+\-\x{2212}]?([\d.,]|inf)")
+    if not candidates.any():
+        return values, frozenset()
+    values[candidates], clues = _read_candidates(words.filter(candidates), decimal)
+    return values, clues
+
+
+def _read_candidates(words: pa.Array, decimal: str) -> tuple[NDArray[np.float64], frozenset[str]]:
     if decimal == ".":
-        try:
-            values = words.cast(pa.float64())
-        except pa.ArrowInvalid:
-            pass
-        else:
-            return values.to_numpy(zero_copy_only=False), _plain_clues(words)
+        with suppress(pa.ArrowInvalid):
+            return words.cast(pa.float64()).to_numpy(), _plain_clues(words)
 
     words = pc.replace_substring(words, "\u2212", "-")
     valid = {mark: _matching(words, _numeral(mark)) for mark in ".,"}

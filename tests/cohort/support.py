@@ -16,6 +16,8 @@ OPTIONS = {
     "treatment": "screened",
     "covariates": ["age", "bmi", "centre"],
 }
+# The runner that holds each prepared cohort's partitions.
+_RUNNERS = {}
 
 
 def clean(rows=60):
@@ -37,11 +39,15 @@ def clean(rows=60):
 
 
 def prepare(data, runner=None, **options):
-    return prepare_cohort(data, parse_options(OPTIONS | options), runner or LocalRunner(1))
+    runner = runner or LocalRunner(1)
+    prepared = prepare_cohort(data, parse_options(OPTIONS | options), runner)
+    _RUNNERS[prepared.partitions[0].key] = runner
+    return prepared
 
 
-def rows_of(prepared, runner=None):
-    return pd.concat((runner or LocalRunner(1)).collect(prepared.partitions), ignore_index=True)
+def rows_of(prepared):
+    runner = _RUNNERS[prepared.partitions[0].key]
+    return pd.concat(runner.collect(prepared.partitions), ignore_index=True)
 
 
 def assert_same(prepared, expected):

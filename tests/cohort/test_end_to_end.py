@@ -61,7 +61,7 @@ def test_a_cluster_gives_the_local_cohort(cluster, tmp_path):
     for data in (frame, dd.from_pandas(frame, npartitions=2), *tmp_path.iterdir()):
         prepared = prepare(data, cluster, cluster="site", partition_rows=20)
         assert prepared.fingerprint == expected.fingerprint
-        pd.testing.assert_frame_equal(rows_of(prepared, cluster), rows_of(expected))
+        pd.testing.assert_frame_equal(rows_of(prepared), rows_of(expected))
 
 
 def test_a_cluster_never_answers_with_an_earlier_file(cluster, tmp_path):
@@ -69,5 +69,5 @@ def test_a_cluster_never_answers_with_an_earlier_file(cluster, tmp_path):
     with_cells(clean(), "days", {0: 111}).to_csv(path)
     still_held = prepare(path, cluster)
     with_cells(clean(), "days", {0: 222}).to_csv(path)
-    assert rows_of(prepare(path, cluster), cluster).time[0] == 222
-    assert rows_of(still_held, cluster).time[0] == 111
+    assert rows_of(prepare(path, cluster)).time[0] == 222
+    assert rows_of(still_held).time[0] == 111

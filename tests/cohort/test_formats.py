@@ -186,6 +186,14 @@ def test_frames(form, expected):
     assert max(map(len, LocalRunner(1).collect(prepared.partitions))) <= 16
 
 
+@pytest.mark.parametrize(
+    "cells", [[[1], [2]], [b"a", b"\xff"], ["a", "\udcff"], [pd.Interval(0, 1), pd.Interval(1, 2)]]
+)
+def test_cells_of_any_type_can_be_levels_and_clusters(cells):
+    prepared = prepare(clean().assign(centre=pd.Series(cells * 30, dtype=object)), cluster="centre")
+    assert len(prepared.covariates[2].levels) == prepared.description["clusters"] == 2
+
+
 def test_floats_survive_text_exactly(tmp_path):
     frame = clean(2000).assign(bmi=np.random.default_rng(1).lognormal(0, 15, 2000))
     for settings in ({}, {"sep": ";", "decimal": ","}):
@@ -324,6 +332,7 @@ def test_broken_files_are_refused_by_cause(form, tmp_path):
 def test_what_is_not_there(tmp_path):
     assert "does not exist" in refusal(tmp_path / "absent.csv")
     assert "has no file" in refusal(f"{tmp_path}/*.csv")
+    assert "not a path" in refusal("")
     assert "pandas or Dask frame or a path, not list" in refusal([1, 2])
 
 
@@ -345,4 +354,4 @@ def test_rows_read_again_must_be_the_same_rows(tmp_path):
     prepared = prepare(path)
     clean(70).to_parquet(path)
     with pytest.raises(InputError, match="changed while"):
-        rows_of(prepared)
+        LocalRunner(1).collect(prepared.partitions)

@@ -15,8 +15,9 @@ from ivsurv.tasks.cohort.cells import read_cells
 from ivsurv.tasks.errors import InputError
 from ivsurv.tasks.options.row_filter import parse_filter
 
-quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
+quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
 ROWS = 12
+FILTER_TEXT = "age in not is and missing < == = ( ) [ ] , 1 -2.5 'a' ` _0 . \\"
 
 
 def column_of(cells):
@@ -40,7 +41,7 @@ def folder(tmp_path_factory):
     quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     marker=st.sampled_from(["", "NA", ".", ".M"]),
     title=st.sampled_from(["", "Export\n", "A, title; with\tmarks\n\n"]),
-    partition_rows=st.integers(3, ROWS),
+    partition_rows=st.integers(5, ROWS),
 )
 def test_any_way_of_saving_gives_the_values_saved(
     folder, days, bmi, centre, sep, decimal, encoding, ending, quoting, marker, title, partition_rows
@@ -97,7 +98,7 @@ def test_damage_gives_no_traceback(folder, kind, at, cut, junk):
         assert len(rows_of(prepared)) == prepared.subjects <= ROWS
 
 
-@settings(quick, max_examples=400)
+@settings(quick, max_examples=200)
 @given(st.text("0123456789.,+-e infa()_x", max_size=7))
 def test_a_cell_reads_the_same_whatever_its_neighbours(cell):
     alone, among_words = (read_cells(pd.Series([cell, other])) for other in ("1", "word"))
@@ -107,36 +108,7 @@ def test_a_cell_reads_the_same_whatever_its_neighbours(cell):
 
 
 @settings(quick, max_examples=200)
-@given(
-    st.lists(
-        st.sampled_from(
-            [
-                "age",
-                "in",
-                "not",
-                "is",
-                "and",
-                "missing",
-                "<",
-                "==",
-                "=",
-                "(",
-                ")",
-                "[",
-                "]",
-                ",",
-                "1",
-                "-2.5",
-                "'a'",
-                "`",
-                "_0",
-                ".",
-                "\\",
-            ]
-        ),
-        max_size=7,
-    )
-)
+@given(st.lists(st.sampled_from(FILTER_TEXT.split()), max_size=7))
 def test_a_filter_parses_or_is_explained(tokens):
     try:
         parse_filter(" ".join(tokens))

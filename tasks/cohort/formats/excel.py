@@ -32,8 +32,7 @@ def inspect(file: File, request: Request) -> Layout:
             "name one with `sheet`."
         )
     rows = [["" if cell is None else str(cell) for cell in row] for row in heads[sheet]]
-    merit = [request.found_in(row) if found[sheet] > 1 else sum(map(bool, row)) for row in rows]
-    at = merit.index(max(merit))
+    at = request.header_among(rows)
     request.refuse_data_above(rows[at], rows[:at], file.name)
     return Layout(rows[at], [Part(partial(_read, file, sheet, at + 1, len(rows[at])))], commas_likely=True)
 

@@ -94,6 +94,8 @@ class File:
 def find_files(location: str | os.PathLike[str], member: str | None) -> list[File]:
     """The file, or a folder's or a glob's files, in natural order: part-2 comes before part-10."""
     shown = redact(os.fspath(location))
+    if not shown or "\0" in shown:
+        raise InputError(f"{shown!r} is not a path.")
     try:
         system, path = fsspec.url_to_fs(os.fspath(location))
     except (ImportError, ValueError) as error:

@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -23,13 +24,26 @@ class Request:
     delimiter: str | None = None
     sheet: str | None = None
 
+    @cached_property
+    def folded(self) -> frozenset[str]:
+        return frozenset(map(fold, self.names))
+
     def found_in(self, row: Iterable[object]) -> int:
-        return len({fold(name) for name in self.names} & {fold(str(cell)) for cell in row})
+        return len(self.folded & {fold(str(cell)) for cell in row})
+
+    def header_among(self, rows: Sequence[Sequence[str]]) -> int:
+        """The first row with the most of the names; with hardly a name to go by, the first of the widest."""
+        found = []
+        for row in rows:
+            found.append(self.found_in(row))
+            if found[-1] == len(self.folded):
+                break
+        merit = found if max(found) > 1 else [sum(map(bool, row)) for row in rows]
+        return merit.index(max(merit))
 
     def refuse_data_above(self, header: Sequence[str], above: Iterable[Sequence[str]], place: str) -> None:
         """What is above the header is skipped as a title, so it must not be subjects."""
-        names = set(map(fold, self.names))
-        positions = [position for position, name in enumerate(header) if fold(name) in names]
+        positions = [position for position, name in enumerate(header) if fold(name) in self.folded]
         for row in above:
             cells = [row[position].strip() for position in positions if position < len(row)]
             mostly_filled = sum(map(bool, cells)) > max(2, len(positions) / 2)
@@ -81,9 +95,9 @@ class Layout:
 
 def fold(name: str) -> str:
     """A name without its letter case and stray spaces."""
-    return " ".join(
-        unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "").split()
-    ).casefold()
+    if not name.isascii():
+        name = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "")
+    return " ".join(name.split()).casefold()
 
 
 def gather(read: Callable[[list[int]], list[pd.Series]], positions: Mapping[str, int], width: int) -> RawRows:

@@ -4,7 +4,6 @@ import codecs
 import csv
 import io
 import re
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -67,7 +66,7 @@ def inspect(file: File, request: Request) -> Layout:
     encodings = [encoding] if encoding or head.isascii() else [None, *_CODE_PAGES]
     dialect = _find_dialect(file, head, encodings[0], request)
     for other in encodings[1:]:
-        if "".join(dialect.header).isascii() or request.found_in(dialect.header) == len(request.names):
+        if "".join(dialect.header).isascii() or request.found_in(dialect.header) == len(request.folded):
             break
         candidate = _find_dialect(file, head, other, request)
         dialect = max(dialect, candidate, key=lambda dialect: request.found_in(dialect.header))
@@ -95,36 +94,37 @@ def _is_binary(text: str) -> bool:
     return "\0" in text.partition("\n")[0] or len(re.findall("[\x01-\x08]", text[:10_000])) > 20
 
 
-def _find_dialect(file: File, head: bytes, encoding: str | None, request: Request) -> Dialect:
-    """The header is the first row, under any delimiter, with the most of the columns asked for."""
-    text = (
-        head.decode(encoding, "replace") if encoding else _as_western(head.decode(errors="surrogateescape"))
-    )
+def _first_lines(file: File, head: bytes, encoding: str | None) -> list[str]:
+    text = head.decode(encoding or "utf-8", "replace" if encoding else "surrogateescape")
     if _is_binary(text):
         raise InputError(
             f"{file.name} is not in a format that can be read: save it as CSV, Parquet, Excel, SAS, Stata or "
             "SPSS."
         )
-    lines = list(islice(io.StringIO(text, newline=None), 2 * HEADER_ROWS))
-    if len(head) == _HEAD_BYTES:
-        lines = lines[:-1]
+    lines = list(map(_as_western, islice(io.StringIO(text, newline=None), 2 * HEADER_ROWS)))
+    # The last may be cut short.
+    return lines[:-1] if len(head) == _HEAD_BYTES else lines
+
+
+def _find_dialect(file: File, head: bytes, encoding: str | None, request: Request) -> Dialect:
+    """The header is the first row, under any delimiter, with the most of the columns asked for."""
+    lines = _first_lines(file, head, encoding)
     candidates = []
     for delimiter in request.delimiter or _DELIMITERS:
         records = list(_records(lines, delimiter))
         if not records:
             continue
-        found = [request.found_in(cells) for cells, _ in records[:HEADER_ROWS]]
-        usual_width = Counter(len(cells) for cells, _ in records).most_common(1)[0][0]
-        # With hardly a name to go by, take the first row that is as wide as most.
-        widths = [len(cells) for cells, _ in records]
-        at = found.index(max(found)) if max(found) > 1 else widths.index(usual_width)
-        header = _aligned(records[at][0], [cells for cells, _ in records[at + 1 :]])
-        merit = (found[at] if at < len(found) else 0, delimiter != " ", usual_width)
-        candidates.append((merit, Dialect(encoding, delimiter, header, records[at][1]), records[:at]))
+        rows = [cells for cells, _ in records]
+        at = request.header_among(rows[:HEADER_ROWS])
+        dialect = Dialect(encoding, delimiter, _aligned(rows[at], rows[at + 1 :]), records[at][1])
+        found = request.found_in(rows[at])
+        candidates.append(((found, delimiter != " ", len(rows[at])), dialect, rows[:at]))
+        if found == len(request.folded):
+            break
     if not candidates:
         raise InputError(f"{file.name} is empty.")
     _, dialect, above = max(candidates, key=lambda candidate: candidate[0])
-    request.refuse_data_above(dialect.header, [cells for cells, _ in above], file.name)
+    request.refuse_data_above(dialect.header, above, file.name)
     return dialect
 
 
