@@ -1,4 +1,4 @@
-"""The refit bootstrap. A resample is a vector of counts used as weights, so a unit's copies stay in one fold."""
+"""The refit bootstrap. A resample is a vector of weights, so a unit's copies stay in one fold."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from ivsurv.estimators.effects import point_estimates, solve_all
 from ivsurv.estimators.features import Design
 from ivsurv.estimators.plan import Plan
 from ivsurv.estimators.predictions import Fits
-from ivsurv.estimators.scores import Scores, score
+from ivsurv.estimators.scores import Scores, score, weigh
 
 # Sets these draws apart from those of the folds, which use the same seed.
 _STREAM = 1_000
@@ -53,8 +53,11 @@ def replicate(
         }
         resampled = (replace(part, weight=part.weight * copies[part.unit]) for part in fold.partitions)
         # A partition of which nobody was drawn still gives its zeros.
-        drawn = (part[part.weight > 0] if part.weight.any() else part for part in resampled)
-        return reduce(add, (score(part, cohort.patterns, fits, plan, estimates_only=True) for part in drawn))
+        drawn = [part[part.weight > 0] if part.weight.any() else part for part in resampled]
+        totals = reduce(add, (weigh(part, cohort.patterns, fits, plan) for part in drawn))
+        return reduce(
+            add, (score(part, cohort.patterns, fits, plan, totals, estimates_only=True) for part in drawn)
+        )
 
     scores = [[refit_and_score(fold) for fold in folds] for folds in by_repeat]
     if plan.settings.pooling == "pooled":

@@ -105,7 +105,7 @@ def nonignorable(survival: Floats, observed: Floats, subjects: Subjects) -> dict
 class Integrator:
     """Areas under curves on the grid, with each interval's drop placed where its events fall on average."""
 
-    # Of the stretch between the drops on either side of a grid point: all of it, and the part after the point.
+    # Of the stretch between the drops on either side of a grid point: all, and the part after the point.
     stretch: Floats
     part_after: Floats
 

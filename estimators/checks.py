@@ -92,7 +92,7 @@ class Checks:
             f"bounded/{estimator.name}/censoring",
             [np.count_nonzero(first_low[chunk.pattern] <= chunk.interval)],
         )
-        # Where nobody like a subject is still followed no weight is bounded, yet the estimate rests on a model.
+        # Where nobody like a subject is followed no weight is bounded, yet the estimate rests on a model.
         self._add(
             f"unseen/{estimator.name}",
             np.bincount(chunk.pattern) @ low.take(self._plan.time_intervals, axis=1),

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivsurv.estimators.arrays import Flags, Floats
+from ivsurv.estimators.arrays import Flags, Floats, divide
 from ivsurv.estimators.nuisances import ConditionalDensity
 from ivsurv.estimators.predictions import Predictions
 from ivsurv.estimators.settings import Estimator
@@ -48,15 +48,37 @@ class _Ratio:
     bounded: Flags
 
 
-def contrast(predictions: Predictions, estimator: Estimator) -> Contrast:
+def _ratios(predictions: Predictions, estimator: Estimator) -> tuple[_Ratio, _Ratio]:
+    """Up, and down."""
+    patterns, shift = predictions.patterns, predictions.plan.shift
+    if not estimator.weighted:
+        nothing = _Ratio(np.zeros(len(patterns)), np.zeros(len(patterns), bool))
+        return nothing, nothing
+    if not estimator.instrumented:
+        return _inverse_probabilities(predictions, estimator, patterns.treatment)
+    if shift:
+        return _density_ratio(predictions, shift, 1), _density_ratio(predictions, shift, -1)
+    return _inverse_probabilities(predictions, estimator, patterns.instrument)
+
+
+def ratio_totals(predictions: Predictions, weight: Floats) -> Floats:
+    """For each estimator, the sums of the up ratio, the down ratio and 1, given each pattern's weight."""
+    both = (_ratios(predictions, estimator) for estimator in predictions.plan.settings.estimators)
+    return np.array([[weight @ up.value, weight @ down.value, weight.sum()] for up, down in both])
+
+
+def contrast(predictions: Predictions, estimator: Estimator, totals: Floats) -> Contrast:
+    """`totals` are the estimator's `ratio_totals` over the whole fold.
+
+    A true ratio averages 1. Scaling it to do so cancels any error common to all of an outcome model's
+    predictions, and gives back the weight that bounding took.
+    """
     patterns, shift = predictions.patterns, predictions.plan.shift if estimator.instrumented else None
     instrument = patterns.instrument if estimator.instrumented else patterns.treatment
-    if not estimator.weighted:
-        up = down = _Ratio(np.zeros(len(patterns)), np.zeros(len(patterns), bool))
-    elif shift:
-        up, down = _density_ratio(predictions, shift, 1), _density_ratio(predictions, shift, -1)
-    else:
-        up, down = _inverse_probabilities(predictions, estimator, instrument)
+    up, down = (
+        _Ratio(ratio.value * divide(totals[2], total), ratio.bounded)
+        for ratio, total in zip(_ratios(predictions, estimator), totals[:2], strict=True)
+    )
 
     # Each value of the instrument that is regressed on, with its coefficient in the up and the down score.
     points: list[tuple[Floats | float, Floats | float, Floats | float]]

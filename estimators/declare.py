@@ -9,7 +9,7 @@ import numpy as np
 from ivsurv.estimators.arrays import Floats
 from ivsurv.estimators.cohort import Cohort
 from ivsurv.estimators.features import Column, Features, Term, covariate_columns, mean_and_spread
-from ivsurv.estimators.grid import Timeline, equal_event_ends
+from ivsurv.estimators.grid import Timeline, equal_event_ends, pile_ends
 from ivsurv.estimators.nuisances import ConditionalDensity, Hazard, Nuisance, Probability, ShiftOdds
 from ivsurv.estimators.records import CENSORED, COMPETING, EVENT
 from ivsurv.estimators.settings import Estimator, Role, Settings
@@ -54,7 +54,15 @@ class Declarations:
             yield estimator.nuisance("instrument"), propensity
         elif self.shift is None:
             if settings.instrument_probability is None:
-                yield "instrument", Probability(self._features("instrument"), learner, "instrument")
+                yield (
+                    "instrument",
+                    Probability(
+                        self._features("instrument"),
+                        learner,
+                        "instrument",
+                        evidence=self._instrument_evidence,
+                    ),
+                )
         elif settings.density == "classifier":
             features = self._features("instrument", ("instrument",))
             yield "shift_up", ShiftOdds(features, learner, self.shift, 1)
@@ -82,6 +90,9 @@ class Declarations:
         else:
             blocks = blocks or (1 if learner.is_parametric else None)
             ends = equal_event_ends(timeline.grid, timeline.internal, self.exits[status], blocks)
+            if status == CENSORED and blocks is None:
+                shares = self.exits[CENSORED] / self.exits.sum()
+                ends = np.union1d(ends, pile_ends(timeline.grid, timeline.internal, shares))
         needed = ends[: np.searchsorted(ends, self.last_scored) + 1]
         return Hazard(
             self._features(role, terms),
@@ -93,8 +104,9 @@ class Declarations:
         )
 
     def _features(self, role: Role, terms: tuple[Term, ...] = ()) -> Features:
+        adjusted, bends = self.settings.adjusts_for[role], self.settings.learners[role].choice == "xgboost"
         columns = tuple(
-            column for column in self._columns if column.covariate in self.settings.adjusts_for[role]
+            each for each in self._columns if each.covariate in adjusted and (bends or each.kind != "hinge")
         )
         return Features(columns, terms, *self._instrument_scaling)
 
@@ -104,6 +116,16 @@ class Declarations:
         cells = 4 if self.shift else sum(2 if common is None else 1 for common in self.uptake.values())
         terms: tuple[Term, ...] = ("treatment", "instrument", "interaction")
         return terms[: cells - 1]
+
+    @cached_property
+    def _instrument_evidence(self) -> float:
+        """Where whole clusters are assigned, each is one observation of the instrument."""
+        if not self.settings.clustered:
+            return 1.0
+        subjects = self.cohort.subjects
+        assigned = np.bincount(subjects.unit, self.cohort.patterns.instrument[subjects.pattern])
+        as_one = ((assigned == 0) | (assigned == np.bincount(subjects.unit))).all()
+        return self.cohort.units / len(subjects) if as_one else 1.0
 
     @cached_property
     def _counts(self) -> Floats:

@@ -12,9 +12,8 @@ from ivsurv.estimators.checks import PROBABILITY_EDGES
 from ivsurv.estimators.inference import Estimate, pointwise_critical_value, ratio
 from ivsurv.estimators.plan import Plan
 from ivsurv.estimators.scores import ITT, Key
-from ivsurv.estimators.settings import Estimator
+from ivsurv.estimators.settings import WEAK_F, Estimator
 
-_WEAK_F = 10  # Staiger and Stock's rule of thumb
 _MANY_BOUNDED, _MANY_UNSEEN = 0.01, 0.05
 _FEW_CLUSTERS = 30
 
@@ -25,14 +24,14 @@ def diagnose(
     """The statistical part of diagnostics.json. `checks` are averaged over repeats."""
     settings = plan.settings
     instrumented = [each for each in settings.estimators if each.instrumented]
-    main = next(
-        (each for each in instrumented if each.has_influence_function), next(iter(instrumented), None)
-    )
-    strength = (
-        {group: _strength(estimates[Key(main.name, "complier_share", group)]) for group in settings.groups}
-        if main
-        else {}
-    )
+    main = next((each for each in instrumented if each.has_influence_function), None)
+    # Failing that `ipw`, whose standard error ignores that its weights were fitted, and so is too large.
+    judge = main or next((each for each in instrumented if each.weighted), None)
+    strength = {
+        group: _strength(estimates[Key(judge.name, "complier_share", group)])
+        for group in settings.groups
+        if judge
+    }
     weights = {each.name: _weights(each, checks, plan) for each in settings.estimators if each.weighted}
     warnings = [
         *_instrument_warnings(strength),
@@ -52,7 +51,7 @@ def diagnose(
         },
         "weights": weights,
         "nuisances": {name: _held_out_fit(name, checks, plan) for name in plan.nuisances},
-        "sensitivity": _sensitivity(main, estimates, plan) if main and main.has_influence_function else None,
+        "sensitivity": _sensitivity(main, estimates, plan) if main else None,
         "shift": vars(plan.shift) if plan.shift else None,
         "grid_intervals": len(plan.grid),
     }
@@ -77,7 +76,7 @@ def _weights(estimator: Estimator, checks: Mapping[str, Floats], plan: Plan) -> 
         "effective_subjects": float(divide(total**2, squares)),
         "unseen_share": checks[f"unseen/{estimator.name}"]
         / plan.subjects
-        * plan.support[estimator.instrumented, "all"].supported,
+        * plan.support_of(estimator, "all").supported,
         "followed_histogram": checks[f"followed/{estimator.name}"],
     }
 
@@ -97,8 +96,10 @@ def _held_out_fit(name: str, checks: Mapping[str, Floats], plan: Plan) -> dict[s
 def _sensitivity(
     estimator: Estimator, estimates: Mapping[Key, Estimate], plan: Plan
 ) -> dict[str, Any] | None:
-    """The headline effect at the last supported time, if the instrument had a direct effect of each size."""
-    supported = np.flatnonzero(plan.support[True, "all"].supported)
+    """The headline effect at the last well supported time, under direct effects of the instrument."""
+    support = plan.support_of(estimator, "all")
+    unremarked = np.flatnonzero(np.array(support.notes) == "")
+    supported = unremarked if len(unremarked) else np.flatnonzero(support.supported)
     itt_name = ITT["incidence" if plan.settings.competing else "survival"]
     effect, itt, share = (
         estimates[Key(estimator.name, name, "all")]
@@ -134,38 +135,46 @@ def _sensitivity(
 def _instrument_warnings(strength: Mapping[str, Mapping[str, float]]) -> Iterator[str]:
     for group, found in strength.items():
         where, share = "" if group == "all" else f" in {group}", found["complier_share"]
-        if not found["f_statistic"] >= _WEAK_F:
+        if not found["f_statistic"] >= WEAK_F:
             yield (
-                f"The instrument is weak{where}: compliers are {share:.1%}, and F = {found['f_statistic']:.1f} is under {_WEAK_F}. "
-                "Ordinary intervals can mislead: quote the robust set (`robust_lower`, `robust_upper`)."
+                f"The instrument is weak{where}: compliers are {share:.1%}, and "
+                f"F = {found['f_statistic']:.1f} is under {WEAK_F}. Ordinary intervals can mislead: "
+                "quote the robust set (`robust_lower`, `robust_upper`)."
             )
         if share < 0:
             yield (
-                f"The instrument points the wrong way{where}: it lowers the uptake of treatment by {-share:.1%}. Check "
-                "`instrument_value` and `treatment_value`. If the coding is right, reverse the instrument: the shares of "
-                "the three types and the intent-to-treat effect assume that it encourages treatment."
+                f"The instrument points the wrong way{where}: it lowers the uptake of treatment by "
+                f"{-share:.1%}. Check `instrument_value` and `treatment_value`. If the coding is right, "
+                "reverse the instrument: the shares of the three types and the intent-to-treat effect "
+                "assume that it encourages treatment."
             )
 
 
-def _weight_warnings(weights: Mapping[str, Mapping[str, Any]], plan: Plan) -> Iterator[str]:
-    def names(affected: list[str]) -> str:
-        return ", ".join(f"`{name}`" for name in affected)
+def _names(estimators: list[str]) -> str:
+    return ", ".join(f"`{name}`" for name in estimators)
 
+
+def _weight_warnings(weights: Mapping[str, Mapping[str, Any]], plan: Plan) -> Iterator[str]:
     advice = {
-        "instrument": "The covariates all but fix these subjects' arm: look at the overlap, and consider restricting the cohort.",
+        "instrument": "The covariates all but fix these subjects' arm: look at the overlap, and consider "
+        "restricting the cohort.",
         "censoring": "Few subjects like these are followed for so long: consider earlier `times`.",
     }
     for kind, what_to_do in advice.items():
         counts = {name: found[f"{kind}_bounded"] for name, found in weights.items()}
         if affected := [name for name, count in counts.items() if count > _MANY_BOUNDED * plan.subjects]:
             most = max(counts.values())
-            yield f"The {kind} weights of {most:,} subjects ({most / plan.subjects:.1%}) were bounded in {names(affected)}. {what_to_do}"
+            yield (
+                f"The {kind} weights of {most:,} subjects ({most / plan.subjects:.1%}) were bounded "
+                f"in {_names(affected)}. {what_to_do}"
+            )
     unseen = {name: found["unseen_share"] > _MANY_UNSEEN for name, found in weights.items()}
     if affected := [name for name, flags in unseen.items() if flags.any()]:
         first = plan.times[min(unseen[name].argmax() for name in affected)]
         yield (
-            f"From time {first:g}, over {_MANY_UNSEEN:.0%} of subjects have almost no chance of being followed, so "
-            f"{names(affected)} leans on the outcome model there and its intervals may be too narrow. Prefer earlier `times`."
+            f"From time {first:g}, over {_MANY_UNSEEN:.0%} of subjects have almost no chance of being "
+            f"followed, so {_names(affected)} leans on the outcome model there and its intervals may be too "
+            "narrow. Prefer earlier `times`."
         )
 
 
@@ -173,12 +182,13 @@ def _design_warnings(plan: Plan) -> Iterator[str]:
     estimators = plan.settings.estimators
     # Three standard errors of a share near a tenth, so that a handful of censorings does not set it off.
     if plan.censored and plan.late_censoring_excess > max(0.05, 0.9 / math.sqrt(plan.censored)):
-        for each in estimators:
-            if each.censoring == "nonignorable":
-                yield (
-                    f"The censoring looks administrative: censored times pile up at the end of follow-up. `{each.name}` then "
-                    "describes only those seen to have the event, and can be far out. Use `if-hazard`."
-                )
+        affected = [each.name for each in estimators if each.censoring == "nonignorable"]
+        if affected:
+            yield (
+                "The censoring looks administrative: censored times pile up at the end of follow-up. "
+                f"The estimates of {_names(affected)} then describe only those seen to have the event, "
+                "and can be far out. Use `if-hazard`."
+            )
     if plan.settings.clustered and plan.units < _FEW_CLUSTERS:
         yield f"There are only {plan.units} clusters, so intervals may be too narrow. Read them with caution."
     if not all(each.instrumented for each in estimators):
@@ -193,9 +203,10 @@ def _result_warnings(table: pd.DataFrame) -> Iterator[str]:
         table["quantity"].isin(("survival_difference", "incidence_difference")) & (table["group"] == "all")
     ]
     if missing := effects.loc[effects["estimate"].isna(), "time"].nunique():
-        yield f"{missing:,} of the times asked for {'has' if missing == 1 else 'have'} no estimate; the table's `note` says why."
+        verb = "has" if missing == 1 else "have"
+        yield f"{missing:,} of the times asked for {verb} no estimate; the table's `note` says why."
     for name in effects.loc[effects["estimate"].abs() > 1, "estimator"].unique():
         yield (
-            f"`{name}` gives a difference in probability beyond 1, which cannot be true. The instrument is too weak "
-            "or an assumption fails: do not quote the estimate."
+            f"`{name}` gives a difference in probability beyond 1, which cannot be true. The instrument is "
+            "too weak or an assumption fails: do not quote the estimate."
         )

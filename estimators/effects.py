@@ -73,7 +73,7 @@ class Subgroups:
         return self.values[:, one] - self.values[:, other], np.sqrt(np.maximum(variance, 0))
 
     def heterogeneity(self, usable: Flags, clusters: int | None) -> tuple[Floats, Floats, Floats]:
-        """Wald's test that the `usable` subgroups (times x subgroups) agree: statistic, degrees of freedom, p."""
+        """Wald's test that the `usable` (times x subgroups) agree: statistic, degrees of freedom, p."""
         statistic, freedom = np.full(len(usable), np.nan), np.zeros(len(usable))
         errors = np.diagonal(self.covariance, axis1=1, axis2=2)
         for time, kept in enumerate(usable & np.isfinite(self.values) & (errors > 1e-20)):

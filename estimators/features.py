@@ -10,20 +10,24 @@ from ivsurv.estimators.arrays import Floats
 from ivsurv.estimators.records import Patterns
 
 Term = Literal["instrument", "treatment", "interaction"]
+# The quantiles at which a number's effect may bend.
+KNOTS = (0.2, 0.5, 0.8)
 
 
 @dataclass(frozen=True)
 class Column:
-    """One feature: a covariate's value, whether it is missing, or whether it is at one level."""
+    """One feature: a covariate's value, its excess over a knot, or whether it is missing or at a level."""
 
     covariate: int
-    kind: Literal["value", "missing", "level"]
+    kind: Literal["value", "hinge", "missing", "level"]
     level: int = 0
     centre: float = 0.0
     scale: float = 1.0
 
     def of(self, patterns: Patterns) -> Floats:
         values = patterns.covariates[:, self.covariate]
+        if self.kind == "hinge":
+            return np.fmax((values - self.centre) / self.scale, 0.0)
         if self.kind == "value":
             return np.where(np.isnan(values), 0.0, (values - self.centre) / self.scale)
         return (np.isnan(values) if self.kind == "missing" else values == self.level) - self.centre
@@ -31,7 +35,7 @@ class Column:
 
 def covariate_columns(patterns: Patterns, counts: Floats, levels: Sequence[int]) -> list[Column]:
     """Features for all covariates; `levels` is 0 for a number. No outcome is looked at."""
-    columns = []
+    columns, hinges = [], []
     for covariate, level_count in enumerate(levels):
         values = patterns.covariates[:, covariate]
         if level_count:
@@ -48,7 +52,10 @@ def covariate_columns(patterns: Patterns, counts: Floats, levels: Sequence[int])
             # A rare indicator over its small spread would escape the ridge penalty.
             two_valued = ((values == lowest) | (values == highest)).all()
             columns.append(Column(covariate, "value", 0, mean, highest - lowest if two_valued else spread))
-    return columns
+            if not two_valued:
+                knots = np.quantile(values, KNOTS, weights=weights, method="inverted_cdf")
+                hinges += [Column(covariate, "hinge", 0, float(knot), spread) for knot in knots]
+    return columns + hinges
 
 
 def mean_and_spread(values: Floats, weights: Floats) -> tuple[float, float]:
@@ -58,10 +65,19 @@ def mean_and_spread(values: Floats, weights: Floats) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A matrix whose first `unpenalised` columns are the constant, the instrument and the treatment."""
+    """A matrix. Its first `unpenalised` columns are the constant, the instrument and the treatment.
+
+    From `first_hinge` on they are hinges, as many for each covariate as there are KNOTS.
+    """
 
     values: Floats
     unpenalised: int
+    first_hinge: int
+
+    @property
+    def unbent(self) -> Floats:
+        """Without the hinges, which trees do not need."""
+        return self.values[:, : self.first_hinge]
 
 
 @dataclass(frozen=True)
@@ -91,4 +107,5 @@ class Features:
                 values[place, copy] = by_term[term]
         for place, column in enumerate(self.columns, 1 + len(self.terms)):
             values[place] = column.of(patterns)
-        return Design(values.reshape(self.width, -1).T, 1 + len(self.terms))
+        hinges = sum(column.kind == "hinge" for column in self.columns)
+        return Design(values.reshape(self.width, -1).T, 1 + len(self.terms), self.width - hinges)

@@ -16,6 +16,10 @@ from ivsurv.estimators.records import CENSORED
 _COHORT_SHARE, _RISK_SET_SHARE = 1 / 64, 1 / 10
 _EVEN_STEPS = 24
 _MOST_EXACT_TIMES = 128
+# Blocks grow as the root of the events, since each learns the covariates' effects afresh.
+_EVENTS_FOR_ONE_BLOCK, _MOST_BLOCKS = 500, 8
+# More than any interval can hold but through ties.
+_PILE_SHARE = 0.05
 
 
 def internal_grid(sorted_times: Floats) -> Floats:
@@ -59,10 +63,20 @@ def place_on_grid(grid: Floats, time: Floats, status: Ints) -> Ints:
 def equal_event_ends(grid: Floats, allowed: Floats, events: Floats, blocks: int | None) -> Ints:
     """The last interval of each block: equal in events, and cut only at `allowed` times."""
     total = np.cumsum(events)
-    count = blocks or int(np.clip(round(float(np.cbrt(total[-1])) / 3), 1, 8))
+    count = blocks or int(np.clip(round(math.sqrt(total[-1] / _EVENTS_FOR_ONE_BLOCK)), 1, _MOST_BLOCKS))
     candidates = np.searchsorted(grid, allowed)
     cuts = candidates[np.searchsorted(total[candidates], total[-1] * np.arange(1, count) / count)]
     return np.union1d(cuts[total[cuts] < total[-1]], [len(grid) - 1])
+
+
+def pile_ends(grid: Floats, allowed: Floats, shares: Floats) -> Ints:
+    """Cuts on both sides of each time at which a large share of the cohort leaves at once.
+
+    A site's closing or the end of the study picks other people than ordinary drop-out does.
+    """
+    candidates = np.searchsorted(grid, allowed)
+    piles = np.flatnonzero(shares[candidates] >= _PILE_SHARE)
+    return candidates[np.union1d(piles, piles[piles > 0] - 1)]
 
 
 @dataclass(frozen=True)

@@ -77,10 +77,14 @@ def band_critical_value(influence: Floats, pointwise: float, settings: Settings)
     if varies.sum() < 2:
         return pointwise
     scaled = influence[:, varies] / spread[varies]
-    # Cholesky's factor, unlike eigenvectors, moves little when the data do.
-    factor = np.linalg.cholesky(scaled.T @ scaled + 1e-8 * np.eye(scaled.shape[1]))
-    noise = np.random.default_rng(settings.seed).standard_normal((len(factor), _BAND_DRAWS), np.float32)
-    largest = np.abs(factor.astype(np.float32) @ noise).max(axis=0)
+    generator, shape = np.random.default_rng(settings.seed), (_BAND_DRAWS, len(scaled))
+    # Random signs follow the t statistic where a few large weights make up its variance; normal draws
+    # would give too wide a band there. A few clusters have too few patterns of signs.
+    if settings.clustered:
+        multipliers = generator.standard_normal(shape, np.float32)
+    else:
+        multipliers = generator.integers(2, size=shape, dtype=np.bool_).astype(np.float32) * 2 - 1
+    largest = np.abs(multipliers @ scaled.astype(np.float32)).max(axis=1)
     # With few clusters, the band widens by as much as the t interval does.
     widening = pointwise / special.ndtri((1 + settings.confidence) / 2)
     return max(pointwise, round(float(np.quantile(largest, settings.confidence)), 3) * widening)

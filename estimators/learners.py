@@ -11,10 +11,10 @@ from ivsurv.estimators.arrays import Floats, divide
 from ivsurv.estimators.features import Design
 from ivsurv.estimators.losses import Link, Loss, RiskSet, inverse_link
 
-# On the instrument and treatment: enough to hold a cell of a few subjects, too little to matter for others.
-_DESIGN_PENALTY = 0.2
 # Keeps a maximum-likelihood fit finite when a level has no events or two columns are the same.
 _TOKEN_PENALTY = 1e-4
+# On the chi-squared scale, where sampling error is 1 for each coefficient.
+_CLOSE_ENOUGH = 0.1
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Learner:
         return self.choice in ("parametric", "additive")
 
     def fit(self, design: Design, loss: Loss, earlier: "Model | None" = None) -> "Model":
-        """A bootstrap refit passes the `earlier` model, to keep its tuning and start from its coefficients."""
+        """A bootstrap refit passes the `earlier` model, to keep its tuning and start from it."""
         if isinstance(self.choice, str):
             return LEARNERS[self.choice](self, design, loss, earlier)
         return _fit_classifier(self, design, loss)
@@ -41,13 +41,13 @@ class Model:
     link: Link
     coefficients: Floats
     trees: bytes = b""
-    penalty: float = 0.0
+    penalties: Floats = field(default_factory=lambda: np.zeros(0))
     rounds: int = 0
 
     def predict(self, design: Design) -> Floats:
         margin = design.values @ self.coefficients
         if self.trees:
-            margin += trees.predict_trees(self.trees, design.values)
+            margin += trees.predict_trees(self.trees, design.unbent)
         return inverse_link(self.link, margin)
 
 
@@ -65,19 +65,16 @@ def constant_model(design: Design, loss: Loss) -> Model:
 
 
 def _fit_boosted(learner: Learner, design: Design, loss: Loss, earlier: Model | None) -> Model:
-    penalty = (
-        earlier.penalty
-        if earlier and earlier.penalty
-        else linear.choose_penalty(design, loss, _DESIGN_PENALTY)
-    )
-    penalties = np.full(design.values.shape[1], penalty)
-    penalties[: design.unpenalised] = _DESIGN_PENALTY
-    coefficients = linear.minimise(design, loss, penalties, 0.1, earlier.coefficients if earlier else None)
+    if earlier and len(earlier.penalties):
+        penalties = earlier.penalties
+        coefficients = linear.minimise(design, loss, penalties, _CLOSE_ENOUGH, earlier.coefficients)
+    else:
+        coefficients, penalties = linear.tuned_fit(design, loss, _CLOSE_ENOUGH)
     rounds = earlier.rounds if earlier else learner.parameters.get("n_estimators")
     grown, rounds = trees.boost(
         design, loss, design.values @ coefficients, learner.parameters, learner.seed, rounds
     )
-    return Model(loss.link, coefficients, grown, penalty, rounds)
+    return Model(loss.link, coefficients, grown, penalties, rounds)
 
 
 def _fit_parametric(learner: Learner, design: Design, loss: Loss, earlier: Model | None) -> Model:

@@ -124,7 +124,7 @@ class RiskSet:
         expected = rate * self.exposure(baseline)
         seen = baseline > 0
         value = -self.events_by_pattern @ margin - self.events_by_interval[seen] @ np.log(baseline[seen])
-        # The curvature holds the baseline fixed. That overstates it, so steps are safe and the optimum the same.
+        # The curvature holds the baseline fixed. That overstates it, which only makes steps safer.
         return Derivatives(float(value), expected - self.events_by_pattern, expected)
 
     def totals(self) -> tuple[Floats, Floats]:

@@ -29,16 +29,18 @@ class Fit:
             "link": np.array(model.link),
             "coefficients": model.coefficients,
             "trees": np.frombuffer(model.trees, np.uint8),
-            "tuning": np.array([model.penalty, model.rounds]),
+            "penalties": model.penalties,
+            "rounds": np.array(model.rounds),
             **self.tables,
         }
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Fit":
         tables = dict(arrays)
-        link, coefficients, trees = tables.pop("link").item(), tables.pop("coefficients"), tables.pop("trees")
-        penalty, rounds = tables.pop("tuning")
-        return cls(Model(link, coefficients, trees.tobytes(), float(penalty), int(rounds)), tables)
+        link, coefficients, trees, penalties, rounds = map(
+            tables.pop, ("link", "coefficients", "trees", "penalties", "rounds")
+        )
+        return cls(Model(link.item(), coefficients, trees.tobytes(), penalties, int(rounds)), tables)
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,7 @@ class Probability(Nuisance):
     of: Literal["instrument", "treatment", "observation"]
     # An arm in which everybody takes the same treatment needs no model, and must not sway the other's.
     only_arm: float | None = None
+    evidence: float = 1.0  # how many independent observations a subject is worth
 
     def label(self, patterns: Patterns, exits: Exits) -> Floats:
         if self.of == "observation":
@@ -87,7 +90,7 @@ class Probability(Nuisance):
     def fit(
         self, design: Design, patterns: Patterns, training: Exits, block: int, earlier: Model | None
     ) -> Fit:
-        weight = self.weight(patterns, training)
+        weight = self.weight(patterns, training) * self.evidence
         successes = sum_by(training.pattern, weight * self.label(patterns, training), len(patterns))
         loss = Bernoulli(successes, sum_by(training.pattern, weight, len(patterns)))
         model = self.learner.fit(design, loss, earlier) if weight.any() else constant_model(design, loss)

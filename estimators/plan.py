@@ -11,13 +11,13 @@ from ivsurv.estimators.declare import Declarations
 from ivsurv.estimators.grid import Timeline
 from ivsurv.estimators.nuisances import Nuisance
 from ivsurv.estimators.records import CENSORED, COMPETING, EVENT, Patterns
-from ivsurv.estimators.settings import Settings
+from ivsurv.estimators.settings import Estimator, Settings
 from ivsurv.estimators.shift import Shift
 from ivsurv.estimators.support import Support, judge_support, kaplan_meier, life_tables
 
 # A probability's floor is its average times this, over the root of the sample size. That tames extreme
 # weights in a small cohort, and fades so that it cannot bias a large one.
-FLOOR_CONSTANT, LARGEST_RELATIVE_FLOOR = 3.2, 0.2
+FLOOR_CONSTANT, LARGEST_RELATIVE_FLOOR = 4.5, 0.2
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,15 @@ class Plan:
     support: dict[tuple[bool, str], Support]  # by whether an estimator is instrumented, and by group
     at_risk: Floats  # arms x times
     censored: int
+    last_event: float
     late_censoring_excess: float
+
+    def support_of(self, estimator: Estimator, group: str) -> Support:
+        support = self.support[estimator.instrumented, group]
+        if estimator.censoring == "ignorable":
+            return support
+        # These learn from observed events alone, and would put everyone's survival at exactly 0.
+        return support.without(self.times >= self.last_event, "no event is seen after this time")
 
     def floor(self, average: Floats | float) -> Floats | float:
         """The least that a probability with this average may be when it becomes a weight."""
@@ -91,6 +99,7 @@ def make_plan(cohort: Cohort, time: Floats, timeline: Timeline, settings: Settin
         support=support,
         at_risk=tables["all"].at_risk.sum(axis=1),
         censored=int(tables["all"].censorings.sum()),
+        last_event=float(time[cohort.subjects.status == EVENT].max(initial=0)),
         late_censoring_excess=_late_censoring_excess(events, exits[CENSORED]),
     )
 

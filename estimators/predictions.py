@@ -66,7 +66,7 @@ class Predictions:
             for table in ("base", "slope", "crude")
         )
         predicted = self._predict(name, settings)
-        # Only an additive model's term may be negative: it is added to a baseline, where a rate multiplies one.
+        # Only an additive model's term may be negative: it is added to a baseline, and is not a rate.
         if nuisance.learner.choice != "additive":
             np.maximum(predicted, 0.0, out=predicted)
         return HazardCurves(

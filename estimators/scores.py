@@ -18,7 +18,7 @@ from ivsurv.estimators.censoring import (
 )
 from ivsurv.estimators.checks import Checks
 from ivsurv.estimators.cohort import Subjects
-from ivsurv.estimators.contrast import Contrast, contrast
+from ivsurv.estimators.contrast import Contrast, contrast, ratio_totals
 from ivsurv.estimators.plan import Plan
 from ivsurv.estimators.predictions import Fits, Predictions
 from ivsurv.estimators.records import Patterns
@@ -48,22 +48,41 @@ class Scores:
         )
 
 
+def _predict(held_out: Subjects, patterns: Patterns, fits: Fits, plan: Plan) -> tuple[Predictions, Subjects]:
+    """Predictions for only the patterns that occur here, and the subjects numbered to match."""
+    is_first = np.append(True, held_out.pattern[1:] != held_out.pattern[:-1])
+    return Predictions(plan, fits, patterns[held_out.pattern[is_first]]), replace(
+        held_out, pattern=np.cumsum(is_first) - 1
+    )
+
+
+def weigh(held_out: Subjects, patterns: Patterns, fits: Fits, plan: Plan) -> Floats:
+    """A first pass over a partition, whose sum over the fold `score` needs to normalise the weights."""
+    predictions, subjects = _predict(held_out, patterns, fits, plan)
+    return ratio_totals(predictions, np.bincount(subjects.pattern, subjects.weight))
+
+
 def score(
-    held_out: Subjects, patterns: Patterns, fits: Fits, plan: Plan, estimates_only: bool = False
+    held_out: Subjects,
+    patterns: Patterns,
+    fits: Fits,
+    plan: Plan,
+    totals: Floats,
+    estimates_only: bool = False,
 ) -> Scores:
     """`held_out` is in order of pattern and holds whole clusters.
 
     A bootstrap replicate wants `estimates_only`: its sums of squares and checks are not to be used.
     """
-    is_first = np.append(True, held_out.pattern[1:] != held_out.pattern[:-1])
-    subjects = replace(held_out, pattern=np.cumsum(is_first) - 1)
-    predictions = Predictions(plan, fits, patterns[held_out.pattern[is_first]])
+    predictions, subjects = _predict(held_out, patterns, fits, plan)
     checks = None if estimates_only else Checks(predictions, subjects)
     groups = _groups(predictions, subjects, plan.settings.clustered and not estimates_only)
 
     sums: dict[Key, RatioSums] = {}
-    for estimator in plan.settings.estimators:
-        scorer = _Scorer(predictions, estimator, subjects, checks)
+    for estimator, own_totals in zip(plan.settings.estimators, totals, strict=True):
+        scorer = _Scorer(
+            predictions, estimator, contrast(predictions, estimator, own_totals), subjects, checks
+        )
         sums |= scorer.over_time(groups, with_bands=not estimates_only)
         if estimator.instrumented:
             sums |= _compliance(predictions, estimator, scorer.contrast, groups)
@@ -83,7 +102,7 @@ def _groups(predictions: Predictions, subjects: Subjects, clustered: bool) -> di
 def _compliance(
     predictions: Predictions, estimator: Estimator, contrast: Contrast, groups: dict[str, Members]
 ) -> dict[Key, RatioSums]:
-    """Who complies: the shares of the three types, and the means of covariates among compliers and overall."""
+    """The shares of the three types, and the means of covariates among compliers and overall."""
     compliance = contrast.compliance[:, None]
     shares = {
         "complier_share": compliance,
@@ -125,11 +144,16 @@ class _Scorer:
     """One estimator's quantities that vary with time."""
 
     def __init__(
-        self, predictions: Predictions, estimator: Estimator, subjects: Subjects, checks: Checks | None
+        self,
+        predictions: Predictions,
+        estimator: Estimator,
+        contrast: Contrast,
+        subjects: Subjects,
+        checks: Checks | None,
     ) -> None:
         self.plan, self.estimator, self.subjects, self.checks = predictions.plan, estimator, subjects, checks
         self.treatment = predictions.patterns.treatment
-        self.contrast = contrast(predictions, estimator)
+        self.contrast = contrast
         self.integrator = Integrator.on(self.plan.grid, self.plan.event_offsets)
 
         # The pattern's own setting comes first, then each cell of the contrast.

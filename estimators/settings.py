@@ -2,9 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-from ivsurv.estimators.learners import Learner
+if TYPE_CHECKING:
+    from ivsurv.estimators.learners import Learner
+
+# Montiel Olea and Pflueger's limit for a robust F statistic. The older 10 assumes constant variance.
+WEAK_F = 23
 
 
 @dataclass(frozen=True)
@@ -19,7 +23,7 @@ class Estimator:
 
     @property
     def has_influence_function(self) -> bool:
-        """Only the whole score is insensitive to the nuisance fits, so only its variance is the estimator's."""
+        """Only the whole score is insensitive to the nuisance fits, and so gives a standard error."""
         return self.weighted and self.regressed
 
     def nuisance(self, name: str) -> str:
@@ -57,7 +61,7 @@ class Settings:
 
     estimators: tuple[Estimator, ...]
     variables: tuple[Variable, ...]
-    learners: Mapping[Role, Learner]
+    learners: Mapping[Role, "Learner"]
     adjusts_for: Mapping[Role, tuple[int, ...]]  # places in `variables`
     subgroup_variable: int | None
     competing: bool

@@ -12,7 +12,7 @@ from ivsurv.estimators.cohort import Subjects
 from ivsurv.estimators.kernel import add_scores
 
 # Units are pooled at random into this many buckets, whose totals give the correlation between times. That
-# costs one addition for a subject and time, where the exact cross-products would cost one for each pair of times.
+# costs one addition for a subject and time; exact cross-products would cost one for each pair of times.
 _BUCKET_BITS = 10
 BUCKETS = 2**_BUCKET_BITS
 

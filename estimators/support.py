@@ -58,6 +58,10 @@ class Support:
     supported: Flags
     notes: tuple[str, ...]
 
+    def without(self, refused: Flags, reason: str) -> "Support":
+        notes = np.where(refused & self.supported, reason, self.notes)
+        return Support(self.supported & ~refused, tuple(notes.tolist()))
+
 
 def kaplan_meier(events: Floats, censorings: Floats) -> tuple[Floats, Floats]:
     """Survival after each interval, and the probability of being uncensored on entering it."""

@@ -89,13 +89,13 @@ class _Tabulator:
             yield from self._subgroups()
 
     def _supported(self, group: str) -> Flags:
-        return self.plan.support[self.estimator.instrumented, group].supported
+        return self.plan.support_of(self.estimator, group).supported
 
     def _timed(self, rows: Rows, *groups: str) -> Rows:
         """Give the rows their times, and take away the numbers at those that follow-up cannot support."""
         supported = np.all([self._supported(group) for group in groups], axis=0)
         own_notes = np.where(supported, rows.pop("note", ""), "")
-        support_notes = [self.plan.support[self.estimator.instrumented, group].notes for group in groups]
+        support_notes = [self.plan.support_of(self.estimator, group).notes for group in groups]
         notes = ["; ".join(dict.fromkeys(filter(None, parts))) for parts in zip(*support_notes, strict=True)]
         numbers = {name: np.where(supported, values, np.nan) for name, values in rows.items()}
         return {**numbers, "time": self.plan.times, "note": join_notes(notes, own_notes)}

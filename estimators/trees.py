@@ -17,11 +17,11 @@ from ivsurv.estimators.losses import Loss
 # One thread, because results repeat only at one thread count and the fits themselves run in parallel.
 _FIXED = {"nthread": 1, "base_score": 0.0, "tree_method": "hist", "verbosity": 0}
 _BOOSTING = {
-    "learning_rate": 0.4,
+    "learning_rate": 0.6,
     "max_depth": 3,
     "max_bin": 64,
     "min_child_weight": 5,
-    "reg_lambda": 10,
+    "reg_lambda": 5,
     "max_delta_step": 1,
 }
 _FOREST = {
@@ -30,10 +30,13 @@ _FOREST = {
     "max_bin": 64,
     "reg_lambda": 0,
     "subsample": 0.632,
-    "colsample_bynode": 0.6,
 }
 _FOREST_TREES, _EVENTS_IN_LEAF = 100, 5
-_PATIENCE, _MOST_ROUNDS = 3, 150
+# A node whose sampled columns cannot split it becomes a leaf, so sampling from a few would bias the forest.
+_SHARE_OF_COLUMNS, _FEWEST_COLUMNS = 0.6, 6
+# Trees that look for a first split that beats chance, and trees that follow the latest one.
+_PROBES, _FOLLOWERS, _MOST_ROUNDS = 3, 6, 150
+
 _GAIN = re.compile(r"gain=([^,]+)")
 
 _this_thread = threading.local()
@@ -44,7 +47,7 @@ def _binned(design: Design, bins: int) -> xgboost.DMatrix:
     # A copy for each thread: XGBoost does not promise that two boosters may read one matrix at once.
     built = vars(_this_thread).setdefault("built", WeakKeyDictionary()).setdefault(design, {})
     if bins not in built:
-        built[bins] = xgboost.QuantileDMatrix(design.values, max_bin=bins, nthread=1)
+        built[bins] = xgboost.QuantileDMatrix(design.unbent, max_bin=bins, nthread=1)
     return built[bins]
 
 
@@ -57,37 +60,40 @@ def _new_booster(
     return xgboost.Booster({**settings, **_FIXED, "seed": seed, "seed_per_iteration": True}, [matrix]), matrix
 
 
+def _by_chance(design: Design, parameters: Mapping[str, Any], information: float) -> float:
+    """About the largest gain that noise gives among the splits that a few trees try."""
+    nodes = 2 ** min(int(parameters["max_depth"]) or 10, 10) - 1
+    # With little information, the smallest leaf and the ridge on leaves rule out most cuts of a feature.
+    cuts = min(max(information / 600, 0.4), 4)
+    return 2 * math.log(_PROBES * nodes * design.first_hinge * cuts)
+
+
 def boost(
     design: Design, loss: Loss, margin: Floats, parameters: Mapping[str, Any], seed: int, rounds: int | None
 ) -> tuple[bytes, int]:
     """Trees on top of `margin`, and their number.
 
-    With no `rounds`, it stops when several trees in a row hold no split that beats chance, and drops them.
-    A split's gain is a chi-squared statistic, so this needs no validation rows, and more data buys more trees.
+    With no `rounds`, it stops when several trees in a row hold no split that beats chance. Those last trees
+    finish what earlier ones found, so they stay; if nothing was found, there are no trees. A split's gain is
+    a chi-squared statistic, so this needs no validation rows, and more data buys more trees.
     """
     if rounds == 0 or design.values.shape[1] == 1:
         return b"", 0
     parameters = {**_BOOSTING, **parameters}
     booster, matrix = _new_booster(design, parameters, seed)
-    # About the largest gain that noise gives among the splits tried, at ten effective cuts for a feature.
-    splits_tried = (
-        _PATIENCE * (2 ** min(int(parameters["max_depth"]) or 10, 10) - 1) * design.values.shape[1] * 10
-    )
-    by_chance = 2 * math.log(splits_tried) + 2
-
-    grown = kept = 0
-    while grown < (target := rounds or min(kept + _PATIENCE, _MOST_ROUNDS)):
+    grown = last_find = 0
+    while grown < (target := rounds or min(last_find + _FOLLOWERS if last_find else _PROBES, _MOST_ROUNDS)):
         for tree in range(grown, target):
             so_far = booster.predict(matrix, output_margin=True, validate_features=False) if tree else 0.0
             here = loss.at(margin + so_far)
             booster.boost(matrix, tree, grad=here.gradient, hess=here.curvature)
-        dumps = [] if rounds else booster.get_dump(with_stats=True)
-        for tree in range(grown, len(dumps)):
-            if any(float(gain) > by_chance for gain in _GAIN.findall(dumps[tree])):
-                kept = tree + 1
+        if not rounds:
+            by_chance = _by_chance(design, parameters, float(here.curvature.sum()))
+            for tree, dump in enumerate(booster.get_dump(with_stats=True)[grown:], grown + 1):
+                if any(float(gain) > by_chance for gain in _GAIN.findall(dump)):
+                    last_find = tree
         grown = target
-    kept = rounds or kept
-    return (bytes(booster[:kept].save_raw()) if kept else b""), kept
+    return (bytes(booster.save_raw()), grown) if rounds or last_find else (b"", 0)
 
 
 def grow_forest(design: Design, loss: Loss, parameters: Mapping[str, Any], seed: int) -> tuple[float, bytes]:
@@ -100,6 +106,7 @@ def grow_forest(design: Design, loss: Loss, parameters: Mapping[str, Any], seed:
     size = {
         "num_parallel_tree": parameters.get("n_estimators", _FOREST_TREES),
         "min_child_weight": _EVENTS_IN_LEAF / rarer,
+        "colsample_bynode": min(max(_SHARE_OF_COLUMNS, _FEWEST_COLUMNS / design.first_hinge), 1),
     }
     booster, matrix = _new_booster(design, {**_FOREST, **size, **parameters}, seed)
     booster.boost(matrix, 0, grad=mean * exposure - outcome, hess=exposure)

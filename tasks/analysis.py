@@ -65,7 +65,7 @@ class Analysis:
         return self._cohort
 
     def fit(self) -> None:
-        """Fit the nuisances that have no checkpoint. Scoring is queued now, so that no fold waits for another."""
+        """Fit what has no checkpoint. Scoring is queued now, so that no fold waits for another."""
         with self._timed("fit"):
             graph, keys = self._graph, self._graph.fit_keys
             if self._checkpoints:
@@ -170,9 +170,13 @@ def _bootstrap_warnings(options: Options, account: dict[str, Any] | None) -> Ite
     if account is None:
         for name in options.estimators:
             if not ESTIMATORS[name].has_influence_function:
-                yield f"`{name}` has no valid analytic standard error, so it has no interval. Set `bootstrap = 500` for one."
+                yield (
+                    f"`{name}` has no valid analytic standard error, so it has no interval. "
+                    "Set `bootstrap = 500` for one."
+                )
     elif account["failed"]:
         yield (
-            f"{account['failed']} of {account['replicates']} bootstrap replicates failed ({', '.join(account['reasons'])}) "
-            "and were left out, so the bootstrap intervals may be too narrow."
+            f"{account['failed']} of {account['replicates']} bootstrap replicates failed "
+            f"({', '.join(account['reasons'])}) and were left out, so the bootstrap intervals may be too "
+            "narrow."
         )

@@ -22,7 +22,7 @@ from ivsurv.estimators.features import Design
 from ivsurv.estimators.nuisances import Fit
 from ivsurv.estimators.plan import Plan
 from ivsurv.estimators.records import Patterns
-from ivsurv.estimators.scores import Scores, score
+from ivsurv.estimators.scores import score, weigh
 from ivsurv.estimators.table import Tabulated, tabulate
 from ivsurv.tasks.graph import defer
 from ivsurv.tasks.planning import Planned
@@ -112,9 +112,9 @@ class CrossFit:
         return [defer(getitem, partitions, index) for index in range(count)]
 
     def fold_scores(self, partitions: Sequence[Delayed], fits: Delayed) -> Delayed:
-        return _total(
-            [defer(score, partition, self.patterns, fits, self.remote_plan) for partition in partitions]
-        )
+        inputs = self.patterns, fits, self.remote_plan
+        totals = _total([defer(weigh, partition, *inputs) for partition in partitions])
+        return _total([defer(score, partition, *inputs, totals) for partition in partitions])
 
     def reduce(self, fold_scores: Sequence[Delayed]) -> Delayed:
         settings = self.plan.settings
@@ -156,8 +156,8 @@ def _held_out(
     return [subjects[ends[index] : ends[index + 1]] for index in range(count)]
 
 
-def _sum(scores: Sequence[Scores]) -> Scores:
-    return reduce(add, scores)
+def _sum(parts: Sequence[Any]) -> Any:
+    return reduce(add, parts)
 
 
 def _total(scores: Sequence[Delayed]) -> Delayed:

@@ -29,4 +29,12 @@ def defer(function: Callable[..., Any], *arguments: Any) -> Delayed:
 
     key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
     task = Task(key, function, *map(refer, arguments))
-    return Delayed(key, HighLevelGraph.from_collections(key, {key: task}, needed))
+    layers: dict[str, Any] = {key: {key: task}}
+    dependencies = {key: {layer for each in needed for layer in each.__dask_layers__()}}
+    for each in needed:
+        graph = each.__dask_graph__()
+        if not isinstance(graph, HighLevelGraph):  # once it is persisted, a plain dict of its future
+            graph = HighLevelGraph.from_collections(each.__dask_layers__()[0], graph)
+        layers.update(graph.layers)
+        dependencies.update(graph.dependencies)
+    return Delayed(key, HighLevelGraph(layers, dependencies))

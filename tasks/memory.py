@@ -17,7 +17,7 @@ def memory_needed(subjects: int, patterns: int, settings: Settings, threads: int
     designs = (
         3 + 3 * (settings.shift is not None) + 2 * any(not each.instrumented for each in settings.estimators)
     )
-    # The covariates in partitions and joined; each design as numbers, and binned for each thread; a fit's vectors.
+    # The covariates, apart and joined; each design as numbers, and binned for each thread; a fit's vectors.
     for_a_pattern = 24 * len(settings.variables) + designs * width * (8 + 2 * threads) + 160 * threads
     return _PYTHON_AND_LIBRARIES + subjects * _FOR_A_SUBJECT + patterns * for_a_pattern
 
@@ -30,7 +30,7 @@ def check_memory(subjects: int, patterns: int, settings: Settings, limit: int, t
     if patterns > subjects / 10:
         remedies.append("round continuous covariates or use fewer, so that equal rows collapse")
     raise InputError(
-        f"A training fold does not fit in a worker's memory: {subjects:,} subjects in {patterns:,} distinct rows "
-        f"need about {format_bytes(int(needed))}, and the smallest worker has {format_bytes(limit)}. "
+        f"A training fold does not fit in a worker's memory: {subjects:,} subjects in {patterns:,} distinct "
+        f"rows need about {format_bytes(int(needed))}, and the smallest worker has {format_bytes(limit)}. "
         f"To go on, {', or '.join(remedies)}."
     )

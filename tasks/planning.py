@@ -116,13 +116,14 @@ def _size_problems(plan: Plan) -> Iterator[str]:
     settings = plan.settings
     if settings.clustered and plan.units < _FEWEST_CLUSTERS:
         yield (
-            f"`cluster` has only {plan.units} clusters, and a standard error needs at least {_FEWEST_CLUSTERS}. "
-            "If subjects were randomised within them, list the column in `covariates` instead."
+            f"`cluster` has only {plan.units} clusters, and a standard error needs at least "
+            f"{_FEWEST_CLUSTERS}. If subjects were randomised within them, list the column in `covariates` "
+            "instead."
         )
     elif plan.units < _UNITS_IN_A_FOLD * settings.folds:
         yield (
-            f"{plan.units} {'clusters' if settings.clustered else 'subjects'} are too few for {settings.folds} folds: "
-            f"each needs at least {_UNITS_IN_A_FOLD}. Lower `folds`."
+            f"{plan.units} {'clusters' if settings.clustered else 'subjects'} are too few for "
+            f"{settings.folds} folds: each needs at least {_UNITS_IN_A_FOLD}. Lower `folds`."
         )
 
 
@@ -131,23 +132,27 @@ def _instrument_problems(cohort: Cohort, plan: Plan) -> Iterator[str]:
         yield from _shift_problems(cohort.patterns.instrument, plan.shift)
     if known := plan.settings.instrument_probability:
         share = plan.averages["instrument"]
-        # Five standard errors: a mistake such as the other arm's probability, and never chance.
-        if (
-            abs(share - known)
-            > 5 * np.sqrt(known * (1 - known) * (cohort.subjects.weight.mean() * plan.units) ** -1) + 0.01
-        ):
-            yield f"`instrument_probability` is {known:g}, but {share:.1%} of the cohort is assigned to treatment. Correct it, or leave it out."
+        error = np.sqrt(known * (1 - known) / (cohort.subjects.weight.mean() * plan.units))
+        # So far out is a mistake, such as the other arm's probability, and never chance.
+        if abs(share - known) > 5 * error + 0.01:
+            yield (
+                f"`instrument_probability` is {known:g}, but {share:.1%} of the cohort is assigned to "
+                "treatment. Correct it, or leave it out."
+            )
 
 
 def _shift_problems(instrument: np.ndarray, shift: Shift) -> Iterator[str]:
     if instrument.min() < shift.lowest - shift.slack or instrument.max() > shift.highest + shift.slack:
         yield "The instrument has values outside `instrument_range`: widen it, or leave it out."
     elif shift.size >= shift.highest - shift.lowest - shift.slack:
-        yield f"`shift` is {shift.size:g}, no less than the instrument's whole range, so nobody would be shifted. Lower it."
+        yield (
+            f"`shift` is {shift.size:g}, no less than the instrument's whole range, so nobody would be "
+            "shifted. Lower it."
+        )
     elif len(steps := pd.unique(instrument)) <= min(_MOST_STEPS_IN_A_SCORE, len(instrument) // 2 + 2):
         moved = np.append(shift.moved(steps, 1), shift.moved(steps, -1))
         if (np.abs(moved[:, None] - steps).min(axis=1) <= shift.slack).mean() < 0.75:
             yield (
-                f"The instrument takes only {len(steps)} values, and a `shift` of {shift.size:g} lands between them, "
-                "where there are no data. Shift by a whole number of its steps."
+                f"The instrument takes only {len(steps)} values, and a `shift` of {shift.size:g} lands "
+                "between them, where there are no data. Shift by a whole number of its steps."
             )

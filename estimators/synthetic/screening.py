@@ -38,7 +38,7 @@ def _is(people: People, column: str, level: str = "yes") -> Floats:
 
 
 class ScreeningTrial(World):
-    """The frail skip screening and die sooner, so comparing the screened with the rest overstates the benefit."""
+    """The frail skip screening and die sooner, so the screened look better than screening makes them."""
 
     subjects = 142_426
     columns = Columns("days", "died", "arm", "screened")

@@ -1,4 +1,4 @@
-"""Small trials, each with one complication: competing events, clusters, sampling weights, a weak instrument."""
+"""Small trials with one complication each: competing events, clusters, weights, a weak instrument."""
 
 from dataclasses import replace
 from typing import Any

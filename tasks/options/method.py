@@ -5,7 +5,7 @@ import math
 from difflib import get_close_matches
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, TypeAdapter, ValidationError
 
 from ivsurv.tasks.options.base import Names, OptionGroup, as_list
 
@@ -15,12 +15,20 @@ EstimatorName = Literal["if-hazard", "if", "naive-hazard", "ipw", "plugin"]
 LearnerName = Literal["xgboost", "parametric", "additive", "forest"]
 NuisanceName = Literal["instrument", "treatment", "outcome", "censoring"]
 
+_Share = Annotated[float, Field(gt=0, le=1)]
+_Amount = Annotated[float, Field(ge=0)]
 # XGBoost only warns of a misspelt parameter. The objective and the threads are ours to set.
-TREE_PARAMETERS = (
-    *("n_estimators", "learning_rate", "max_depth", "max_leaves", "max_bin", "grow_policy"),
-    *("gamma", "min_child_weight", "max_delta_step", "reg_alpha", "reg_lambda"),
-    *("subsample", "colsample_bytree", "colsample_bylevel", "colsample_bynode"),
-)
+TREE_PARAMETERS: dict[str, Any] = {
+    "n_estimators": Annotated[int, Field(ge=1, le=10_000)],
+    "max_depth": Annotated[int, Field(ge=0, le=64)],
+    "max_leaves": Annotated[int, Field(ge=0, le=2**20)],
+    "max_bin": Annotated[int, Field(ge=2, le=2**16)],
+    "grow_policy": Literal["depthwise", "lossguide"],
+    **dict.fromkeys(("gamma", "min_child_weight", "max_delta_step", "reg_alpha", "reg_lambda"), _Amount),
+    **dict.fromkeys(
+        ("learning_rate", "subsample", "colsample_bytree", "colsample_bylevel", "colsample_bynode"), _Share
+    ),
+}
 _ALIASES = {
     "eta": "learning_rate",
     "alpha": "reg_alpha",
@@ -75,9 +83,12 @@ def _check_tree_parameters(given: dict[str, Any]) -> dict[str, Any]:
         if name not in TREE_PARAMETERS:
             known = get_close_matches(name, TREE_PARAMETERS, 1) or TREE_PARAMETERS
             raise ValueError(f"{name!r} is not a parameter that can be set; use {', '.join(known)}")
-    trees = parameters.get("n_estimators", 1)
-    if not (isinstance(trees, int) and 1 <= trees <= 10_000):
-        raise ValueError("n_estimators must be a whole number from 1 to 10,000")
+        try:
+            parameters[name] = TypeAdapter(TREE_PARAMETERS[name]).validate_python(parameters[name])
+        except ValidationError as error:
+            raise ValueError(f"{name}: {error.errors()[0]['msg']}") from None
+    if parameters.get("max_depth") == 0 and not parameters.get("max_leaves"):
+        raise ValueError("max_depth = 0 needs max_leaves, or trees would have no limit")
     return parameters
 
 

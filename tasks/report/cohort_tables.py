@@ -30,7 +30,7 @@ def counts_table(reading: Reading) -> Table:
     }
     rows += [Row(label, [f"{cohort[key]:,}"]) for label, key in optional.items() if cohort[key]]
     mean, longest = (cohort["follow_up"][key] for key in ("mean", "max"))
-    decimals = text.decimals_for(mean / 10, 0, 6)
+    decimals = text.decimals_for(mean / 10)
     legend = (
         f"Follow-up averages {text.number(mean, decimals)} {reading.unit or 'units of time'}, "
         f"and the longest is {text.number(longest, decimals)}."
@@ -136,7 +136,7 @@ def profile_table(reading: Reading) -> Table | None:
         is_level = row["level"] is not None
         group = f"{row['covariate']}={row['level']}" if is_level else row["covariate"]
         cohort, compliers = (reading.rows(name, group).iloc[0] for name in ("cohort_mean", "complier_mean"))
-        decimals = 1 if is_level else text.decimals_for((row["overall"]["sd"] or 0) / 5, 0, 6)
+        decimals = 1 if is_level else text.decimals_for((row["overall"]["sd"] or 0) / 5)
         values = [cohort["estimate"], *compliers[["estimate", "lower", "upper"]]]
         overall, *among = (
             text.percent(value) if is_level else text.number(value, decimals) for value in values

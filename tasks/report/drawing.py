@@ -148,9 +148,11 @@ def zero_line(ax: Axes) -> None:
 
 
 def legend_above(ax: Axes, entries: dict[str, Any], columns: int = 4) -> None:
+    """An entry with nothing drawn is left out."""
+    drawn = {name: artist for name, artist in entries.items() if artist}
     ax.legend(
-        entries.values(),
-        entries.keys(),
+        drawn.values(),
+        drawn.keys(),
         loc="lower left",
         bbox_to_anchor=(0, 1.01),
         ncols=columns,

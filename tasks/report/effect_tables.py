@@ -7,7 +7,7 @@ import pandas as pd
 
 from ivsurv.estimators.settings import ESTIMATORS
 from ivsurv.tasks.report import text
-from ivsurv.tasks.report.reading import Reading, caution, rays
+from ivsurv.tasks.report.reading import Reading, caution, decimals_of, rays
 from ivsurv.tasks.report.tables import Row, Table
 
 
@@ -160,8 +160,7 @@ def other_measures(reading: Reading, times: Sequence[float]) -> Table:
         return [] if rows.empty else _with_intervals(reading, rows.loc[list(times)])
 
     means = reading.rows("rmst_difference").loc[list(times), ["estimate", "lower", "upper", "se"]]
-    error = 2 * means["se"].median() if means["se"].any() else means["estimate"].abs().max() / 10
-    decimals = text.decimals_for(error, 0, 6)
+    decimals = decimals_of(means)
     columns = {
         "Intent to treat, points": in_points(reading.itt),
         "Free of every event, points": in_points("survival_difference") if reading.competing else [],

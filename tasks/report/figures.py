@@ -71,55 +71,47 @@ def _effect_label(reading: Reading) -> str:
     return f"Difference in {name}\n(percentage points)"
 
 
+def _effect_limits(reading: Reading, others: list[pd.DataFrame]) -> tuple[float, float]:
+    """All of the main estimator, and those others that would not flatten it."""
+    columns = [*_LIMITS, *(["robust_lower", "robust_upper"] if reading.is_weak() else [])]
+    truth = [] if reading.truth is None else reading.truth.reindex(reading.estimated.index)
+    limits = own = _extent(reading.effect[columns], truth)
+    for rows in others:
+        wider = _extent(limits, rows["estimate"])
+        if np.ptp(wider) <= _LARGEST_STRETCH * np.ptp(own) or not np.ptp(own):
+            limits = wider
+    return _padded(*limits)
+
+
 def _draw_effect(ax: Axes, reading: Reading, legend_columns: int) -> None:
-    (_, main), *others = (curves := _by_estimator(reading)).items()
+    curves, main = _by_estimator(reading), reading.effect
     drawing.zero_line(ax)
     drawing.time_axis(ax, curves.values(), reading.time_label)
     drawing.as_percent(ax.yaxis)
     drawing.label(ax.yaxis, _effect_label(reading))
+    ax.set_ylim(_effect_limits(reading, list(curves.values())[1:]))
+    _draw_caveat(ax, reading)
+    if reading.time is None:
+        return
 
+    lines = []
+    for place, (name, rows) in enumerate(curves.items()):
+        words = "Complier effect" if len(curves) == 1 and reading.main.instrumented else estimator_label(name)
+        look = {"linewidth": 1.2, "linestyle": _DASHES[place], "marker": _MARKERS[place], "zorder": 3}
+        line = drawing.draw_estimate(ax, rows, _COLOURS[place], **(look if place else {}))
+        lines.append((words + _off_scale(rows, *ax.get_ylim()), line))
     band = drawing.draw_range(ax, main, "band_", BLUE, 0.13) if len(reading.estimated) > 1 else None
-    name = (
-        estimator_label(reading.main.name) if others or not reading.main.instrumented else "Complier effect"
-    )
     entries = {
-        name + _off_scale(main, -1, 1): drawing.draw_estimate(ax, main, BLUE)
-        if reading.time is not None
-        else None,
+        **dict(lines[:1]),
         f"{reading.level} interval": drawing.draw_range(ax, main, "", BLUE, 0.28),
         f"{reading.level} simultaneous band": band,
+        "Robust set, where bounded": _draw_robust_set(ax, main) if reading.is_weak() else None,
+        **dict(lines[1:]),
     }
-    in_view = [main[_LIMITS]]
-    if reading.is_weak():
-        entries["Robust set, where bounded"] = _draw_robust_set(ax, main)
-        in_view.append(main[["robust_lower", "robust_upper"]])
     if reading.truth is not None:
         truth = reading.truth.reindex(reading.estimated.index).to_frame("estimate")
-        entries["Truth"] = drawing.draw_estimate(
-            ax, truth, INK, linewidth=1.1, linestyle=(0, (4, 2)), marker="x"
-        )
-        in_view.append(truth)
-
-    low, high = own = _extent(*in_view)
-    for _, rows in others:
-        wider = _extent([low, high], rows["estimate"])
-        if np.ptp(wider) <= _LARGEST_STRETCH * np.ptp(own) or not np.ptp(own):
-            low, high = wider
-    low, high = _padded(low, high)
-    for place, (name, rows) in enumerate(others, 1):
-        entries[estimator_label(name) + _off_scale(rows, low, high)] = drawing.draw_estimate(
-            ax,
-            rows,
-            _COLOURS[place],
-            linewidth=1.2,
-            linestyle=_DASHES[place],
-            marker=_MARKERS[place],
-            zorder=3,
-        )
-    ax.set_ylim(low, high)
-    if shown := {name: artist for name, artist in entries.items() if artist}:
-        drawing.legend_above(ax, shown, legend_columns)
-    _draw_caveat(ax, reading)
+        entries["Truth"] = drawing.draw_estimate(ax, truth, INK, linewidth=1.1, linestyle="--", marker="x")
+    drawing.legend_above(ax, entries, legend_columns)
 
 
 def _off_scale(rows: pd.DataFrame, low: float, high: float) -> str:
@@ -233,11 +225,12 @@ def curves_figure(reading: Reading) -> Figure:
 def subgroups_figure(reading: Reading, time: float) -> Figure:
     """A forest plot at one time."""
     rows = pd.concat([reading.effect.loc[[time]], subgroup_effects(reading, time)])
-    weak = [reading.is_weak(group) for group in ("all", *reading.subgroups)]
-    names = [
-        text.shortened(text.printable(name), 30) + " (weak)" * is_weak
-        for name, is_weak in zip(("Whole cohort", *reading.subgroups), weak, strict=True)
-    ]
+
+    def label(group: str, estimate: float) -> str:
+        caveat = " (no estimate)" if math.isnan(estimate) else " (weak)" if reading.is_weak(group) else ""
+        return ("Whole cohort" if group == "all" else text.shortened(text.printable(group), 30)) + caveat
+
+    names = list(map(label, ["all", *reading.subgroups], rows["estimate"]))
     height = max(min(0.27 * len(rows), 8), 0.13 * len(rows)) + 0.2
     figure, (ax,) = drawing.panels(height, top=0.1, left=0.3 + 0.07 * max(map(len, names)))
     places, colours = np.arange(len(rows)), [INK, *[BLUE] * len(reading.subgroups)]
@@ -276,5 +269,5 @@ def sensitivity_figure(reading: Reading) -> Figure:
     drawing.label(
         ax.yaxis, f"Difference at {text.shortened(reading.when(found['time']), 22)}\n(percentage points)"
     )
-    drawing.legend_above(ax, {name: artist for name, artist in entries.items() if artist})
+    drawing.legend_above(ax, entries)
     return figure

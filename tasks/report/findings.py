@@ -6,16 +6,20 @@ from collections.abc import Iterator
 import pandas as pd
 
 from ivsurv.tasks.report import text
-from ivsurv.tasks.report.reading import Reading, caution, rays
+from ivsurv.tasks.report.reading import NEGLIGIBLE, Reading, caution, rays
 
 
 def main_finding(reading: Reading) -> str:
     if reading.time is None:
         reasons = "; ".join(dict.fromkeys(filter(None, map(caution, reading.effect["note"]))))
-        return f"There is no estimate at any of the times asked for: {reasons or 'there are no compliers'}."
+        return f"There is no estimate at any of the times asked for ({reasons or 'no compliers'})."
     row = reading.effect.loc[reading.time]
     when = f"{'by' if reading.competing else 'at'} {reading.when(reading.time)}"
     subject = f"the probability of {reading.outcome} {when}"
+    if reading.is_uninformative:
+        return (
+            f"The data cannot show a difference in {subject}: by then no event, or every event, has happened."
+        )
     if reading.is_weak():
         return _weak_finding(reading, row, subject)
     if abs(row["estimate"]) > 1:
@@ -88,7 +92,7 @@ def context(reading: Reading) -> list[str]:
 
 def _at_the_time(reading: Reading, time: float) -> Iterator[str]:
     row = reading.effect.loc[time]
-    if reading.is_weak() or abs(row["estimate"]) > 1:
+    if reading.is_weak() or reading.is_uninformative or abs(row["estimate"]) > 1:
         return
     curves = [reading.rows(f"{reading.kind}_{arm}").loc[time] for arm in ("treated", "untreated")]
     # Curves that were bounded or made monotone no longer differ by the estimate.
@@ -115,7 +119,8 @@ def _band(reading: Reading) -> Iterator[str]:
     if len(banded) < 2:
         return
     if reading.is_weak():
-        yield "With a weak instrument the ordinary intervals and the band can mislead at every time."
+        yield "With a weak instrument the ordinary intervals and the band can mislead."
+        yield from _robust_sets(reading)
         return
     sides = {"above": banded.index[banded["band_lower"] > 0], "below": banded.index[banded["band_upper"] < 0]}
     found = [
@@ -124,6 +129,17 @@ def _band(reading: Reading) -> Iterator[str]:
     verdict = f"lies {', and '.join(found)}" if found else "includes zero at each of them"
     count = "both" if len(banded) == 2 else f"all {len(banded):,}"
     yield f"The {reading.level} band, which holds for {count} estimated times at once, {verdict}."
+
+
+def _robust_sets(reading: Reading) -> Iterator[str]:
+    # The robust set excludes zero exactly where there is something for a direct effect to undo.
+    tipping = reading.rows("direct_effect_to_undo")["estimate"].dropna()
+    if len(tipping):
+        count = (tipping.abs() > NEGLIGIBLE).sum()
+        yield (
+            f"The robust set excludes zero at {count or 'none'} of the {len(tipping):,} estimated times"
+            f"{', with no allowance for looking at several' if count else ''}."
+        )
 
 
 def _which(reading: Reading, times: pd.Index, among: pd.Index) -> str:
@@ -186,7 +202,7 @@ def subgroup_finding(reading: Reading) -> str:
 
 
 def sensitivity_finding(reading: Reading) -> str:
-    if not reading.diagnostics["sensitivity"]:
+    if not reading.diagnostics["sensitivity"] or reading.is_uninformative:
         return ""
     time = reading.diagnostics["sensitivity"]["time"]
     size, when = reading.rows("direct_effect_to_undo").at[time, "estimate"], reading.when(time)

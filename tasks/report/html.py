@@ -65,7 +65,7 @@ def _figures(reading: Reading) -> dict[str, Figure]:
     if reading.subgroups:
         drawn["subgroups"] = figures.subgroups_figure(reading, reading.time)
     # Its interval is the ordinary one, which a weak instrument makes misleading.
-    if reading.diagnostics["sensitivity"] and not reading.is_weak():
+    if reading.diagnostics["sensitivity"] and not (reading.is_weak() or reading.is_uninformative):
         drawn["sensitivity"] = figures.sensitivity_figure(reading)
     return drawn
 

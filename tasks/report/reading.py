@@ -14,6 +14,7 @@ from ivsurv.estimators.settings import ESTIMATORS, WEAK_F
 from ivsurv.tasks.report import text
 from ivsurv.tasks.result import Result
 
+NEGLIGIBLE = 1e-9  # a probability this small is rounding error
 _ABOUT_INTERVALS = re.compile("robust set|bootstrap")
 _TWO_RAYS = re.compile(r"two rays: up to (\S+), and from ([^\s;]+)")
 _PLURAL_UNITS = ("hours", "days", "weeks", "months", "years")
@@ -40,6 +41,13 @@ def spread_out(times: Floats, most: int) -> Floats:
         if max(reach // step, most / 3) <= len(on_step) <= most:
             return on_step
     return times[:: -math.ceil(len(times) / most)][::-1]
+
+
+def decimals_of(rows: pd.DataFrame, scale: float = 1) -> int:
+    """Enough for two digits of a typical margin of error or, with none, of the largest estimate."""
+    errors = rows["se"][rows["se"] > NEGLIGIBLE]
+    size = 2 * errors.median() if len(errors) else rows["estimate"].abs().max()
+    return text.decimals_for(scale * size) if size > NEGLIGIBLE else 0
 
 
 class Reading:
@@ -89,6 +97,13 @@ class Reading:
         times = self.estimated.index
         trusted = times[np.array([not caution(note) for note in self.estimated["note"]], bool)]
         return float((trusted if len(trusted) else times)[-1]) if len(times) else None
+
+    @property
+    def is_uninformative(self) -> bool:
+        """The quoted effect is zero with no error, as when nothing has happened yet."""
+        return (
+            self.time is not None and self.effect.loc[self.time, ["estimate", "se"]].abs().max() < NEGLIGIBLE
+        )
 
     def shown_times(self, most: int) -> list[float]:
         """All the times if they are few, or else a spread of them with the one that is quoted."""
@@ -153,11 +168,7 @@ class Reading:
     @cached_property
     def decimals(self) -> int:
         """Of percentage points: one, or more for a rare event or a large cohort."""
-        if self.time is None:
-            return 1
-        rows = self.estimated
-        error = 2 * rows["se"].median() if rows["se"].any() else rows["estimate"].abs().max()
-        return text.decimals_for(100 * error, 1, 4)
+        return max(decimals_of(self.estimated, 100), 1)
 
     def points(self, difference: float | None) -> str:
         """A difference of probabilities, in percentage points."""

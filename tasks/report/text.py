@@ -51,6 +51,6 @@ def p_value(value: float) -> str:
     return "< 0.001" if value < 0.001 else f"{value:.{3 if value < 0.0995 else 2}f}"
 
 
-def decimals_for(error: float, least: int, most: int) -> int:
+def decimals_for(error: float) -> int:
     """Enough decimals to show two digits of an error."""
-    return min(max(1 - math.floor(math.log10(error)), least), most) if 0 < error < math.inf else least
+    return min(max(1 - math.floor(math.log10(error)), 0), 8) if 0 < error < math.inf else 0
