@@ -6,6 +6,7 @@ import numpy as np
 
 from ivsurv.estimators.arrays import Floats, Ints
 from ivsurv.estimators.cohort import Subjects
+from ivsurv.estimators.kernel import running_sum, running_survival
 from ivsurv.estimators.records import CENSORED, EVENT
 
 # Not a bound on a weight: survival enters D only as S(t) / S(k), at most 1. This keeps 1 / S(k) exact enough.
@@ -34,8 +35,7 @@ class Paths:
 
 
 def survival_curve(hazard: Floats) -> Floats:
-    survival = np.cumprod(1 - hazard, axis=1)
-    return np.clip(survival, LOWEST_SURVIVAL, 1.0, out=survival)
+    return running_survival(hazard, LOWEST_SURVIVAL)
 
 
 def on_entry(survival: Floats) -> Floats:
@@ -115,7 +115,7 @@ class Integrator:
         return cls(np.diff(grid, prepend=0.0) - event_offsets + part_after, part_after)
 
     def area(self, curves: Floats) -> Floats:
-        return np.cumsum(curves * self.stretch, axis=1) - curves * self.part_after
+        return running_sum(curves, self.stretch, self.part_after)
 
     def area_of_paths(self, paths: Paths, pattern: Ints) -> Paths:
         """For paths with no offset, as those of survival are."""

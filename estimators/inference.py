@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import add
 
 import numpy as np
@@ -70,6 +70,18 @@ def pointwise_critical_value(sums: RatioSums, settings: Settings) -> float:
     )
 
 
+@lru_cache(maxsize=1)
+def _multipliers(buckets: int, seed: int, clustered: bool) -> Floats:
+    """Random signs follow the t statistic where a few large weights make up its variance.
+
+    Normal draws would give too wide a band there, but a few clusters have too few patterns of signs.
+    """
+    generator, shape = np.random.default_rng(seed), (_BAND_DRAWS, buckets)
+    if clustered:
+        return generator.standard_normal(shape, np.float32)
+    return generator.integers(2, size=shape, dtype=np.bool_).astype(np.float32) * 2 - 1
+
+
 def band_critical_value(influence: Floats, pointwise: float, settings: Settings) -> float:
     """The quantile of the largest absolute t statistic over the columns of `influence`."""
     spread = np.sqrt((influence**2).sum(axis=0))
@@ -77,13 +89,7 @@ def band_critical_value(influence: Floats, pointwise: float, settings: Settings)
     if varies.sum() < 2:
         return pointwise
     scaled = influence[:, varies] / spread[varies]
-    generator, shape = np.random.default_rng(settings.seed), (_BAND_DRAWS, len(scaled))
-    # Random signs follow the t statistic where a few large weights make up its variance; normal draws
-    # would give too wide a band there. A few clusters have too few patterns of signs.
-    if settings.clustered:
-        multipliers = generator.standard_normal(shape, np.float32)
-    else:
-        multipliers = generator.integers(2, size=shape, dtype=np.bool_).astype(np.float32) * 2 - 1
+    multipliers = _multipliers(len(scaled), settings.seed, settings.clustered)
     largest = np.abs(multipliers @ scaled.astype(np.float32)).max(axis=1)
     # With few clusters, the band widens by as much as the t interval does.
     widening = pointwise / special.ndtri((1 + settings.confidence) / 2)

@@ -1,8 +1,33 @@
-"""The one loop over subjects and times. Compiled, because NumPy would pass over such an array ten times."""
+"""The loops over time. Compiled, because NumPy would pass over each array many times, holding the GIL."""
 
 import numba
+import numpy as np
 
 from ivsurv.estimators.arrays import Floats, Ints
+
+
+@numba.njit(nogil=True, cache=True)
+def running_survival(hazard: Floats, lowest: float) -> Floats:
+    """The product of 1 - hazard along each row, shown between `lowest` and 1."""
+    survival = np.empty_like(hazard)
+    for row in range(hazard.shape[0]):
+        product = 1.0
+        for interval in range(hazard.shape[1]):
+            product *= 1 - hazard[row, interval]
+            survival[row, interval] = min(max(product, lowest), 1.0)
+    return survival
+
+
+@numba.njit(nogil=True, cache=True)
+def running_sum(values: Floats, weight: Floats, unspent: Floats) -> Floats:
+    """The weighted sum along each row, in which the latest value has `unspent` less than its weight."""
+    sums = np.empty_like(values)
+    for row in range(values.shape[0]):
+        total = 0.0
+        for interval in range(values.shape[1]):
+            total += values[row, interval] * weight[interval]
+            sums[row, interval] = total - values[row, interval] * unspent[interval]
+    return sums
 
 
 @numba.njit(nogil=True, cache=True)

@@ -3,8 +3,9 @@
 import asyncio
 import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -48,6 +49,11 @@ class LocalRunner:
         self._started: set[Hashable] = set()
         self._kept: dict[Hashable, DataNode] = {}
         self._pools = ThreadpoolController()
+        # An OpenMP team started in one of these threads would outlive the analysis, and its mere presence
+        # halves the speed of the caller's own XGBoost.
+        self._executor = ThreadPoolExecutor(
+            threads, initializer=partial(self._pools.limit, limits=1, user_api="openmp")
+        )
 
     def start(self, jobs: Sequence[Delayed]) -> list[Delayed]:
         self._started.update(job.key for job in jobs)
@@ -65,13 +71,12 @@ class LocalRunner:
                 on_result(unreported.pop(key), value)
 
         graph = HighLevelGraph.merge(*(job.__dask_graph__() for job in jobs))
-        get = dask.local.get_sync if self._threads == 1 else dask.threaded.get
+        get = dask.local.get_sync if self._threads == 1 else partial(dask.threaded.get, pool=self._executor)
 
         def compute() -> Any:
             return get(
                 {**graph, **self._kept},
                 [job.key for job in jobs],
-                num_workers=self._threads,
                 callbacks=[(None, None, None, finished, None)],
             )
 

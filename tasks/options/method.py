@@ -141,7 +141,8 @@ class MethodOptions(OptionGroup):
     )
     learner: LearnerChoice = Field(
         "xgboost",
-        description="`xgboost`, `parametric`, `additive`, `forest`, or from Python a scikit-learn classifier.",
+        description="`xgboost`, `parametric`, `additive`, `forest`, or from Python a scikit-learn "
+        "classifier.",
     )
     learner_params: TreeParameters = Field(
         {}, description="XGBoost parameters for `xgboost` or `forest`, as a table (JSON in a flag)."
@@ -172,7 +173,8 @@ class MethodOptions(OptionGroup):
         None,
         gt=0,
         lt=0.5,
-        description="Floor under the probabilities that become weights. By default it fades as the cohort grows.",
+        description="Floor under the probabilities that become weights. By default it fades as the cohort "
+        "grows.",
     )
     confidence: float = Field(0.95, ge=0.5, lt=1, description="Level of intervals and bands.")
     bootstrap: int = Field(0, ge=0, le=100_000, description="Refit bootstrap replicates, up to 100,000.")

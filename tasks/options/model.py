@@ -84,7 +84,10 @@ def _instrument_conflicts(options: Options) -> Iterator[str]:
     if options.instrument_probability is not None and "instrument" in options.nuisances:
         yield "With `instrument_probability` no instrument model is fitted: remove `nuisances.instrument`."
     if options.density != "classifier" and not isinstance(options.learner_of("instrument")[0], str):
-        yield f"`density = {options.density}` regresses the instrument, which a classifier cannot: name a learner."
+        yield (
+            f"`density = {options.density}` regresses the instrument, which a classifier cannot: "
+            "name a learner."
+        )
 
 
 def _learner_conflicts(options: Options) -> Iterator[str]:

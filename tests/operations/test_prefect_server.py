@@ -34,7 +34,12 @@ class Server:
             return self.http.get("/health").is_success
 
     def post(self, path, **body):
-        response = self.http.post(path, json=body).raise_for_status()
+        # The server answers 503 while its SQLite file is locked, and Prefect's own client then retries.
+        def answer():
+            response = self.http.post(path, json=body)
+            return response.status_code != 503 and response
+
+        response = wait_until(answer, "the Prefect server's database").raise_for_status()
         return response.json() if response.content else None
 
     def of_run(self, kind, run):

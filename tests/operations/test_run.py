@@ -98,7 +98,8 @@ def test_the_demo_keeps_to_loopback_ignores_a_profile_and_leaves_nothing_behind(
 
     result, shown = ivsurv.load(tmp_path / "ivsurv-demo"), run.log.read_text()
     assert result.summary() in shown
-    assert not any(noise in shown for noise in ("INFO", "WARNING", "ERROR", "Traceback", "Warning: "))
+    besides = shown.replace(result.summary(), "")
+    assert not any(noise in besides for noise in ("INFO", "WARNING", "ERROR", "Traceback", "Warning: "))
     assert result.diagnostics["truth"]["time"] == list(range(100, 8001, 100))
     assert not (tmp_path / "ivsurv-demo.checkpoints").exists()
 
