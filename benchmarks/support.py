@@ -4,10 +4,11 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -43,11 +44,13 @@ def cohort(subjects: int = SUBJECTS, seed: int = 0) -> pd.DataFrame:
     return simulate("plco", subjects, seed).assign(**dict(zip(_ADDED, noise, strict=True)))
 
 
-def write_cohort(folder: Path, subjects: int) -> str:
-    folder.mkdir()
-    for seed, start in enumerate(range(0, subjects, _ROWS_IN_A_FILE)):
-        cohort(min(_ROWS_IN_A_FILE, subjects - start), seed).to_parquet(folder / f"part-{seed:03}.parquet")
-    return str(folder)
+@contextmanager
+def cohort_folder(subjects: int) -> Iterator[str]:
+    with TemporaryDirectory() as folder:
+        for seed, start in enumerate(range(0, subjects, _ROWS_IN_A_FILE)):
+            part = cohort(min(_ROWS_IN_A_FILE, subjects - start), seed)
+            part.to_parquet(Path(folder, f"part-{seed:03}.parquet"))
+        yield folder
 
 
 def seconds(work: Callable[[], object]) -> float:

@@ -1,6 +1,7 @@
 """Counts taken while scoring: how well each nuisance predicts held-out subjects, and what was bounded."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import xlogy
 
 from ivsurv.estimators.arrays import Floats, divide, sum_by
@@ -53,7 +54,7 @@ class Checks:
                 gain = subjects.weight @ ((response**2 - residual**2) / 2 - np.log(spread))[subjects.pattern]
                 self._add(f"fit/{name}", [subjects.weight.sum(), np.nan, np.nan, gain])
 
-    def _add(self, name: str, counts: Floats | list[float]) -> None:
+    def _add(self, name: str, counts: ArrayLike) -> None:
         self.counts[name] = self.counts.get(name, 0.0) + np.asarray(counts, float)
 
     def _binary_fit(

@@ -100,7 +100,7 @@ def _newton(
         if objective > lowest + tolerance:
             coefficients = (coefficients + accepted) / 2
             continue
-        accepted, lowest = coefficients, objective
+        accepted, lowest = coefficients, float(objective)
         gradient = here.gradient @ values + pull
         # The last Hessian is enough to see that little is left to gain, and a new one is most of the cost.
         if hessian is not None and gradient @ (step := np.linalg.solve(hessian, gradient)) < tolerance:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ivsurv.estimators.arrays import Floats, Ints
+from ivsurv.estimators.arrays import Floats, Ints, sum_by
 from ivsurv.estimators.censoring import (
     Integrator,
     Outcome,
@@ -59,7 +59,7 @@ def _predict(held_out: Subjects, patterns: Patterns, fits: Fits, plan: Plan) -> 
 def weigh(held_out: Subjects, patterns: Patterns, fits: Fits, plan: Plan) -> Floats:
     """A first pass over a partition, whose sum over the fold `score` needs to normalise the weights."""
     predictions, subjects = _predict(held_out, patterns, fits, plan)
-    return ratio_totals(predictions, np.bincount(subjects.pattern, subjects.weight))
+    return ratio_totals(predictions, sum_by(subjects.pattern, subjects.weight, len(predictions.patterns)))
 
 
 def score(
@@ -159,7 +159,8 @@ class _Scorer:
         # The pattern's own setting comes first, then each cell of the contrast.
         settings = [predictions.own, *((cell.instrument, cell.treatment) for cell in self.contrast.cells)]
         names = ["observed_hazard"] if estimator.regressed else []
-        self.censoring, self.observed = None, np.ones(len(self.treatment))
+        self.censoring = None
+        self.observed: Floats = np.ones(len(self.treatment))
         if estimator.censoring == "ignorable":
             names = [
                 name

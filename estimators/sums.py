@@ -130,7 +130,8 @@ class Accumulator:
     def sums(self) -> RatioSums:
         members, totals, squares, products = self._members, self._totals, self._squares, self._products
         denominator = members.unit_totals(self._denominator)
-        buckets = bucket_denominators = np.zeros((0, 1))
+        buckets: Floats = np.zeros((0, 1))
+        bucket_denominators = buckets
         if members.clustered:
             squares, products = (totals**2).sum(axis=0), denominator @ totals
         if self._bucketed:

@@ -140,7 +140,7 @@ class _Tabulator:
                 }
         rows = self._timed(rows, key.group)
         if key.quantity in CURVES:
-            shown = {
+            shown: Rows = {
                 name: as_probability_curve(rows[name], CURVES[key.quantity])
                 for name in ("estimate", "lower", "upper")
                 if name in rows

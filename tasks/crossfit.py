@@ -171,6 +171,6 @@ def _total(scores: Sequence[Delayed]) -> Delayed:
 def _reduce(scores: ByRepeat, plan: Plan) -> Reduced:
     estimates = solve_all(scores, plan.settings)
     parts = [fold.checks for folds in scores for fold in folds]
-    checks = {name: sum(part[name] for part in parts) / len(scores) for name in parts[0]}
+    checks = {name: _sum([part[name] for part in parts]) / len(scores) for name in parts[0]}
     tabulated = tabulate(estimates, checks, plan)
     return Reduced(tabulated, diagnose(estimates, checks, tabulated.table, plan))

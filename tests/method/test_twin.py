@@ -6,7 +6,7 @@ import pytest
 from ivsurv.estimators.cohort import assign_folds
 from ivsurv.estimators.inference import solve
 from ivsurv.estimators.predictions import Predictions
-from ivsurv.estimators.scores import Key, score
+from ivsurv.estimators.scores import Key, score, weigh
 from ivsurv.tasks.cohort.prepare import prepare_cohort
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.planning import plan_analysis
@@ -206,3 +206,12 @@ def test_estimate_and_standard_error_equal_the_twins(design):
     found = solve([[sums]], plan.settings)
     assert found.value[2] == pytest.approx(effect, abs=1e-10)
     assert found.se[2] == pytest.approx(np.sqrt(correction * np.sum(np.square(influence))), abs=1e-10)
+
+
+def test_the_normalising_totals_are_sums_of_bounded_inverse_probabilities():
+    _, plan, patterns, fits, held_out = fitted_fold("weighted")
+    own = patterns[held_out.pattern]
+    delta = Predictions(plan, fits, own).probability("instrument")
+    up, down = own.instrument / np.maximum(delta, FLOOR), (1 - own.instrument) / np.maximum(1 - delta, FLOOR)
+    expected = [held_out.weight @ up, held_out.weight @ down, held_out.weight.sum()]
+    np.testing.assert_allclose(weigh(held_out, patterns, fits, plan), [expected], rtol=1e-12)

@@ -1,0 +1,42 @@
+"""Run the benchmarks, and print a Markdown table. Keep the machine otherwise idle."""
+
+import argparse
+import os
+import platform
+
+import projection
+import scale
+import speed
+import startup
+
+BENCHMARKS = {
+    "baselines": speed.against_baselines,
+    "times": speed.more_times,
+    "bootstrap": speed.bootstrap,
+    "subjects": speed.more_subjects,
+    "workers": scale.more_workers,
+    "memory": scale.memory,
+    "startup": startup.over_estimate,
+    "help": startup.help_and_errors,
+    "demo": startup.demo,
+    "projection": projection.larger_clusters,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"by default all: {', '.join(BENCHMARKS)}")
+    parser.add_argument("--rounds", type=int, default=3, help="timings of which the median is taken")
+    given = parser.parse_args()
+    if unknown := set(given.names) - set(BENCHMARKS):
+        parser.error(f"no such benchmark: {', '.join(unknown)}")
+
+    print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}\n")
+    print("| measure | result | target | |\n| --- | --- | --- | --- |")
+    for name in given.names or BENCHMARKS:
+        for finding in BENCHMARKS[name](given.rounds):
+            print(finding, flush=True)
+
+
+if __name__ == "__main__":
+    main()
