@@ -81,5 +81,5 @@ def assign_folds(cohort: Cohort, folds: int, seed: int, repeat: int) -> Ints:
     start = np.random.default_rng([seed, repeat]).integers(
         folds, size=cohort.units // folds + 1, dtype=np.uint8
     )
-    fold_of_unit: Ints = (start[:, None] + np.arange(folds, dtype=np.uint8)) % np.uint8(folds)
+    fold_of_unit: Ints = np.add.outer(start, np.arange(folds, dtype=np.uint8)) % np.uint8(folds)
     return fold_of_unit.ravel()[cohort.subjects.unit]

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from ivsurv.flows.tracking import FlowProgress, Progress, run_flow, show_table, stage
-from ivsurv.tasks.analysis import Analysis
+from ivsurv.flows.tracking import FlowProgress, run_flow, show_table, stage
+from ivsurv.tasks.analysis import Analysis, Progress
 from ivsurv.tasks.checkpoints import Checkpoints
 from ivsurv.tasks.cluster import Cluster
 from ivsurv.tasks.cohort.prepared import PreparedCohort

@@ -15,12 +15,12 @@ from prefect import flow, task
 from prefect.artifacts import create_progress_artifact, create_table_artifact, update_progress_artifact
 from prefect.cache_policies import NO_CACHE
 
+from ivsurv.tasks.analysis import Progress
 from ivsurv.tasks.errors import InputError
 from ivsurv.tasks.processes import ServiceError
 from ivsurv.tasks.redaction import redact
 
 T = TypeVar("T")
-Progress = Callable[[str, int, int], None]
 
 UPDATE_SECONDS = 2.0
 SHOWN_ROWS = 500

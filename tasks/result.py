@@ -18,6 +18,7 @@ from ivsurv.tasks.publish import RECORD, publish, read_file, read_record, to_jso
 from ivsurv.tasks.storage import Folder, Location
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
@@ -63,11 +64,11 @@ class Result:
 
         return summarise(self)
 
-    def plot(self, *args: Any, **kwargs: Any) -> "Figure":
-        """The effect over time, with its intervals and band, as a Matplotlib figure."""
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """The effect over time, with its intervals and band, on a new Matplotlib figure or on `ax`."""
         from ivsurv.tasks.report.figures import plot_effect
 
-        return plot_effect(self, *args, **kwargs)
+        return plot_effect(self, ax)
 
     def save(self, folder: Location | Folder) -> None:
         """Write the table, the diagnostics and the report to a folder or fsspec URL, all or nothing.

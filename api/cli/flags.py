@@ -11,7 +11,7 @@ from pydantic.fields import FieldInfo
 
 import ivsurv
 from ivsurv.tasks.errors import InputError
-from ivsurv.tasks.options.job import unknown_option
+from ivsurv.tasks.options.model import unknown_option
 
 SOURCE = "source"
 Groups = Mapping[str, type[BaseModel]]

@@ -11,7 +11,7 @@ from ivsurv.estimators.arrays import Floats
 from ivsurv.estimators.synthetic.world import Columns, People, World
 
 _AGE_BANDS = {55: 0.333, 60: 0.309, 65: 0.225, 70: 0.133}
-_SHARES: dict[str, dict[str, float]] = {
+_SHARES: dict[str, dict[str | None, float]] = {
     "sex": {"female": 0.496, "male": 0.504},
     "family_cancer": {"no": 0.444, "yes": 0.553, None: 0.003},
     "family_colorectal": {"no": 0.444, "yes": 0.521, None: 0.035},

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ivsurv.tasks.cohort.cells import Cells, Floats, Key, keys_of, show
-from ivsurv.tasks.cohort.plan import Plan
+from ivsurv.tasks.cohort.plan import ScreeningPlan
 from ivsurv.tasks.cohort.prepared import Covariate
 from ivsurv.tasks.cohort.profile import FEW_LEVELS, MAX_LEVELS, ColumnProfile
 from ivsurv.tasks.cohort.source import Source
@@ -43,7 +43,9 @@ class Coding:
         return codes
 
 
-def decide_coding(name: str, column: ColumnProfile, source: Source, plan: Plan, is_by: bool) -> Coding:
+def decide_coding(
+    name: str, column: ColumnProfile, source: Source, plan: ScreeningPlan, is_by: bool
+) -> Coding:
     """Raises InputError for a column that is neither clearly a number nor a usable category."""
     labels = source.layout.value_labels.get(source.columns[name], {})
     all_labelled = bool(column.number_counts) and labels.keys() >= set(column.number_counts or ())

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, cast
 
-from ivsurv.tasks.cohort.description import Characteristic, Contrast, Description, Group
+from ivsurv.tasks.cohort.description import Characteristic, Contrast, Description, Group, arm_names
 
 if TYPE_CHECKING:
     from ivsurv.tasks.cohort.prepared import PreparedCohort
@@ -13,8 +13,7 @@ _MOST_LEVELS_SHOWN = 12
 
 def describe_text(prepared: "PreparedCohort") -> str:
     description = cast(Description, prepared.description)
-    split = description["instrument_split"]
-    arms = ("Control", "Encouraged") if split is None else (f"Up to {split:.4g}", f"Above {split:.4g}")
+    arms = arm_names(description["instrument_split"])
     sections = [_counts(description), _compliance(description, arms)]
     if description["baseline"]:
         sections.append(_baseline(description, arms))

@@ -39,6 +39,12 @@ class Characteristic(TypedDict):
     by_treatment: Contrast
 
 
+def arm_names(instrument_split: float | None) -> tuple[str, str]:
+    if instrument_split is None:
+        return "Control", "Encouraged"
+    return f"Up to {instrument_split:.4g}", f"Above {instrument_split:.4g}"
+
+
 class Description(TypedDict):
     """The shape of `PreparedCohort.description`."""
 

@@ -35,7 +35,7 @@ class NamedValue:
 
 
 @dataclass(frozen=True)
-class Plan:
+class ScreeningPlan:
     # The column of each role in `ROLES`, and of x0, x1, ..., where the data have it.
     columns: dict[str, str]
     # The columns in which a repeat is refused.
@@ -65,7 +65,7 @@ class Plan:
         return [key for value in named if value.given in given for key in value.keys]
 
 
-def make_plan(options: Options, source: Source) -> tuple[Plan, list[str]]:
+def make_plan(options: Options, source: Source) -> tuple[ScreeningPlan, list[str]]:
     """The plan, and the problems met in making it."""
     names = {role: getattr(options, role) for role in ROLES}
     names |= {f"x{index}": name for index, name in enumerate(options.all_covariates)}
@@ -92,7 +92,7 @@ def make_plan(options: Options, source: Source) -> tuple[Plan, list[str]]:
     )
     markers, problems = _markers(options, source)
     declared = {fold(name) for name in (*options.categorical, options.by) if name}
-    plan = Plan(
+    plan = ScreeningPlan(
         columns=columns,
         ids=(columns["id"],) if "id" in columns else tuple(source.presumed_ids),
         categorical=source.layout.categorical.union(

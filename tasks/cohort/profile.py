@@ -82,7 +82,7 @@ class Profile:
     flagged: dict[tuple[str, str], Rows] = field(default_factory=dict)
     # (column, clue) for decimal marks and date orders.
     clues: set[tuple[str, str]] = field(default_factory=set)
-    # The positions in `Plan.named` of the values that occur.
+    # The positions in `ScreeningPlan.named` of the values that occur.
     named_seen: set[int] = field(default_factory=set)
     warnings: set[str] = field(default_factory=set)
 

@@ -16,7 +16,7 @@ from ivsurv.tasks.cohort.columns import ROLES
 from ivsurv.tasks.cohort.dates import read_dates
 from ivsurv.tasks.cohort.formats.layout import RawRows
 from ivsurv.tasks.cohort.hashing import Hashes, hash_identifiers
-from ivsurv.tasks.cohort.plan import NO, YES, Plan
+from ivsurv.tasks.cohort.plan import NO, YES, ScreeningPlan
 from ivsurv.tasks.cohort.profile import FEW_LEVELS, MAX_LEVELS, Profile, Rows, profile_column
 from ivsurv.tasks.options.row_filter import Combination, Comparison, Condition
 
@@ -37,12 +37,12 @@ class Screened:
     profile: Profile
 
 
-def screen(raw: RawRows, plan: Plan, first_row: int) -> Screened:
+def screen(raw: RawRows, plan: ScreeningPlan, first_row: int) -> Screened:
     return _Screening(raw, plan, first_row).run()
 
 
 class _Screening:
-    def __init__(self, raw: RawRows, plan: Plan, first_row: int) -> None:
+    def __init__(self, raw: RawRows, plan: ScreeningPlan, first_row: int) -> None:
         self._raw = raw
         self._plan = plan
         self._profile = Profile(warnings=set(raw.warnings))

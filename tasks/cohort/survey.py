@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ivsurv.tasks.cohort.dates import DAY_FIRST, EITHER_FIRST, MONTH_FIRST, YEAR_FIRST
 from ivsurv.tasks.cohort.hashing import Hashes
 from ivsurv.tasks.cohort.numerals import MAYBE_COMMA, MAYBE_POINT
-from ivsurv.tasks.cohort.plan import Plan
+from ivsurv.tasks.cohort.plan import ScreeningPlan
 from ivsurv.tasks.cohort.profile import Profile, Rows, merge_profiles
 from ivsurv.tasks.cohort.screen import Screened, screen
 from ivsurv.tasks.cohort.source import Source
@@ -20,7 +20,7 @@ from ivsurv.tasks.runner import Runner
 
 @dataclass(frozen=True)
 class Survey:
-    plan: Plan
+    plan: ScreeningPlan
     # Each gives a Screened.
     partitions: list[Delayed]
     profile: Profile
@@ -29,7 +29,7 @@ class Survey:
     problems: tuple[str, ...] = ()
 
 
-def survey(source: Source, plan: Plan, options: Options, runner: Runner) -> Survey:
+def survey(source: Source, plan: ScreeningPlan, options: Options, runner: Runner) -> Survey:
     """Read with a decimal point and the day first, and once more if the data show otherwise."""
     found = _screen_all(source, plan, runner)
     decimal, decimal_problem = (options.decimal, None) if options.decimal else _decimal(found, source)
@@ -40,7 +40,7 @@ def survey(source: Source, plan: Plan, options: Options, runner: Runner) -> Surv
     return replace(found, problems=tuple(filter(None, (decimal_problem, order_problem))))
 
 
-def _screen_all(source: Source, plan: Plan, runner: Runner) -> Survey:
+def _screen_all(source: Source, plan: ScreeningPlan, runner: Runner) -> Survey:
     starts = zip(source.pieces, source.bounds, strict=False)
     partitions = runner.start([defer(screen, piece, plan, start) for piece, start in starts])
     profile, *repeats = runner.collect(

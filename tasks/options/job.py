@@ -14,7 +14,7 @@ from pydantic import AfterValidator, BaseModel, Field, ValidationError
 from ivsurv.tasks.errors import InputError
 from ivsurv.tasks.options.base import OptionGroup
 from ivsurv.tasks.options.execution import AS_LOCATION
-from ivsurv.tasks.options.model import Options, describe_errors, parse_options
+from ivsurv.tasks.options.model import Options, describe_errors, parse_options, unknown_option
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -48,7 +48,7 @@ class ScheduleOptions(OptionGroup):
 
 JOB_MODELS: tuple[type[BaseModel], ...] = (FileOptions, Options, ScheduleOptions)
 _FIELDS = {name: field for model in JOB_MODELS for name, field in model.model_fields.items()}
-LOCATIONS = frozenset(name for name, field in _FIELDS.items() if AS_LOCATION in field.metadata)
+_LOCATIONS = frozenset(name for name, field in _FIELDS.items() if AS_LOCATION in field.metadata)
 
 
 @dataclass(frozen=True)
@@ -91,11 +91,6 @@ def read_job(analysis_file: str | None, overrides: Mapping[str, Any]) -> Job:
     return Job(*parts)
 
 
-def unknown_option(name: str, known: Mapping[str, Any]) -> str:
-    nearest = get_close_matches(name, known, 1)
-    return f"Unknown option `{name}`." + (f" Did you mean `{nearest[0]}`?" if nearest else "")
-
-
 def read_analysis_file(name: str) -> dict[str, Any]:
     path = Path(name).expanduser()
     try:
@@ -104,15 +99,17 @@ def read_analysis_file(name: str) -> dict[str, Any]:
         raise InputError(f"Cannot read the analysis file {name}: {error.strerror}.") from None
     except ValueError as error:
         raise InputError(f"{name} is not valid TOML in UTF-8: {error}.") from None
-    return anchor_locations({"out": FileOptions.model_fields["out"].default, **given}, path.absolute().parent)
+    return _anchor_locations(
+        {"out": FileOptions.model_fields["out"].default, **given}, path.absolute().parent
+    )
 
 
-def anchor_locations(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+def _anchor_locations(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """`given`, with its relative paths taken to start at `folder`."""
     paths = {
         name: os.fspath(folder / Path(value).expanduser())
         for name, value in given.items()
-        if name in LOCATIONS and isinstance(value, str) and value and "://" not in value
+        if name in _LOCATIONS and isinstance(value, str) and value and "://" not in value
     }
     return {**given, **paths}
 

@@ -55,6 +55,11 @@ def describe_errors(error: ValidationError) -> list[str]:
     return list(by_option.values())
 
 
+def unknown_option(name: str, known: Mapping[str, Any]) -> str:
+    nearest = get_close_matches(name, known, 1)
+    return f"Unknown option `{name}`." + (f" Did you mean `{nearest[0]}`?" if nearest else "")
+
+
 def _option_name(detail: ErrorDetails) -> str:
     depth = 3 if detail["loc"][:1] == ("nuisances",) else 1
     return ".".join(str(part) for part in detail["loc"][:depth] if part != "[key]")
@@ -63,8 +68,7 @@ def _option_name(detail: ErrorDetails) -> str:
 def _describe(detail: ErrorDetails) -> str:
     name = _option_name(detail)
     if detail["type"] == "extra_forbidden":
-        nearest = get_close_matches(name, Options.model_fields, 1)
-        return f"Unknown option `{name}`." + (f" Did you mean `{nearest[0]}`?" if nearest else "")
+        return unknown_option(name, Options.model_fields)
     if detail["type"] == "missing" and len(detail["loc"]) == 1:
         return f"The option `{name}` is required."
     message = detail["msg"].removeprefix("Value error, ").rstrip(".")

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ivsurv.estimators.arrays import Floats
 from ivsurv.estimators.settings import ESTIMATORS, WEAK_F
+from ivsurv.tasks.cohort.description import arm_names
 from ivsurv.tasks.report import text
 from ivsurv.tasks.result import Result
 
@@ -130,8 +131,7 @@ class Reading:
 
     @cached_property
     def arms(self) -> tuple[str, str]:
-        split = self.cohort["instrument_split"]
-        return ("Control", "Encouraged") if split is None else (f"Up to {split:.4g}", f"Above {split:.4g}")
+        return arm_names(self.cohort["instrument_split"])
 
     @cached_property
     def at_risk(self) -> pd.DataFrame:
