@@ -202,9 +202,11 @@ def _result_warnings(table: pd.DataFrame) -> Iterator[str]:
     effects = table[
         table["quantity"].isin(("survival_difference", "incidence_difference")) & (table["group"] == "all")
     ]
-    if missing := effects.loc[effects["estimate"].isna(), "time"].nunique():
-        verb = "has" if missing == 1 else "have"
-        yield f"{missing:,} of the times asked for {verb} no estimate; the table's `note` says why."
+    for reason, rows in effects[effects["estimate"].isna()].groupby("note", sort=False):
+        times, names = rows["time"].unique(), rows["estimator"].unique()
+        when = f"time {times[0]:,.6g}" if len(times) == 1 else f"{len(times):,} times from {times[0]:,.6g}"
+        whose = "" if len(names) == effects["estimator"].nunique() else f" by `{'`, `'.join(names)}`"
+        yield f"There is no estimate{whose} at {when} ({reason}). Do not extrapolate to fill the gap."
     for name in effects.loc[effects["estimate"].abs() > 1, "estimator"].unique():
         yield (
             f"`{name}` gives a difference in probability beyond 1, which cannot be true. The instrument is "

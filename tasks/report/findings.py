@@ -58,6 +58,8 @@ def _weak_finding(reading: Reading, row: pd.Series, subject: str) -> str:
         return f"{opening}. Use `if-hazard`, whose robust confidence set allows for that."
     if math.isfinite(lower):
         found = f"runs from {_range(reading, lower, upper, ' percentage points')}"
+        if max(-lower, upper) > 1:
+            found += ", though no true effect can exceed 100"
     elif gap := rays(row["note"]):
         found = f"is unbounded, and rules out only {_range(reading, *gap, ' percentage points')}"
     else:

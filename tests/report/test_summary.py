@@ -82,6 +82,7 @@ def test_says_where_the_band_excludes_zero():
             "rules out only 25.0 percentage points lower to 50.0 higher",
         ),
         (0.1, 0.8, "", "runs from 10.0 to 80.0 percentage points higher"),
+        (0.2, 3.5, "", "350.0 percentage points higher, though no true effect can exceed 100"),
     ],
 )
 def test_a_weak_instrument_gets_the_robust_set_and_no_claim(lower, upper, note, words):
