@@ -1,15 +1,15 @@
 """Large cohorts, read from Parquet by worker processes."""
 
 import re
+import statistics
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 from dask.utils import parse_bytes
 from distributed import LocalCluster
-from support import CONTINUOUS, DISCRETE, KINDS, SUBJECTS, Finding, cohort, cohort_folder, medians, watch
+from support import CONTINUOUS, DISCRETE, KINDS, SUBJECTS, Finding, cohort_folder, seconds, watch
 
 import ivsurv
 from ivsurv.tasks.analysis import Analysis
@@ -17,21 +17,22 @@ from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.runner import LocalRunner
 
 
-@contextmanager
-def _running_cluster(workers: int) -> Iterator[str]:
+def _on_a_cluster(workers: int, folder: str, options: dict[str, Any]) -> float:
+    """Dask's default workers, which have started and imported ivsurv before the clock does."""
     with LocalCluster(
         n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ) as cluster:
-        ivsurv.estimate(cohort(5_000), **DISCRETE, scheduler=cluster.scheduler_address)
-        yield cluster.scheduler_address
+        estimate = partial(ivsurv.estimate, **options, scheduler=cluster.scheduler_address)
+        with cohort_folder(5_000) as small:
+            estimate(small, partition_rows=1_000)
+        return seconds(partial(estimate, folder))
 
 
 def more_workers(rounds: int) -> Iterator[Finding]:
-    """The clusters are running and have imported ivsurv before the clock starts."""
-    with cohort_folder(10 * SUBJECTS) as folder, _running_cluster(1) as one, _running_cluster(2) as two:
+    with cohort_folder(10 * SUBJECTS) as folder:
         for kind, options in KINDS.items():
-            analyses = (partial(ivsurv.estimate, folder, **options, scheduler=each) for each in (one, two))
-            alone, paired = medians(rounds, *analyses)
+            timings = [[_on_a_cluster(count, folder, options) for count in (1, 2)] for _ in range(rounds)]
+            alone, paired = map(statistics.median, zip(*timings, strict=True))
             yield Finding(
                 f"2 workers against 1, 1.4 million subjects, {kind}",
                 f"{paired:.1f} s against {alone:.1f} s: {alone / paired:.2f}x",

@@ -7,6 +7,21 @@ import socket
 from ivsurv.tasks.processes import Parent
 
 
+async def create_tables() -> None:
+    """From Prefect's own schema. Replaying all its migrations on an empty database takes seconds."""
+    from prefect.server.database import provide_database_interface
+    from sqlalchemy.schema import CreateIndex, CreateTable
+
+    database = provide_database_interface()
+    async with (await database.engine()).begin() as connection:
+        for table in database.Base.metadata.tables.values():
+            await connection.execute(CreateTable(table))
+            # Only these change what a query does, and the others have names that clash.
+            for index in table.indexes:
+                if index.unique:
+                    await connection.execute(CreateIndex(index))
+
+
 def main() -> None:
     parent = Parent()
     # Prefect would take settings, such as a database, from files in the user's working folder.
@@ -22,6 +37,7 @@ def main() -> None:
 
     class Server(uvicorn.Server):
         async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+            await create_tables()
             await super().startup(sockets)
             gc.freeze()
             gc.enable()

@@ -91,6 +91,7 @@ class CrossFit:
             self.designs[key.nuisance],
             self.patterns,
             training,
+            anywhere=True,
         )
 
     def fits_of(self, repeat: int, fold: int, fits: Mapping[FitKey, Delayed]) -> Delayed:

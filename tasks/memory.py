@@ -2,6 +2,7 @@
 
 from dask.utils import format_bytes
 
+from ivsurv.estimators.features import KNOTS
 from ivsurv.estimators.settings import Settings
 from ivsurv.tasks.errors import InputError
 
@@ -13,7 +14,7 @@ _FOR_A_SUBJECT = 130
 
 def memory_needed(subjects: int, patterns: int, settings: Settings, threads: int) -> int:
     """Bytes on one worker at the peak. The constants are fitted to measurements in benchmarks/."""
-    width = 4 + sum(max(len(variable.levels) - 1, 1) for variable in settings.variables)
+    width = 4 + sum(len(each.levels) - 1 if each.levels else 1 + len(KNOTS) for each in settings.variables)
     designs = (
         3 + 3 * (settings.shift is not None) + 2 * any(not each.instrumented for each in settings.estimators)
     )

@@ -1,0 +1,54 @@
+"""Lets a task reuse the memory that it frees, on a worker that was told to give it back at once.
+
+`dask worker` sets MALLOC_TRIM_THRESHOLD_. glibc then takes every array of over 128 kB fresh from the system,
+and a fit spends more time on page faults than on arithmetic.
+"""
+
+import ctypes
+import platform
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import psutil
+
+# Parameters of `mallopt`.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+# The values to which glibc raises them by itself, when it is left alone.
+_REUSING = {_TRIM_THRESHOLD: 64 * 2**20, _MMAP_THRESHOLD: 32 * 2**20}
+
+
+def _workers_own() -> dict[int, int]:
+    """The thresholds that this process was started with, if Dask fixed them."""
+    if platform.libc_ver()[0] != "glibc":
+        return {}
+    # Not os.environ: a `LocalCluster` writes the variable there too, after glibc has read it.
+    at_start = psutil.Process().environ()
+    trim = at_start.get("MALLOC_TRIM_THRESHOLD_", "")
+    if not trim.isdecimal() or "MALLOC_MMAP_THRESHOLD_" in at_start:
+        return {}
+    return {_TRIM_THRESHOLD: int(trim), _MMAP_THRESHOLD: 128 * 2**10}
+
+
+_OWN = _workers_own()
+_lock = threading.Lock()
+_running = 0
+
+
+def reusing_memory(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function`. The worker has its own settings back whenever none of our tasks is running."""
+    if not _OWN:
+        return function(*arguments)
+    _count(+1)
+    try:
+        return function(*arguments)
+    finally:
+        _count(-1)
+
+
+def _count(change: int) -> None:
+    global _running
+    with _lock:
+        _running += change
+        for parameter, value in (_REUSING if _running else _OWN).items():
+            ctypes.CDLL(None).mallopt(parameter, value)
