@@ -72,28 +72,36 @@ def pointwise_critical_value(sums: RatioSums, settings: Settings) -> float:
 
 @lru_cache(maxsize=1)
 def _multipliers(buckets: int, seed: int, clustered: bool) -> Floats:
-    """Random signs follow the t statistic where a few large weights make up its variance.
+    """For subjects, how many more times than once each bucket is drawn: a Poisson count less 1.
 
-    Normal draws would give too wide a band there, but a few clusters have too few patterns of signs.
+    A few clusters have too few distinct resamples, and get normal draws.
     """
     generator, shape = np.random.default_rng(seed), (_BAND_DRAWS, buckets)
     if clustered:
         return generator.standard_normal(shape, np.float32)
-    return generator.integers(2, size=shape, dtype=np.bool_).astype(np.float32) * 2 - 1
+    # Looking up quantiles is several times faster than `generator.poisson`.
+    counts = np.searchsorted(special.pdtr(np.arange(10), 1), (np.arange(2**16) + 0.5) / 2**16)
+    return (counts - 1).astype(np.float32)[generator.integers(2**16, size=shape, dtype=np.uint16)]
 
 
-def band_critical_value(influence: Floats, pointwise: float, settings: Settings) -> float:
-    """The quantile of the largest absolute t statistic over the columns of `influence`."""
-    spread = np.sqrt((influence**2).sum(axis=0))
-    varies = spread > _NEGLIGIBLE
+def band_critical_value(influence: Floats, allowance: float, pointwise: float, settings: Settings) -> float:
+    """The quantile of the largest absolute t statistic over the columns of `influence`.
+
+    `allowance` is added to each variance. A resample has a variance of its own, since with skewed scores
+    the samples that lack the large ones are both off centre and too sure.
+    """
+    squares = (influence**2).sum(axis=0)
+    varies = squares > _NEGLIGIBLE**2
     if varies.sum() < 2:
         return pointwise
-    scaled = influence[:, varies] / spread[varies]
+    scaled = (influence[:, varies] / np.sqrt(squares[varies] + allowance)).astype(np.float32)
     multipliers = _multipliers(len(scaled), settings.seed, settings.clustered)
-    largest = np.abs(multipliers @ scaled.astype(np.float32)).max(axis=1)
+    statistics = np.abs(multipliers @ scaled)
+    if not settings.clustered:
+        statistics /= np.sqrt(np.maximum(1 + multipliers @ scaled**2, _NEGLIGIBLE))
+    quantile = round(float(np.quantile(statistics.max(axis=1), settings.confidence)), 3)
     # With few clusters, the band widens by as much as the t interval does.
-    widening = pointwise / special.ndtri((1 + settings.confidence) / 2)
-    return max(pointwise, round(float(np.quantile(largest, settings.confidence)), 3) * widening)
+    return max(pointwise, quantile * pointwise / special.ndtri((1 + settings.confidence) / 2))
 
 
 @dataclass(frozen=True)

@@ -149,15 +149,15 @@ class _Tabulator:
         return rows
 
     def _band(self, estimate: Estimate, supported: Flags, pointwise: float) -> Rows:
-        critical = band_critical_value(
-            estimate.bucket_influence()[:, supported], pointwise, self.plan.settings
-        )
         # A band must hold at the first few events too, where a standard error near zero means only that
         # little has been seen. So it allows for one more event, in a subject of typical weight.
         one_event = divide(
             self.checks[f"weights/{self.estimator.name}"][1] / self.plan.subjects,
             estimate.sums.denominator**2,
             np.nan,
+        )
+        critical = band_critical_value(
+            estimate.bucket_influence()[:, supported], one_event.item(), pointwise, self.plan.settings
         )
         reach = critical * np.sqrt(estimate.se**2 + one_event)
         return {"band_lower": estimate.value - reach, "band_upper": estimate.value + reach}

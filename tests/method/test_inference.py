@@ -23,20 +23,26 @@ def cohort():
 
 def test_the_band_of_independent_times_is_sidaks():
     influence = np.random.default_rng(0).normal(size=(1_024, 20))
-    assert band_critical_value(influence, 1.96, SETTINGS) == pytest.approx(
+    assert band_critical_value(influence, 0, 1.96, SETTINGS) == pytest.approx(
         stats.norm.isf((1 - 0.95 ** (1 / 20)) / 2), abs=0.05
     )
 
 
 def test_the_band_of_identical_times_is_the_interval():
     influence = np.random.default_rng(0).normal(size=(1_024, 1)).repeat(20, axis=1)
-    assert band_critical_value(influence, 1.96, SETTINGS) == pytest.approx(1.96, abs=0.06)
+    assert band_critical_value(influence, 0, 1.96, SETTINGS) == pytest.approx(1.96, abs=0.06)
 
 
-def test_the_band_follows_a_t_statistic_that_a_few_large_weights_make_up():
-    # Each time rests on six equal terms. All six agree in sign once in 32, and then |t| is the root of 6.
-    influence = np.kron(np.eye(20), np.ones((6, 1)))
-    assert band_critical_value(influence, 1.96, SETTINGS) == pytest.approx(6**0.5, abs=1e-3)
+def test_the_band_of_skewed_scores_is_that_of_a_literal_bootstrap_t():
+    random = np.random.default_rng(0)
+    scores = random.lognormal(sigma=1.5, size=(500, 5))
+    resamples = scores[random.integers(500, size=(5_000, 500))]
+    statistics = (resamples.mean(axis=1) - scores.mean(axis=0)) / (resamples.std(axis=1) / 500**0.5)
+    expected = np.quantile(np.abs(statistics).max(axis=1), 0.95)
+    if_normal = stats.norm.isf((1 - 0.95 ** (1 / 5)) / 2)
+    found = band_critical_value(scores - scores.mean(axis=0), 0, 1.96, SETTINGS)
+    assert found == pytest.approx(expected, rel=0.05)
+    assert if_normal != pytest.approx(expected, rel=0.05)
 
 
 def test_the_band_matches_the_exact_correlation_of_a_binomial_process():
