@@ -1,6 +1,7 @@
 """Real processes for the tests of operations, all on loopback."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -52,6 +53,8 @@ def descendants(pid):
 @contextmanager
 def running(*command, log, env=None, cwd=None):
     """A process whose output goes to `log`. It and its descendants are killed on the way out."""
+    # A shell's background job ignores Ctrl-C, and children inherit that. They do not inherit a handler.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with log.open("wb") as output:
         process = subprocess.Popen(
             list(map(str, command)), stdout=output, stderr=output, env=env or environment(), cwd=cwd
