@@ -36,6 +36,8 @@ _FOREST_TREES, _EVENTS_IN_LEAF = 100, 5
 _SHARE_OF_COLUMNS, _FEWEST_COLUMNS = 0.6, 6
 # Trees that look for a first split that beats chance, and trees that follow the latest one.
 _PROBES, _FOLLOWERS, _MOST_ROUNDS = 3, 6, 150
+# With many rows, what coarse bins and a few trees leave of a threshold is a bias as large as the noise.
+_MANY_ROWS, _BINS_FOR_MANY, _FOLLOWERS_FOR_MANY = 4096, 256, 14
 
 _GAIN = re.compile(r"gain=([^,]+)")
 
@@ -79,10 +81,12 @@ def boost(
     """
     if rounds == 0 or design.values.shape[1] == 1:
         return b"", 0
-    parameters = {**_BOOSTING, **parameters}
+    many = len(design.values) > _MANY_ROWS
+    parameters = {**_BOOSTING, **({"max_bin": _BINS_FOR_MANY} if many else {}), **parameters}
+    followers = _FOLLOWERS_FOR_MANY if many else _FOLLOWERS
     booster, matrix = _new_booster(design, parameters, seed)
     grown = last_find = 0
-    while grown < (target := rounds or min(last_find + _FOLLOWERS if last_find else _PROBES, _MOST_ROUNDS)):
+    while grown < (target := rounds or min(last_find + followers if last_find else _PROBES, _MOST_ROUNDS)):
         for tree in range(grown, target):
             so_far = booster.predict(matrix, output_margin=True, validate_features=False) if tree else 0.0
             here = loss.at(margin + so_far)
