@@ -107,7 +107,8 @@ class ClusterRunner:
         self._vetted: set[str] = set()
 
     def start(self, jobs: Sequence[Delayed]) -> list[Delayed]:
-        return list(self.client.persist(list(jobs), optimize_graph=False)) if jobs else []
+        # By default, Dask would interleave all that is submitted within a minute.
+        return list(self.client.persist(list(jobs), optimize_graph=False, fifo_timeout=0)) if jobs else []
 
     def collect(self, jobs: Sequence[Delayed], on_result: OnResult | None = None) -> list[Any]:
         if not jobs:

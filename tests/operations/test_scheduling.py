@@ -4,7 +4,6 @@ import json
 import platform
 import subprocess
 import sys
-from collections import Counter
 
 import dask
 import pytest
@@ -12,6 +11,9 @@ from distributed import Client, LocalCluster
 from operations.support import environment
 
 import ivsurv
+from ivsurv.tasks.analysis import Analysis
+from ivsurv.tasks.options import parse_options
+from ivsurv.tasks.runner import ClusterRunner
 
 COUNT_PAGE_FAULTS = """
 import json, resource
@@ -36,17 +38,30 @@ def test_a_task_reuses_freed_memory_and_leaves_the_workers_setting_as_it_was():
     assert during < min(before, after) / 10
 
 
-def test_fits_spread_over_the_workers_without_waiting_to_be_stolen(cohort, options):
-    settings = {"distributed.scheduler.work-stealing": False}
+@pytest.fixture
+def client():
+    """Three workers in this process, none of which steals another's tasks."""
     loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with (
-        dask.config.set(settings),
+        dask.config.set({"distributed.scheduler.work-stealing": False}),
         LocalCluster(
             n_workers=3, threads_per_worker=1, processes=False, protocol="tcp", **loopback
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        client.get_task_stream()  # starts the recording
-        ivsurv.estimate(cohort, **options, scheduler=cluster.scheduler_address)
-        fits = Counter(task["worker"] for task in client.get_task_stream() if task["key"].startswith("fit-"))
-    assert len(fits) == 3
+        yield client
+
+
+def test_fits_spread_over_the_workers_without_waiting_to_be_stolen(client, cohort, options):
+    client.get_task_stream()  # starts the recording
+    ivsurv.estimate(cohort, **options, scheduler=client.scheduler.address)
+    assert len({task["worker"] for task in client.get_task_stream() if task["key"].startswith("fit-")}) == 3
+
+
+def test_bootstrap_batches_finish_in_order_so_that_each_is_saved_as_it_ends(client, cohort, options):
+    analysis = Analysis(cohort, parse_options(options | {"bootstrap": 100}), ClusterRunner(client))
+    analysis.prepare()
+    analysis.fit()
+    client.get_task_stream()
+    analysis.bootstrap(analysis.bootstrap_batches()[0])
+    assert sum(task["key"].startswith("replicate-") for task in client.get_task_stream()) < 50
