@@ -33,6 +33,8 @@ class Step:
 class Recorder:
     """A runner that computes each task as it is submitted. The client's own work is recorded as steps too."""
 
+    scratch = None
+
     def __init__(self) -> None:
         self.steps: dict[Hashable, Step] = {}
         self._values: dict[Hashable, Any] = {}

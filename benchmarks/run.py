@@ -6,6 +6,7 @@ import platform
 
 import accuracy
 import projection
+import reading
 import scale
 import speed
 import startup
@@ -16,6 +17,7 @@ BENCHMARKS = {
     "times": speed.more_times,
     "bootstrap": speed.bootstrap,
     "subjects": speed.more_subjects,
+    "reading": reading.larger_files,
     "workers": scale.more_workers,
     "ten-million": scale.ten_million,
     "startup": startup.over_estimate,

@@ -1,6 +1,5 @@
 """Large cohorts, read from Parquet by worker processes."""
 
-import resource
 import statistics
 import threading
 import time
@@ -11,13 +10,28 @@ from functools import partial
 from multiprocessing import get_context
 from typing import Any
 
+import numpy as np
 import psutil
 from distributed import Client, LocalCluster
-from support import Finding, Registry, cohort_folder, seconds
+from numpy.random import Generator
+from scipy.special import expit
+from support import Finding, Registry, cohort_folder, peak_memory, seconds
 
 import ivsurv
+from ivsurv.estimators.synthetic.registries import Biobank
+from ivsurv.estimators.synthetic.world import People
 
 LARGE = Registry(30, 1_000)
+
+
+class _AsStrataWeighIt(Biobank):
+    """Comparing within strata weights each subject by the instrument's variance."""
+
+    def population(self, generator: Generator, count: int) -> People:
+        people = self.people(generator, 2 * count)
+        chance = expit(self.instrument_logit(people))
+        kept = np.flatnonzero(generator.random(2 * count) < 4 * chance * (1 - chance))[:count]
+        return People(people.covariates.iloc[kept], people.frailty[kept], people.instrument[kept])
 
 
 @contextmanager
@@ -63,11 +77,11 @@ def ten_million(rounds: int) -> Iterator[Finding]:
     yield Finding("its peak memory", result, "the client under 1 GB", peaks[0] < 1)
     for name, (spent, table) in runs.items():
         effect = table[table["quantity"] == "survival_difference"]
-        truth = LARGE.world.truth(effect["time"].to_numpy())["survival_difference", "all"]
+        world = _AsStrataWeighIt(LARGE.numbers, LARGE.sites) if "strata" in name else LARGE.world
+        truth = world.truth(effect["time"].to_numpy())["survival_difference", "all"]
         worst = ((effect["estimate"] - truth).abs() / effect["se"]).max()
         result = f"{spent:.0f} s; at most {worst:.1f} standard errors from the truth"
-        # Strata weight compliers by the instrument's variance, so their truth is not quite this one.
-        yield Finding(f"10 million, {name}", result, *(() if "strata" in name else ("within 3", worst < 3)))
+        yield Finding(f"10 million, {name}", result, "within 3", worst < 3)
 
 
 def _as_the_client(small: str, large: str, rounds: int) -> tuple[float, float, list[float], dict[str, Any]]:
@@ -82,7 +96,7 @@ def _as_the_client(small: str, large: str, rounds: int) -> tuple[float, float, l
         estimate = partial(ivsurv.estimate, small, **LARGE.options, scheduler=client)
         usual = statistics.median(seconds(estimate) for _ in range(rounds))
         run("as it is")
-        spent, peaks = runs["as it is"][0], [_peak(), max(client.run(_peak).values())]
+        spent, peaks = runs["as it is"][0], [peak_memory(), max(client.run(peak_memory).values())]
         victim = next(iter(client.run(lambda: psutil.Process().pid).values()))
         threading.Timer(0.7 * spent, psutil.Process(victim).kill).start()
         run("with a worker killed")
@@ -90,7 +104,3 @@ def _as_the_client(small: str, large: str, rounds: int) -> tuple[float, float, l
         run("with `strata`", strata="site")
         run("with 4 bootstrap replicates", bootstrap=4)
     return usual, spent, peaks, runs
-
-
-def _peak() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

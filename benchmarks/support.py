@@ -1,5 +1,6 @@
 """What the benchmarks share: cohorts, clocks, and the form of a finding."""
 
+import resource
 import statistics
 import subprocess
 import sys
@@ -80,6 +81,11 @@ def seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
+
+
+def peak_memory() -> float:
+    """Of this process so far, in GB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
 def medians(rounds: int, *contenders: Callable[[], object]) -> list[float]:

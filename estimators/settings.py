@@ -10,6 +10,8 @@ from .quantities import HEADLINES, Headline
 # Montiel Olea and Pflueger's limit for a robust F statistic. The older 10 assumes constant variance.
 WEAK_F = 23
 MOST_LEVELS_DESCRIBED = 1_000
+# What stands in for a hazard's learner when there is nothing to adjust for.
+LIFE_TABLE = "life table"
 _UNITS_IN_A_LARGE_STRATUM = 20
 
 

@@ -36,20 +36,12 @@ def run_study(
         from .tracking import run_flow, stage
 
         def run() -> "pd.DataFrame":
-            start, progress, cases, runner = (
-                time.perf_counter(),
-                FlowProgress(terminal),
-                cases_of(study),
-                cluster.runner(),
+            start, progress = time.perf_counter(), FlowProgress(terminal)
+            cases, runner = cases_of(study), cluster.runner()
+            run_one = partial(
+                run_case, study=study, runner=runner, checkpoints=checkpoints, progress=progress
             )
-            tables = combine(
-                [
-                    stage(
-                        "replicates", partial(run_case, case, study, runner, checkpoints, progress), str(case)
-                    )
-                    for case in cases
-                ]
-            )
+            tables = combine([stage("replicates", partial(run_one, case), str(case)) for case in cases])
             record = run_record(study, "simulated", {"study": time.perf_counter() - start})
             stage(
                 "write",

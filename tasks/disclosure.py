@@ -129,16 +129,8 @@ def _withhold_counts(cohort: dict[str, Any], least: int) -> None:
             name: None if withheld else excluded[name]
             for name, withheld in zip(excluded, hidden, strict=True)
         }
-    if (
-        few_subjects
-        or is_small(
-            [
-                cohort["assumed_untreated"],
-                (subjects[0] - cohort["assumed_untreated"]) * bool(cohort["assumed_untreated"]),
-            ],
-            least,
-        ).any()
-    ):
+    assumed = cohort["assumed_untreated"]
+    if few_subjects or (assumed and is_small([assumed, subjects[0] - assumed], least).any()):
         cohort["assumed_untreated"] = None
     cohort["follow_up"] |= dict.fromkeys(("min", "max", "last_event"))
     if cohort["instrument_split"] is not None:

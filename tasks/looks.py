@@ -20,19 +20,10 @@ from .store.provenance import analysis_options
 
 # What defines the effect, how it is estimated, and how its error is spent.
 _PLAN = (
-    *(
-        "planned_events",
-        "primary_time",
-        "confidence",
-        "time",
-        "entry_date",
-        "exit_date",
-        "time_unit",
-        "where",
-    ),
-    *("event", "event_value", "competing_value", "instrument", "instrument_value", "shift", "treatment"),
-    *("treatment_value", "covariates", "strata", "cluster", "weights", "learner", "nuisances", "seed"),
-)
+    "planned_events", "primary_time", "confidence", "time", "entry_date", "exit_date", "time_unit", "where",
+    "event", "event_value", "competing_value", "instrument", "instrument_value", "shift", "treatment",
+    "treatment_value", "covariates", "strata", "cluster", "weights", "learner", "nuisances", "seed",
+)  # fmt: skip
 
 
 class Look(TypedDict):
@@ -84,15 +75,11 @@ def with_this_look(
     leads = (table[["estimator", "quantity", "group", "time"]] == list(labels)).all(axis=1)
     estimate, se, upper = table.loc[leads, ["estimate", "se", "upper"]].iloc[0]
     counted = [look for look in earlier if look["critical_value"]]
-    errors, limits = (
-        [look["se"] or 0.0 for look in counted],
-        [look["critical_value"] or 0.0 for look in counted],
-    )
+    errors = [look["se"] or 0.0 for look in counted]
+    limits = [look["critical_value"] or 0.0 for look in counted]
 
-    so_far, spent = (
-        counted[-1]["spent"] if counted else 0.0,
-        spent_by(events / options.planned_events, 1 - options.confidence),
-    )
+    so_far = counted[-1]["spent"] if counted else 0.0
+    spent = spent_by(events / options.planned_events, 1 - options.confidence)
     look = Look(
         events=events, estimate=estimate, se=se, critical_value=None, spent=so_far, lower=None, upper=None
     )

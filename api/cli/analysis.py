@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ivsurv.tasks.cluster.connect import Cluster
 from ivsurv.tasks.errors import InputError
 from ivsurv.tasks.options.execution import ExecutionOptions
 from ivsurv.tasks.options.job import Job, read_job
@@ -54,12 +55,11 @@ def run_job(make_request: Callable[[], "AnalysisRequest"], execution: ExecutionO
 
 def check(given: dict[str, Any]) -> None:
     job = _job(given)
-    with quiet_libraries():
+    with quiet_libraries(), Cluster(ExecutionOptions(), threads_by_default=True) as cluster:
         from ivsurv.tasks.cohort.describe.text import describe_text
-        from ivsurv.tasks.runtime.runner import LocalRunner
         from ivsurv.tasks.stages.analysis import Analysis
 
-        cohort = Analysis(job.files.data, job.options, LocalRunner()).prepare()
+        cohort = Analysis(job.files.data, job.options, cluster.runner()).prepare()
         print(describe_text(cohort.description, cohort.warnings))
 
 

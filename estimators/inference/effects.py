@@ -33,10 +33,8 @@ def _sums_of(quantity: Quantity, moments: Moments, parts: list[Part]) -> RatioSu
         own = coefficients(score, parts)
         return own[:, None] * np.ones(totals.shape[1]), own @ totals
 
-    (top, top_total), (bottom, bottom_total) = (
-        combination(quantity.numerator),
-        combination(quantity.denominator),
-    )
+    top, top_total = combination(quantity.numerator)
+    bottom, bottom_total = combination(quantity.denominator)
     if second := quantity.times or quantity.less:
         (above, above_total), (below, below_total) = map(combination, second)
         value = divide(above_total, below_total * (np.abs(below_total) > 1e-12 * moments.units), np.nan)

@@ -75,15 +75,11 @@ def _is_unseen(predictions: Predictions, estimator: Estimator) -> np.ndarray:
     plan = predictions.plan
     if estimator.censoring == "ignorable":
         censoring = predictions.hazards(estimator.nuisance("censoring_hazard"), [predictions.own])
-        followed, average = (
-            uncensored_at(censoring, plan.time_intervals),
-            plan.uncensored[plan.time_intervals],
-        )
+        followed = uncensored_at(censoring, plan.time_intervals)
+        average = plan.uncensored[plan.time_intervals]
     elif estimator.weighted and "observation" in predictions:
-        followed, average = (
-            predictions.probability("observation")[:, None],
-            np.array(plan.averages["observation"]),
-        )
+        followed = predictions.probability("observation")[:, None]
+        average = np.array(plan.averages["observation"])
     else:
         return np.zeros((len(predictions.patterns), 1), bool)
     return followed < np.maximum(plan.floor(average), _LEAST_FOLLOWED * average)

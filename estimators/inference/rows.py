@@ -240,10 +240,8 @@ class Tabulator:
     def _validity(self) -> Blocks:
         notes = self.review.notes(self.plan, self.estimator, "all")
         if len(times := np.flatnonzero(notes & ~int(Note.NO_EVENT) == 0)):
-            moments, parts = (
-                self.scores.moments[self.estimator.name, "all"],
-                parts_of(self.plan.quantities(self.estimator))[0],
-            )
+            moments = self.scores.moments[self.estimator.name, "all"]
+            parts = parts_of(self.plan.quantities(self.estimator))[0]
             statistic, p_value = validity_test(
                 moments,
                 parts,

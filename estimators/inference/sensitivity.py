@@ -56,10 +56,8 @@ def _limits(value: Floats, reach: Floats) -> dict[str, Floats]:
 def informative_dropout(moments: Moments, effect: Estimate, lead: int, plan: Plan) -> dict[str, Any]:
     """For each arm, the effect against the hazard factor, and where the interval reaches zero."""
     top = np.array([[1.0], [0.0]]) * np.ones(2 * len(HAZARD_FACTORS))
-    moved, critical = (
-        solve([[moments.ratio(top, 1 - top)]], plan.settings),
-        pointwise_critical_value(effect.sums, plan.settings),
-    )
+    moved = solve([[moments.ratio(top, 1 - top)]], plan.settings)
+    critical = pointwise_critical_value(effect.sums, plan.settings)
     powers = np.log2(HAZARD_FACTORS)
     fine = np.linspace(powers[0], powers[-1], 33)
     arms, as_analysed = {}, len(powers) // 2

@@ -15,7 +15,7 @@ from ..data.records import CENSORED, COMPETING, EVENT, Records
 from ..data.sample import Sample
 from ..data.shift import Shift
 from ..options.method import Role
-from ..settings import Estimator, Settings
+from ..settings import LIFE_TABLE, Estimator, Settings
 from .hazards import CaseCohort, CellHazard, Hazard, Leaving
 from .learners import Learner
 from .models import ConditionalDensity, Draw, Nuisance, Probability, ShiftOdds
@@ -98,7 +98,7 @@ class Declarations:
             spans = (range(self.last_scored + 1),)
             return CellHazard(
                 features,
-                Learner("life table"),
+                Learner(LIFE_TABLE),
                 draws,
                 leaving,
                 timeline.grid,
@@ -116,10 +116,8 @@ class Declarations:
                 before, after = pile_ends(
                     timeline.grid, timeline.internal, self._exits[CENSORED] / self._exits.sum()
                 )
-                ends, has_trunk = (
-                    np.unique([*ends, *before, *after]),
-                    has_trunk and all(after >= self.last_scored),
-                )
+                ends = np.unique([*ends, *before, *after])
+                has_trunk = has_trunk and all(after >= self.last_scored)
         # G enters only as G[k - 1].
         needed = ends[: np.searchsorted(ends, self.last_scored - (leaving.status == CENSORED)) + 1]
         stops = [0, *(needed + 1).tolist()]

@@ -149,9 +149,8 @@ class RiskSet(Loss):
     def for_trees(self, margin: Floats) -> tuple[Floats, Floats]:
         """One who stands for many at high risk is noise, which the curvature would take for evidence."""
         gradient, expected = super().for_trees(margin)
-        return gradient, expected * (
-            self.sampling[0] + self.sampling[1] * expected
-        ) if self.sampling else expected
+        linear, quadratic = self.sampling or (1.0, 0.0)
+        return gradient, expected * (linear + quadratic * expected)
 
     def totals(self) -> tuple[Floats, Floats]:
         return self.events_by_pattern, self.exposure(self.baseline())

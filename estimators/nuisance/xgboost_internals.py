@@ -39,14 +39,12 @@ def nodes_of(booster: xgboost.Booster) -> Floats:
     )
 
 
-def evaluate(nodes: Floats, values: Floats, chosen: Ints | None = None) -> Floats:
-    """The sum over the trees, or those `chosen`, for each row of `values`."""
+def evaluate(nodes: Floats, values: Floats) -> Floats:
+    """The sum over the trees for each row of `values`."""
     roots = np.flatnonzero(np.diff(nodes[:, TREE], prepend=-1))
     links = np.ascontiguousarray(nodes[:, [COLUMN, LEFT, RIGHT, DEPTH]], np.uint32)
     thresholds = nodes[:, THRESHOLD].astype(np.float32)
-    return _evaluate(
-        np.ascontiguousarray(values.T), links, thresholds, roots if chosen is None else roots[chosen]
-    )
+    return _evaluate(np.ascontiguousarray(values.T), links, thresholds, roots)
 
 
 @compiled

@@ -169,11 +169,8 @@ def _uptake(predictions: Predictions, estimator: Estimator, instrument: Floats |
 def _inverse_probabilities(predictions: Predictions, estimator: Estimator) -> tuple[_Ratio, _Ratio]:
     """rho(up) = Z / delta and rho(down) = (1 - Z) / (1 - delta). A known probability is never bounded."""
     plan, name = predictions.plan, estimator.nuisance("instrument")
-    instrument, delta, average = (
-        _instrument(predictions, estimator),
-        _assignment(predictions, estimator),
-        plan.averages[name],
-    )
+    instrument, delta = _instrument(predictions, estimator), _assignment(predictions, estimator)
+    average = plan.averages[name]
 
     def inverse(in_arm: Floats, probability: Floats, share: float) -> _Ratio:
         floor = plan.floor(share) if name in predictions else 0.0

@@ -1,6 +1,7 @@
 """Who the compliers are: mean(X Q) / mean Q beside mean X, for each number and each level."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,8 +11,6 @@ from ..data.keyed import Keyed
 from ..data.subjects import Piece
 from ..settings import Variable
 from .sums import Members, RatioSums
-
-_NO_BUCKETS = np.zeros((0, 1))
 
 
 @dataclass(frozen=True)
@@ -29,8 +28,7 @@ class WhoComplies:
         entries = top.tocoo()
         products = sum_by(entries.col, entries.data * bottom[entries.row, labels[entries.col]], len(labels))
         sums = top.sum(axis=0), bottom.sum(axis=0)[labels], (top * top).sum(axis=0), products
-        squares, units = (bottom**2).sum(axis=0)[labels], np.array([len(bottom)], float)
-        return WhoComplies(RatioSums(*sums, squares, units, _NO_BUCKETS, _NO_BUCKETS))
+        return _unbucketed((*sums, (bottom**2).sum(axis=0)[labels]), len(bottom))
 
 
 def _variable_of_label(variables: tuple[Variable, ...]) -> np.ndarray:
@@ -43,11 +41,8 @@ def profile_of(piece: Piece, variables: tuple[Variable, ...], members: Members, 
     columns = zip(variables, piece.patterns.covariates, strict=False)
     if members.clustered:
         keys, cluster = members.numbering
-        by_cluster, tops, bottoms = (
-            sparse.csr_array((weighted, (cluster, pattern)), (len(keys), patterns)),
-            [],
-            [],
-        )
+        by_cluster = sparse.csr_array((weighted, (cluster, pattern)), (len(keys), patterns))
+        tops, bottoms = [], []
         for variable, values in columns:
             entry, label = (
                 (np.ones(patterns), values.astype(int))
@@ -75,16 +70,11 @@ def profile_of(piece: Piece, variables: tuple[Variable, ...], members: Members, 
             values = np.where(known, values, 0.0)
         own = once @ values, once.sum(where=known), twice @ values**2, twice @ values, twice.sum(where=known)
         sums.append(np.array(own)[:, None])
-    numerator, denominator, *squares = np.hstack(sums)
-    return WhoComplies(
-        RatioSums(
-            numerator,
-            denominator,
-            squares[0],
-            squares[1],
-            squares[2],
-            np.array([len(pattern)], float),
-            _NO_BUCKETS,
-            _NO_BUCKETS,
-        )
-    )
+    return _unbucketed(np.hstack(sums), len(pattern))
+
+
+def _unbucketed(sums: Any, units: int) -> WhoComplies:
+    """From the sums of N, Q, N^2, N Q and Q^2."""
+    top, bottom, top_squares, products, bottom_squares = sums
+    count, none = np.array([units], float), np.zeros((0, 1))
+    return WhoComplies(RatioSums(top, bottom, top_squares, products, bottom_squares, count, none, none))

@@ -186,10 +186,8 @@ def _curves(
     curves = {}
     for kind, itt in {"survival": "itt", "incidence": "incidence_itt"}.items():
         if kind in treated:
-            curves[f"{kind}_treated"], curves[f"{kind}_untreated"] = (
-                treated[kind][0] / shares[0],
-                without[kind][0] / shares[0],
-            )
+            curves[f"{kind}_treated"] = treated[kind][0] / shares[0]
+            curves[f"{kind}_untreated"] = without[kind][0] / shares[0]
             curves[itt] = treated[kind][0] - without[kind][0]
             curves[f"{kind}_difference"], headline = curves[itt] / shares[0], kind
     areas = [

@@ -51,16 +51,18 @@ class Cluster:
     def runner(self, data: Any = None) -> "Runner":
         """Wait for the workers, and check that a user's can analyse `data`. Call it once."""
         from ..runtime.runner import ClusterRunner, LocalRunner
+        from ..runtime.scratch import Scratch
         from .preflight import Preflight
 
-        patience = self._options.worker_timeout
+        patience, scratch = self._options.worker_timeout, Scratch()
+        self._cleanup.callback(scratch.close)
         if self._helper:
             self._allow_large_graphs()
-            return ClusterRunner(self._connect_local(self._helper), patience)
+            return ClusterRunner(self._connect_local(self._helper), patience, scratch=scratch)
         client = self._users_client(data)
         if client is None:
             # A task has one of its worker's threads, and the other cores are for the other tasks.
-            return LocalRunner(1) if _inside_a_task() else LocalRunner()
+            return LocalRunner(1, scratch) if _inside_a_task() else LocalRunner(scratch=scratch)
         self._allow_large_graphs()
         preflight = Preflight(client, data)
         preflight.check_scheduler()

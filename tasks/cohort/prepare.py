@@ -15,7 +15,7 @@ import pandas as pd
 from ..errors import InputError
 from ..options import Options
 from ..options.row_filter import comparisons, parse_filter
-from ..runtime.graph import defer
+from ..runtime.graph import defer, in_a_tree
 from ..runtime.runner import Runner
 from ..runtime.settling import settle
 from .describe.sentences import warnings_of
@@ -29,7 +29,7 @@ from .validate.account import account_for
 from .validate.checks import cohort_problems, row_problems
 from .validate.covariates import Coding, decide_coding
 from .validate.encode import encode_partitions
-from .validate.reduce import Occurrences, count_distinct, in_a_tree
+from .validate.repeats import Occurrences, count_distinct
 from .validate.rules import make_rules, option_problems, stated_conventions
 from .validate.survey import Survey, survey, written_out
 from .values.hashing import combine_hashes

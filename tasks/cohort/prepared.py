@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 class PreparedCohort:
     """A valid cohort, in partitions of at most `partition_rows` rows.
 
-    A few partitions' worth of rows stay on the workers. A larger cohort is kept nowhere: each computation
-    reads its partitions again from the source, and gets the same rows.
+    A few partitions' worth of rows stay on the workers. For a larger cohort each computation fetches its
+    partitions again, from the scratch folder or the source, and gets the same rows.
 
     Each partition is a pandas frame, whose arrays must not be written to. Together they hold the analysed
     rows in the input's order:

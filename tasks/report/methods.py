@@ -1,7 +1,8 @@
 """A methods paragraph for a paper, about this very run."""
 
 from collections.abc import Iterator
-from typing import Any
+
+from ivsurv.estimators.settings import LIFE_TABLE
 
 from . import text
 from .reading import Reading
@@ -26,9 +27,9 @@ _WORKS = {
 }
 _LEARNERS = {
     "xgboost": "a penalised regression with gradient-boosted trees (Chen and Guestrin 2016)",
-    "parametric": "logistic regression",
+    "parametric": "logistic and Cox regression",
     "forest": "random forests",
-    "additive": "additive splines",
+    "additive": "logistic and additive-hazards regression",
 }
 _ESTIMATORS = {
     "ipw": "the inverse-probability-weighted estimator",
@@ -99,7 +100,7 @@ def _models(reading: Reading) -> Iterator[str]:
         yield f"They were weighted by {options['weights']}."
     if options["instrument_probability"] is not None:
         yield "The probability of assignment was taken as known."
-    if reading.folds == 1 and "folds" in reading.diagnostics and not (covariates or _beyond_counts(options)):
+    if any(fit["learner"] == LIFE_TABLE for fit in fits.values()):
         yield "With nothing to adjust for, the models were Kaplan-Meier curves and observed shares."
         return
     learners = [_LEARNERS.get(name, name) for name in dict.fromkeys(fit["learner"] for fit in fits.values())]
@@ -112,10 +113,6 @@ def _models(reading: Reading) -> Iterator[str]:
     yield f"Nuisance models were fitted by {text.listed(learners)}, with {crossed}."
     if reading.cohort["subjects"] > options.get("training_rows", reading.cohort["subjects"]):
         yield f"Each was fitted on at most {options['training_rows']:,} subjects, and all were scored."
-
-
-def _beyond_counts(options: dict[str, Any]) -> bool:
-    return bool(options["shift"] or options["strata"] or isinstance(options["instrument_probability"], str))
 
 
 def _inference(reading: Reading) -> Iterator[str]:

@@ -61,10 +61,8 @@ class Reading:
         self.main = main_estimator(self.estimators)
         self.competing = bool(self.options["competing_value"])
         self.headline = HEADLINES[self.competing]
-        self.quantity, self.curves = (
-            self.headline.difference,
-            (self.headline.treated, self.headline.untreated),
-        )
+        self.quantity = self.headline.difference
+        self.curves = self.headline.treated, self.headline.untreated
         self.outcome = "having had the event" if self.competing else "being free of the event"
         self.among = "among compliers" if self.main.instrumented else "as treated"
         self.level = f"{100 * self.options['confidence']:g}%"

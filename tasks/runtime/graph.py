@@ -1,7 +1,7 @@
 """Builds Dask tasks."""
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from dask.delayed import Delayed
@@ -9,6 +9,10 @@ from dask.task_spec import List, Task, TaskRef
 
 from .dask_internals import ForAnyWorker, as_delayed
 from .guest import call_as_guest
+
+FAN_IN = 8
+# Makes a task, or calls the function there and then.
+Call = Callable[..., Any]
 
 
 def defer(function: Callable[..., Any], *arguments: Any, anywhere: bool = False) -> Delayed:
@@ -34,3 +38,14 @@ def defer(function: Callable[..., Any], *arguments: Any, anywhere: bool = False)
     key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
     task = (ForAnyWorker if anywhere else Task)(key, call_as_guest, function, *map(refer, arguments))
     return as_delayed(task, needed)
+
+
+def in_a_tree(merge: Callable[[list[Any]], Any], parts: Sequence[Any], call: Call = defer) -> Any:
+    """Merges a few neighbours at a time. The tree is fixed, so the numbers do not depend on the cluster."""
+    while len(parts) > 1:
+        parts = [call(merge, group) for group in neighbours(parts)]
+    return parts[0]
+
+
+def neighbours(parts: Sequence[Any]) -> list[list[Any]]:
+    return [list(parts[start : start + FAN_IN]) for start in range(0, len(parts), FAN_IN)]

@@ -21,6 +21,7 @@ from ..store.retries import RETRY_DELAYS, in_plain_words, is_transient, retrying
 from .dask_internals import retry_failed, workers_of
 from .guest import as_guest
 from .kept import kept, unfold
+from .scratch import Scratch
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -32,6 +33,9 @@ _SCHEDULER_LOST = "The connection to the Dask scheduler was lost, or it cancelle
 
 
 class Runner(Protocol):
+    # Only where the work runs on this machine, so that every task sees the one disk.
+    scratch: Scratch | None
+
     def start(self, jobs: Sequence[Delayed]) -> list[Delayed]:
         """Without waiting, have `jobs` computed once and kept where they ran. Build on what is returned."""
 
@@ -43,9 +47,10 @@ class Runner(Protocol):
 
 
 class LocalRunner:
-    """Threads of the calling process: nothing is spawned, so no `__main__` guard is needed."""
+    """Threads of the calling process."""
 
-    def __init__(self, threads: int = CPU_COUNT) -> None:
+    def __init__(self, threads: int = CPU_COUNT, scratch: Scratch | None = None) -> None:
+        self.scratch = scratch
         self._threads = threads
         self._executor = ThreadPoolExecutor(threads)
 
@@ -90,8 +95,13 @@ class ClusterRunner:
     """
 
     def __init__(
-        self, client: "Client", patience: float = 120, vet: Callable[[list[str]], None] | None = None
+        self,
+        client: "Client",
+        patience: float = 120,
+        vet: Callable[[list[str]], None] | None = None,
+        scratch: Scratch | None = None,
     ) -> None:
+        self.scratch = scratch
         # Its annotations allow for a client that has not connected, and this one has.
         self.client: Any = client
         self._patience = patience

@@ -19,6 +19,7 @@ from ivsurv.estimators.nuisance.models import Fit
 
 from ..cohort.describe.description import Description
 from ..cohort.prepare import prepare_cohort
+from ..cohort.read.source import KEPT_PARTITIONS
 from ..looks import earlier_looks
 from ..options import Options
 from ..result import Result, run_record
@@ -34,8 +35,6 @@ from .partitions import shares_of
 from .planning import plan_analysis, refuse
 from .scoring import Round, Scoring
 
-# Beyond this many, counting each repeat, every pass cuts its pieces afresh and none is kept.
-_MOST_PARTITIONS_HELD = 4
 # Called with a stage's name, how much of it is done, and how much there is.
 Progress = Callable[[str, int, int], None]
 
@@ -127,7 +126,8 @@ class Analysis:
         with self._timed("score"):
             planned, runner, settings = self._planned, self._runner, self._planned.plan.settings
             (reviewed,) = runner.start([defer(review, planned.sample, self._fits[0], planned.remote_plan)])
-            self._held = len(planned.records) * settings.rounds <= _MOST_PARTITIONS_HELD
+            # Each repeat cuts the partitions into pieces of its own.
+            self._held = len(planned.records) * settings.rounds <= KEPT_PARTITIONS
             shares = shares_of(planned.records, planned.remote_plan, planned.spread, settings, self._held)
             shares = runner.start(shares) if self._held else shares
             self._scoring = Scoring(

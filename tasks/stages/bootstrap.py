@@ -27,6 +27,8 @@ from .partitions import Spread
 from .scoring import Round, Scoring
 
 _MOST_BATCHES, _SMALLEST_BATCH = 20, 10
+# A nuisance, and one of its steps.
+Step = tuple[str, int]
 
 
 @dataclass(frozen=True)
@@ -58,37 +60,42 @@ class Bootstrap:
     """Builds the replicates' tasks. `materials` and `fits` are those of the analysis itself."""
 
     def __init__(
-        self, scoring: Scoring, materials: Delayed, fits: Sequence[Sequence[Delayed]], runner: Runner
+        self,
+        scoring: Scoring,
+        materials: Mapping[Step, Delayed],
+        fits: Sequence[Sequence[Delayed]],
+        runner: Runner,
     ) -> None:
-        self._scoring, self._runner = scoring, runner
-        # As one value, so that each worker fetches it once.
-        (self._models,) = runner.start(
-            [defer(_Models, materials, list(map(list, fits)), scoring.remote_plan)]
-        )
+        self._scoring, self._fits, self._runner = scoring, fits, runner
+        distinct = {job.key: job for job in materials.values()}
+        started = dict(zip(distinct, runner.start(list(distinct.values())), strict=True))
+        self._materials = {step: started[job.key] for step, job in materials.items()}
 
     def inside_tasks(self, numbers: range) -> list[Delayed]:
         """For a cohort that a worker can hold: a task for each replicate."""
-        return [
-            defer(_replicate, number, self._models, self._scoring.spread, self._shares) for number in numbers
-        ]
+        return [defer(_replicate, number, self._everything) for number in numbers]
 
     @cached_property
-    def _shares(self) -> Delayed:
-        return self._runner.start([defer(list, list(self._scoring.shares))])[0]
+    def _everything(self) -> Delayed:
+        """As one value, since the scheduler would be slow with so many inputs to each of so many tasks."""
+        scoring, fits = self._scoring, list(map(list, self._fits))
+        job = defer(
+            _Everything, self._materials, fits, scoring.remote_plan, scoring.spread, list(scoring.shares)
+        )
+        return self._runner.start([job])[0]
 
     def across_partitions(self, numbers: range) -> list[Delayed]:
         """For a larger cohort: a task for each fold's refits, and passes that the replicates share."""
-        settings = self._scoring.plan.settings
+        settings, plan = self._scoring.plan.settings, self._scoring.remote_plan
+
+        def refits(number: int, repeat: int) -> list[Delayed]:
+            return [
+                defer(refit, number, self._materials, plan, repeat, fold, earlier, anywhere=True)
+                for fold, earlier in enumerate(self._fits[repeat])
+            ]
+
         rounds = [
-            defer(
-                Round,
-                repeat,
-                [
-                    defer(_Models.refit, self._models, number, repeat, fold, anywhere=True)
-                    for fold in range(settings.splits)
-                ],
-                number,
-            )
+            defer(Round, repeat, refits(number, repeat), number)
             for number, repeat in product(numbers, range(settings.rounds))
         ]
         scores = self._scoring.run(self._scoring.settle(defer(list, rounds)))
@@ -100,27 +107,28 @@ class Bootstrap:
 
 
 @dataclass(frozen=True)
-class _Models:
-    materials: Mapping[tuple[str, int], Material]
+class _Everything:
+    """All that a replicate needs."""
+
+    materials: Mapping[Step, Material]
     fits: Sequence[Sequence[Fits]]
     plan: Plan
+    spread: Spread
+    shares: Sequence[Any]
 
-    def refit(self, number: int, repeat: int, fold: int) -> Fits:
-        return refit(number, self.materials, self.plan, repeat, fold, self.fits[repeat][fold])
 
-
-def replicate(number: int, models: _Models, spread: Spread, shares: Any) -> Floats:
+def replicate(number: int, everything: _Everything) -> Floats:
     """One resample's estimates. They depend on the seed and on `number`, and on nothing else."""
-    plan, settings = models.plan, models.plan.settings
-    rounds = [
-        Round(repeat, [models.refit(number, repeat, fold) for fold in range(settings.splits)], number)
-        for repeat in range(settings.rounds)
-    ]
-    return replicate_estimates(Scoring(plan, plan, spread, shares, operator.call, given).run(rounds), plan)
+    plan, rounds = everything.plan, []
+    for repeat, by_fold in enumerate(everything.fits):
+        fits = [refit(number, everything.materials, plan, repeat, *each) for each in enumerate(by_fold)]
+        rounds.append(Round(repeat, fits, number))
+    scoring = Scoring(plan, plan, everything.spread, everything.shares, operator.call, given)
+    return replicate_estimates(scoring.run(rounds), plan)
 
 
-def _replicate(*arguments: Any) -> Floats | str:
-    return _or_the_reason(replicate, *arguments)
+def _replicate(number: int, everything: _Everything) -> Floats | str:
+    return _or_the_reason(replicate, number, everything)
 
 
 def _or_the_reason(function: Callable[..., Floats], *arguments: Any) -> Floats | str:

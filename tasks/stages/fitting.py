@@ -73,14 +73,9 @@ class Fitting:
             for fold in range(self._plan.settings.splits)
         ]
 
-    def materials(self) -> Delayed:
+    def materials(self) -> dict[tuple[str, int], Delayed]:
         """By nuisance and step."""
-        steps = [
-            (name, step)
-            for name, nuisance in self._plan.nuisances.items()
-            for step in range(len(nuisance.draws))
-        ]
-        return defer(dict, {step: self._material(*step) for step in steps})
+        return {(key.nuisance, key.step): self._material(key.nuisance, key.step) for key in self.keys}
 
     def _material(self, name: str, step: int) -> Delayed:
         key = material_key(_nuisance(self._plan, name), step)

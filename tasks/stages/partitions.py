@@ -1,7 +1,7 @@
-"""The cohort's partitions as the statistics take them, and sums over them."""
+"""The cohort's partitions as the statistics take them."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, Literal
@@ -11,7 +11,6 @@ import pandas as pd
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
-from ivsurv.estimators.arrays import total
 from ivsurv.estimators.data.draws import SLICES, redraw
 from ivsurv.estimators.data.records import Records
 from ivsurv.estimators.data.sample import Drawn, Sample
@@ -23,10 +22,6 @@ from ivsurv.estimators.settings import Settings
 from ..cohort.prepared import PreparedCohort
 from ..runtime.graph import defer
 
-# Makes a task, or calls the function there and then.
-Call = Callable[..., Any]
-
-_FAN_IN = 8
 # A table of sums by cluster or stratum may have as many numbers as a partition of so many columns.
 _COLUMNS_OF_A_TABLE = 16
 _SCORES = 10
@@ -49,13 +44,6 @@ def records_of(partition: pd.DataFrame, settings: Settings) -> Records:
         columns.get("cluster", key),
         columns.get("stratum", key),
     )
-
-
-def summed(parts: Sequence[Any], call: Call = defer) -> Any:
-    """In a fixed tree, so that the numbers do not depend on the cluster."""
-    while len(parts) > 1:
-        parts = [call(total, list(parts[start : start + _FAN_IN])) for start in range(0, len(parts), _FAN_IN)]
-    return parts[0]
 
 
 @dataclass(frozen=True)

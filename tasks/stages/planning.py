@@ -7,6 +7,7 @@ from typing import Any, get_args
 
 from dask.delayed import Delayed
 
+from ivsurv.estimators.arrays import total
 from ivsurv.estimators.data.census import Census, arms_by_stratum, in_one_arm, take_census
 from ivsurv.estimators.data.grid import Timeline, make_timeline
 from ivsurv.estimators.data.sample import Drawn, Rates, Sample
@@ -22,11 +23,11 @@ from ..cohort.prepared import PreparedCohort
 from ..cohort.read.layout import fold
 from ..errors import InputError
 from ..options import Options
-from ..runtime.graph import defer
+from ..runtime.graph import defer, in_a_tree
 from ..runtime.runner import Runner
 from ..runtime.settling import given, settle
 from .memory import check_memory
-from .partitions import Spread, records_of, summed
+from .partitions import Spread, records_of
 from .refusals import instrument_problems, modifier_problems, size_problems
 
 
@@ -63,7 +64,7 @@ def plan_analysis(prepared: PreparedCohort, options: Options, runner: Runner) ->
     )
 
     spread = Spread.of(settings, times, splits_clusters, len(records), options.partition_rows)
-    census = summed([defer(take_census, each, placement, shared) for each in records])
+    census = in_a_tree(total, [defer(take_census, each, placement, shared) for each in records])
     if spread.together:
         records = [defer(records_of, partition, shared) for partition in spread.partitions(prepared)]
     sample = defer(Sample.of, drawn, placement)
@@ -76,8 +77,8 @@ def plan_analysis(prepared: PreparedCohort, options: Options, runner: Runner) ->
     alone = None
     if settings.stratified and settings.main.instrumented:
         tables = [defer(arms_by_stratum, each) for each in records]
-        tables = tables if spread.whole_strata else [summed(tables)]
-        (alone,) = runner.collect([summed([defer(in_one_arm, table) for table in tables])])
+        tables = tables if spread.whole_strata else [in_a_tree(total, tables)]
+        (alone,) = runner.collect([in_a_tree(total, [defer(in_one_arm, table) for table in tables])])
         caveats += one_arm_strata(alone[0], alone[1], plan)
     refuse(caveat.text for caveat in caveats if caveat.fatal)
     one_arm = None if alone is None else {"strata": int(alone[0]), "subjects": int(alone[1])}

@@ -11,7 +11,8 @@ from ivsurv.estimators.nuisance.levels import level_sums, refining_passes, with_
 from ivsurv.estimators.nuisance.plan import Plan
 from ivsurv.estimators.score.scores import Scores, first_pass, score
 
-from .partitions import Call, Spread, summed
+from ..runtime.graph import Call, in_a_tree
+from .partitions import Spread
 
 Pieces = Iterable[tuple[int, dict[int, Piece]]]
 # By a round's place, and by fold; the fold is None where all are added together.
@@ -49,9 +50,8 @@ class Scoring:
         return self.call(_by_round, sums, rounds, self.remote_plan)
 
     def _pass(self, function: Callable[..., Sums], rounds: Any, *more: Any) -> Any:
-        return summed(
-            [self.call(function, share, rounds, self.remote_plan, *more) for share in self.shares], self.call
-        )
+        sums = [self.call(function, share, rounds, self.remote_plan, *more) for share in self.shares]
+        return in_a_tree(total, sums, self.call)
 
 
 def _turns(
@@ -65,18 +65,12 @@ def _turns(
             if each.replicate is None:
                 yield place, each, pieces
                 continue
-            copies = {
-                fold: piece.subjects.copies(each.replicate, plan.settings) for fold, piece in pieces.items()
-            }
-            yield (
-                place,
-                each,
-                {
-                    fold: pieces[fold].where(own > 0, own[own > 0])
-                    for fold, own in copies.items()
-                    if own.any()
-                },
-            )
+            resampled = {}
+            for fold, piece in pieces.items():
+                copies = piece.subjects.copies(each.replicate, plan.settings)
+                if (drawn := copies > 0).any():
+                    resampled[fold] = piece.where(drawn, copies[drawn])
+            yield place, each, resampled
 
 
 def _add(sums: Sums, key: tuple[int, int | None], value: Any) -> None:
@@ -103,15 +97,16 @@ def _refined(rounds: Sequence[Round], sums: Sums, plan: Plan) -> list[Round]:
     ]
 
 
+def _first_key(place: int, fold: int, plan: Plan) -> tuple[int, int | None]:
+    """Weights are normalised within a fold, and a stratum's mean is taken over all the folds."""
+    return place, None if plan.settings.stratified else fold
+
+
 def _first_pass(share: Pieces, rounds: Sequence[Round], plan: Plan) -> Sums:
     sums: Sums = {}
     for place, each, pieces in _turns(share, rounds, plan):
         for fold, piece in pieces.items():
-            _add(
-                sums,
-                (place, None if plan.settings.stratified else fold),
-                first_pass(piece, each.fits[fold], plan),
-            )
+            _add(sums, _first_key(place, fold, plan), first_pass(piece, each.fits[fold], plan))
     return sums
 
 
@@ -131,7 +126,7 @@ def _score(
                     pieces[fold],
                     each.fits[fold],
                     plan,
-                    own[place, None if plan.settings.stratified else fold],
+                    own[_first_key(place, fold, plan)],
                     lead,
                     estimates_only=each.replicate is not None,
                 )

@@ -73,7 +73,7 @@ def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], split: flo
     )
 
 
-def add_sums(*parts: Sums) -> Sums:
+def add_sums(parts: Sequence[Sums]) -> Sums:
     return Sums(
         np.sum([part.by_status for part in parts], axis=0),
         [np.sum(tables, axis=0) for tables in zip(*(part.covariates for part in parts), strict=True)],

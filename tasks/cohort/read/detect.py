@@ -10,7 +10,7 @@ from importlib import import_module
 
 import pandas as pd
 
-from ...errors import InputError
+from ...errors import InputError, ServiceError
 from .files import File
 from .layout import Layout, RawRows, Request, Segment, check_width, fold, skipped_entries
 from .ledger import entry
@@ -32,6 +32,7 @@ _READERS = {
         b"RDA3\n",
     ),
 }
+_TEXT = "delimited.blocks"
 _WITH_SHEETS = ("excel", "rds")
 
 
@@ -52,7 +53,7 @@ def inspect_file(file: File, request: Request) -> Layout | None:
     entries = [*layout.entries, *skipped_entries(unpacked.passed_over)]
     if request.sheet and reader not in _WITH_SHEETS:
         entries.append(entry("unused", detail="sheet", warning=True))
-    if request.delimiter and reader != "text":
+    if request.delimiter and reader != _TEXT:
         entries.append(entry("unused", detail="delimiter"))
     stored = {fold(name) for name in layout.header}
     extra = {name: value for name, value in file.folder_columns().items() if fold(name) not in stored}
@@ -63,7 +64,7 @@ def inspect_file(file: File, request: Request) -> Layout | None:
 
 def _reader(start: bytes) -> str:
     return next((name for name, marks in _READERS.items() if start.startswith(marks)), None) or (
-        "packages" if package_format(start) else "text"
+        "packages" if package_format(start) else _TEXT
     )
 
 
@@ -113,7 +114,7 @@ def _plain_errors(file: File) -> Iterator[None]:
         raise InputError(f"{file.name} is not there: every worker must be able to read it.") from None
     except PermissionError:
         raise InputError(f"There is no permission to read {file.name}.") from None
-    except (InputError, MemoryError, ImportError):
+    except (InputError, ServiceError, MemoryError, ImportError):
         raise
     except Exception as error:
         if isinstance(error, OSError) and not _is_damage(error):

@@ -29,6 +29,7 @@ class File:
     path: str
     # For messages: the path below the folder that was given.
     name: str
+    size: int
     # Changes when the file does.
     stamp: str
     # The file to take, if this is a zip archive of several.
@@ -86,7 +87,7 @@ def find_files(location: str | os.PathLike[str], member: str | None) -> list[Fil
                 f"glob such as *{PurePosixPath(name).suffix}."
             )
     first, *rest = (
-        File(system, found[name]["name"], name, _stamp(found[name]), member)
+        File(system, found[name]["name"], name, found[name]["size"] or 0, _stamp(found[name]), member)
         for name in sorted(found, key=_natural_order)
     )
     return [replace(first, passed_over=others), *rest]

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -42,6 +43,8 @@ class Request:
     row_names: bool | None = None
     # Those of `names` that hold only a few codes.
     flags: tuple[str, ...] = ()
+    # For large files, a folder that every task can reach.
+    scratch: Path | None = None
 
     @cached_property
     def folded(self) -> frozenset[str]:

@@ -19,8 +19,9 @@ from .frames import frame_blocks, open_frame
 from .layout import Block, Fault, Layout, RawRows, Request, Rows, Segment, cuts, fold, skipped_entries
 from .ledger import distinct_entries
 
-# So many partitions' worth of rows are kept on the workers. More are read again whenever they are needed.
+# So many partitions' worth of rows are kept in the workers' memory.
 KEPT_PARTITIONS = 4
+_LARGE_FILE_BYTES = 2**24
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,8 @@ def open_source(data: Any, naming: Naming, request: Request, runner: Runner) -> 
 
 def _inspect_files(path: str | os.PathLike[str], request: Request, runner: Runner) -> dict[str, Layout]:
     files = find_files(path, request.sheet)
+    if runner.scratch and any(file.size > _LARGE_FILE_BYTES for file in files):
+        request = replace(request, scratch=runner.scratch.folder)
     layouts = runner.collect([defer(inspect_file, file, request) for file in files])
     # Writers leave an empty file for a partition with no rows.
     found = {file.name: layout for file, layout in zip(files, layouts, strict=True) if layout}

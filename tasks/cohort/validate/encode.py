@@ -9,12 +9,10 @@ from dask.delayed import Delayed
 
 from ...runtime.graph import defer
 from ...runtime.runner import Runner
-from ..read.layout import RawRows
-from ..read.source import Source, Window
+from ..read.source import Source
 from ..values.hashing import combine_hashes, hash_positions
 from .covariates import Coding
-from .rules import Rules
-from .screen import Examined, Screened, screen
+from .screen import Screened
 from .survey import Survey
 
 
@@ -28,25 +26,11 @@ class Partition:
 
 def encode_partitions(source: Source, found: Survey, codings: Delayed, runner: Runner) -> list[Partition]:
     jobs, spans, start = [], [], 0
-    for index, (portion, size) in enumerate(zip(source.portions, found.profile.sizes, strict=True)):
-        if not size:
-            continue
-        if found.kept:
-            jobs.append(defer(_encode_kept, found.kept[index], codings, start))
-        else:
-            jobs.append(defer(_encode_again, portion.lean_block, portion.window, found.rules, codings, start))
-        spans.append(range(start, start := start + size))
-    return list(map(Partition, runner.start(jobs) if found.kept else jobs, spans))
-
-
-def _encode_kept(examined: Examined, codings: Sequence[Coding], first_row: int) -> pd.DataFrame:
-    return _encode(examined.screened, codings, first_row)
-
-
-def _encode_again(
-    block: RawRows, window: Window, rules: Rules, codings: Sequence[Coding], first_row: int
-) -> pd.DataFrame:
-    return _encode(screen(block, window, rules), codings, first_row)
+    for screened, size in zip(found.screened, found.profile.sizes, strict=True):
+        if size:
+            jobs.append(defer(_encode, screened, codings, start))
+            spans.append(range(start, start := start + size))
+    return list(map(Partition, runner.start(jobs) if source.is_small else jobs, spans))
 
 
 def _encode(screened: Screened, codings: Sequence[Coding], first_row: int) -> pd.DataFrame:

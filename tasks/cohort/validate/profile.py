@@ -102,7 +102,7 @@ class Profile:
         return self.flagged.get((subject, trait), Rows())
 
 
-def merge_profiles(*profiles: Profile) -> Profile:
+def merge_profiles(profiles: list[Profile]) -> Profile:
     merged = Profile()
     for profile in profiles:
         merged.sizes += profile.sizes

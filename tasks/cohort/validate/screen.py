@@ -14,7 +14,7 @@ from ..values.cells import Cells, Floats, Mask
 from ..values.hashing import Hashes, combine_hashes
 from .named import NO, YES
 from .profile import FEW_LEVELS, MAX_LEVELS, Profile, count_written, declared_levels, profile_column
-from .reduce import Occurrences
+from .repeats import Occurrences
 from .rules import BINARY_ROLES, BOUND, Rules, option_of
 from .select import Selection, is_a_count
 
@@ -33,6 +33,11 @@ class Screened:
     # With `id`, each row's hash of it, and whether it has one.
     ids: tuple[Hashes, Mask] | None
 
+    def __sizeof__(self) -> int:
+        """Dask asks, to decide where a task runs and what to spill."""
+        covariates = (cells.numbers for cells in self.covariates.values())
+        return sum(values.nbytes for values in (*self.coded.values(), *covariates))
+
 
 @dataclass(frozen=True)
 class Examined:
@@ -42,8 +47,7 @@ class Examined:
     ids: dict[str, Occurrences]
 
     def __sizeof__(self) -> int:
-        """Dask asks, to decide where a task runs and what to spill."""
-        return 8 * sum(self.profile.sizes) * (len(self.screened.coded) + len(self.screened.covariates))
+        return self.screened.__sizeof__()
 
 
 def examine(block: RawRows, window: Window, rules: Rules) -> Examined:

@@ -2,23 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import zip_longest
+from pathlib import Path
 
 from dask.delayed import Delayed
 
 from ...errors import InputError
-from ...runtime.graph import defer
+from ...runtime.graph import defer, in_a_tree
 from ...runtime.runner import Runner
+from ...runtime.scratch import Stashed, stash
 from ..read.layout import Rows, cuts
 from ..read.ledger import Entry, entry
-from ..read.source import Source
+from ..read.source import Portion, Source
 from ..values.cells import SINGLE, Key, as_stored
 from ..values.dates import DAY_FIRST, EITHER_FIRST, MONTH_FIRST, YEAR_FIRST
 from ..values.numerals import MAYBE_COMMA, MAYBE_POINT
 from .named import Conventions, NamedValue
 from .profile import Profile, merge_profiles
-from .reduce import Occurrences, count_distinct, in_a_tree
+from .repeats import Occurrences, count_distinct
 from .rules import BINARY_ROLES, Rules
-from .screen import Examined, examine
+from .screen import Examined, examine, screen
 from .select import MAX_COUNT, ZERO_COUNT
 from .spellings import respelling
 
@@ -26,8 +29,8 @@ from .spellings import respelling
 @dataclass(frozen=True)
 class Survey:
     rules: Rules
-    # Each portion as an Examined, if they are few enough to keep.
-    kept: list[Delayed] | None
+    # For each portion, the task that gives its Screened rows.
+    screened: list[Delayed]
     profile: Profile
     # For each identifying column, the rows that repeat an earlier one.
     repeats: dict[str, Rows]
@@ -83,17 +86,31 @@ def written_out(source: Source, found: Survey, runner: Runner) -> tuple[Source, 
 
 
 def _screen_all(source: Source, rules: Rules, runner: Runner) -> Survey:
+    """A few partitions' rows stay on the workers. More go to the scratch folder, or else are read again."""
     examined = [defer(examine, portion.block, portion.window, rules) for portion in source.portions]
-    if is_small := source.is_small:
+    stashing = []
+    if source.is_small:
         examined = runner.start(examined)
-    profile, *counts = runner.collect(
-        [
-            in_a_tree(merge_profiles, [defer(getattr, each, "profile") for each in examined]),
-            *(count_distinct([defer(_ids_of, each, name) for each in examined]) for name in rules.ids),
-        ]
-    )
+    elif runner.scratch and (folder := runner.scratch.folder):
+        stashing = [defer(_stash_rows, each, folder) for each in examined]
+    counting = [count_distinct([defer(_ids_of, each, name) for each in examined]) for name in rules.ids]
+    profiling = in_a_tree(merge_profiles, [defer(getattr, each, "profile") for each in examined])
+    profile, *others = runner.collect([profiling, *counting, *stashing])
+    counts, stashed = others[: len(counting)], others[len(counting) :]
+    if source.is_small:
+        screened = [defer(getattr, each, "screened") for each in examined]
+    else:
+        screened = [_again(*each, rules) for each in zip_longest(source.portions, stashed)]
     repeats = {name: each.repeats for name, each in zip(rules.ids, counts, strict=True)}
-    return Survey(rules, examined if is_small else None, profile, repeats)
+    return Survey(rules, screened, profile, repeats)
+
+
+def _stash_rows(examined: Examined, folder: Path) -> Stashed | None:
+    return stash(examined.screened, folder)
+
+
+def _again(portion: Portion, stashed: Stashed | None, rules: Rules) -> Delayed:
+    return defer(stashed.fetch) if stashed else defer(screen, portion.lean_block, portion.window, rules)
 
 
 def _declared_apart(found: Survey, decimal: str) -> set[str]:

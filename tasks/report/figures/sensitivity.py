@@ -74,10 +74,8 @@ def _label_difference(ax: Axes, reading: Reading, time: float) -> None:
 
 def looks_figure(reading: Reading) -> Figure:
     """An estimate beyond the boundary has a sequential interval that excludes zero."""
-    looks, planned = (
-        pd.DataFrame(reading.diagnostics["looks"], dtype=float),
-        reading.options["planned_events"],
-    )
+    looks = pd.DataFrame(reading.diagnostics["looks"], dtype=float)
+    planned = reading.options["planned_events"]
     judged = looks[looks["critical_value"].notna()]
     reach = (judged["upper"] - judged["lower"]) / 2
     figure, (ax,) = drawing.panels(2.3, top=0.35)

@@ -243,7 +243,9 @@ def test_credentials_are_cut_from_urls(text, shown):
 
 def test_a_result_stored_in_format_1_still_opens(tmp_path):
     result = ivsurv.load(STORED)
-    expected = pd.read_csv(STORED / "estimates.csv", float_precision="round_trip")
+    expected = pd.read_csv(
+        STORED / "estimates.csv", converters={"estimate": lambda cell: float(cell or "nan")}
+    )
     np.testing.assert_array_equal(result.table["estimate"], expected["estimate"])
     assert result.run["format_version"] == 1
     assert "if-hazard" in repr(result)

@@ -13,8 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support.cohorts import assert_same, clean, prepare, refusal, saved, with_cells
 
-from ivsurv.tasks.cohort.read import layout, records, source, unpack
-from ivsurv.tasks.cohort.read.records import Quoting
+from ivsurv.tasks.cohort.read import layout, source, unpack
+from ivsurv.tasks.cohort.read.delimited import records
+from ivsurv.tasks.cohort.read.delimited.records import Quoting
 
 FRAME = clean(600).assign(note=['said "no",\nand left\n', '5" tall', "", "\r\n,,"] * 150)
 
@@ -23,7 +24,7 @@ FRAME = clean(600).assign(note=['said "no",\nand left\n', '5" tall', "", "\r\n,,
 def block_sizes(monkeypatch):
     """The rows that each reading task held, with blocks and chunks made small."""
     monkeypatch.setattr(records, "_FEWEST_BLOCK_BYTES", 1)
-    monkeypatch.setattr(records, "CHUNK_BYTES", 3001)
+    monkeypatch.setattr("ivsurv.tasks.cohort.read.delimited.text.CHUNK_BYTES", 3001)
     monkeypatch.setattr(layout, "_FEWEST_ROWS_IN_A_SPAN", 1)
     sizes = []
 

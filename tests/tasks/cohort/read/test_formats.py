@@ -17,7 +17,6 @@ import pytest
 from fsspec.implementations.local import LocalFileSystem
 from support.cohorts import assert_same, clean, prepare, refusal, rows_of, saved, with_cells, zipped
 
-from ivsurv.tasks.cohort.read import records
 from ivsurv.tasks.errors import InputError
 from ivsurv.tasks.runtime.runner import LocalRunner
 
@@ -152,7 +151,7 @@ def test_text_as_people_save_it(form, tmp_path, expected):
 
 @pytest.mark.parametrize("form", ["line breaks in a note", "empty rows", "UTF-16", "spaces before quotes"])
 def test_text_longer_than_a_chunk(form, tmp_path, expected, monkeypatch):
-    monkeypatch.setattr(records, "CHUNK_BYTES", 150)
+    monkeypatch.setattr("ivsurv.tasks.cohort.read.delimited.text.CHUNK_BYTES", 150)
     assert_same(prepare(saved(tmp_path, TEXTS[form]())), expected)
 
 

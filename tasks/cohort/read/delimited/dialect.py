@@ -7,12 +7,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
-from ...errors import InputError
-from .columns import names_an_id
-from .files import File
-from .layout import HEADER_ROWS, Request, check_width, fold
-from .ledger import Entry, entry
-from .records import MAX_ROW_BYTES, Quoting, Text, cells_between, find_gutters, row_too_long
+from ....errors import InputError
+from ..columns import names_an_id
+from ..files import File
+from ..layout import HEADER_ROWS, Request, check_width, fold
+from ..ledger import Entry, entry
+from .records import MAX_ROW_BYTES, Quoting, cells_between, find_gutters, row_too_long
+from .text import Text
 
 _HEAD_BYTES = 2**20
 _FEWEST_LINES = 5

@@ -1,6 +1,5 @@
 """Where text divides: between rows, outside quotes, and between aligned columns."""
 
-import codecs
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,45 +9,11 @@ from itertools import pairwise, zip_longest
 import numpy as np
 from numpy.typing import NDArray
 
-from ...errors import InputError
-from .files import File
+from ....errors import InputError
+from .text import Text
 
-CHUNK_BYTES = 2**22
 MAX_ROW_BYTES = 2**24
 _FEWEST_BLOCK_BYTES = 2**16
-_BYTEWISE = re.compile(r"utf-8.*|ascii|cp125\d|cp437|cp850|iso8859.*|mac-roman")
-
-
-@dataclass(frozen=True)
-class Text:
-    """A file's text as bytes in which an ASCII byte is always that character."""
-
-    file: File
-    # None is UTF-8, with Windows-1252 for whatever is not.
-    encoding: str | None
-
-    @property
-    def is_transcoded(self) -> bool:
-        return not (self.encoding is None or _BYTEWISE.fullmatch(self.encoding))
-
-    @property
-    def codec(self) -> str:
-        """What decodes the chunks."""
-        return "utf-8" if self.is_transcoded else (self.encoding or "utf-8").removesuffix("-sig")
-
-    def chunks(self, start: int = 0, stop: int | None = None, errors: str = "strict") -> Iterator[bytes]:
-        with self.file.open() as stream:
-            position = 0 if self.is_transcoded else stream.seek(start)
-            size = CHUNK_BYTES if stop is None else min(CHUNK_BYTES, max(stop - position, 1))
-            chunks: Iterable[bytes] = iter(lambda: stream.read(size), b"")
-            if self.is_transcoded:
-                chunks = map(str.encode, codecs.iterdecode(chunks, str(self.encoding), errors))
-            for chunk in chunks:
-                if chunk_part := chunk[max(start - position, 0) : None if stop is None else stop - position]:
-                    yield chunk_part
-                position += len(chunk)
-                if stop is not None and position >= stop:
-                    return
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyarrow import csv as arrow_csv
 
-from ...errors import InputError
+from ....errors import InputError
+from ..files import File
+from ..layout import Fault, Layout, RawRows, Request, Segment, code_page_entries, title_entries
+from ..ledger import entry
 from .dialect import Dialect, as_western, find_dialect
-from .files import File
-from .layout import Fault, Layout, RawRows, Request, Segment, code_page_entries, title_entries
-from .ledger import entry
 from .records import block_bounds, cells_between, whole_rows
 
 # A block of packed text is reached by unpacking all that comes before it, so there are fewer.
@@ -28,8 +28,11 @@ def inspect(file: File, request: Request) -> Layout:
     dialect = find_dialect(file, request)
     with file.unpacked() as unpacked:
         in_sequence = unpacked.packed or dialect.text.is_transcoded
-    rows = request.partition_rows * (_PARTITIONS_IN_A_PACKED_BLOCK if in_sequence else 1)
     try:
+        if in_sequence and request.scratch:
+            dialect = replace(dialect, text=dialect.text.stashed(request.scratch))
+            in_sequence = not dialect.text.copy
+        rows = request.partition_rows * (_PARTITIONS_IN_A_PACKED_BLOCK if in_sequence else 1)
         while (bounds := block_bounds(dialect.text, dialect.start, dialect.quoting, rows)) is None:
             dialect = replace(dialect, quoting=replace(dialect.quoting, escaped=True))
     except UnicodeError:

@@ -1,0 +1,102 @@
+"""Values set aside on this machine's disk, for a cohort too large to hold and slow to read again.
+
+They are patients' rows, so each is encrypted with a key that is never written down.
+"""
+
+import os
+import pickle
+import shutil
+import threading
+import uuid
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import psutil
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from ..errors import ServiceError
+from .processes import Helper, Parent
+
+# Left free for checkpoints, results and whatever else runs here.
+SPARE_BYTES = 2**31
+_IN_MEMORY = ("tmpfs", "ramfs")
+
+
+class Scratch:
+    """A temporary folder, made when first asked for. A helper removes it, however this process ends."""
+
+    def __init__(self) -> None:
+        self._helper: Helper | None = None
+
+    @cached_property
+    def folder(self) -> Path | None:
+        """None where there is no disk to write on."""
+        with suppress(OSError):
+            self._helper = Helper(__name__, {}, os.environ)
+            return None if _is_in_memory(self._helper.folder) else self._helper.folder
+        return None
+
+    def close(self) -> None:
+        if self._helper:
+            self._helper.stop()
+
+
+def _is_in_memory(folder: Path) -> bool:
+    kinds = {Path(mount.mountpoint): mount.fstype for mount in psutil.disk_partitions(all=True)}
+    return next(filter(None, map(kinds.get, folder.resolve().parents)), None) in _IN_MEMORY
+
+
+@dataclass(frozen=True)
+class Stashed:
+    path: Path
+    key: bytes = field(repr=False)
+    # Of the pickle, and then of each array's memory: in pieces, they stay in the processor's cache.
+    sizes: tuple[int, ...]
+
+    def fetch(self) -> Any:
+        cipher = AESGCM(self.key)
+        try:
+            with self.path.open("rb") as file:
+                pickled, *buffers = (
+                    cipher.decrypt(_nonce(at), file.read(size), None) for at, size in enumerate(self.sizes)
+                )
+        except (FileNotFoundError, InvalidTag):
+            raise ServiceError(
+                f"A temporary file in {self.path.parent} was removed or damaged: run the analysis again."
+            ) from None
+        return pickle.loads(pickled, buffers=buffers)
+
+    def discard(self) -> None:
+        self.path.unlink(missing_ok=True)
+
+
+def stash(value: Any, folder: Path) -> Stashed | None:
+    """None if the disk has no room for it."""
+    buffers: list[pickle.PickleBuffer] = []
+    pickled = pickle.dumps(value, 5, buffer_callback=buffers.append)
+    pieces = [memoryview(pickled), *(buffer.raw() for buffer in buffers)]
+    path, key = folder / uuid.uuid4().hex, AESGCM.generate_key(128)
+    cipher = AESGCM(key)
+    try:
+        if shutil.disk_usage(folder).free < sum(map(len, pieces)) + SPARE_BYTES:
+            return None
+        with path.open("wb") as file:
+            sizes = [file.write(cipher.encrypt(_nonce(at), piece, None)) for at, piece in enumerate(pieces)]
+    except OSError:
+        with suppress(OSError):
+            path.unlink()
+        return None
+    return Stashed(path, key, tuple(sizes))
+
+
+def _nonce(piece: int) -> bytes:
+    return piece.to_bytes(12)
+
+
+if __name__ == "__main__":
+    Parent()
+    threading.Event().wait()
