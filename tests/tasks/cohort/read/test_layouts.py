@@ -142,7 +142,7 @@ def test_aligned_cells_that_are_empty_or_hold_spaces(index, tmp_path):
     # Beside `centre`, the first word of a note could belong to either.
     assert "may need quotes" in refusal(saved(tmp_path, clean().to_string(index=False)))
     frame = with_cells(clean(600), "age", {590: 1234.5}).drop(columns="note")
-    text = frame.astype(str).fillna("").to_string(index=index)
+    text = frame.astype("string").fillna("").to_string(index=index)
     assert_same(prepare(saved(tmp_path, text)), prepare(frame))
     assert "first: row 591" in refusal(saved(tmp_path, text.replace("1234.5", "1" * 20)))
 
