@@ -95,7 +95,7 @@ class Fitting:
             if (name, repeat, fold) not in self._tasks:
                 inputs = self._material(name, 0), self._outside(name, 0, repeat, fold)
                 self._tasks[name, repeat, fold] = defer(
-                    _screen, self._remote_plan, name, *inputs, anywhere=True
+                    _screen_covariates, self._remote_plan, name, *inputs, anywhere=True
                 )
         return [self._tasks[name, repeat, fold] for name in self._plan.screened]
 
@@ -108,7 +108,7 @@ def _material(plan: Plan, name: str, step: int, sample: Sample) -> Material:
     return _nuisance(plan, name).material(sample, step)
 
 
-def _screen(plan: Plan, name: str, material: Material, rows: Outside) -> set[int]:
+def _screen_covariates(plan: Plan, name: str, material: Material, rows: Outside) -> set[int]:
     return screen(plan.screened[name], material, rows)
 
 
