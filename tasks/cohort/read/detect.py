@@ -34,6 +34,15 @@ _READERS = {
 }
 _TEXT = "delimited.blocks"
 _WITH_SHEETS = ("excel", "rds")
+_LARGE_FILE_BYTES = 2**24
+
+
+def is_large(file: File) -> bool:
+    """Once it is unpacked."""
+    if file.size > _LARGE_FILE_BYTES:
+        return True
+    with _plain_errors(file), file.unpacked() as unpacked:
+        return unpacked.packed and len(unpacked.stream.read(_LARGE_FILE_BYTES + 1)) > _LARGE_FILE_BYTES
 
 
 def inspect_file(file: File, request: Request) -> Layout | None:

@@ -13,7 +13,7 @@ from ...errors import InputError
 from ...runtime.graph import defer
 from ...runtime.runner import Runner
 from .columns import Header, Naming
-from .detect import inspect_file
+from .detect import inspect_file, is_large
 from .files import find_files
 from .frames import frame_blocks, open_frame
 from .layout import Block, Fault, Layout, RawRows, Request, Rows, Segment, cuts, fold, skipped_entries
@@ -21,7 +21,6 @@ from .ledger import distinct_entries
 
 # So many partitions' worth of rows are kept in the workers' memory.
 KEPT_PARTITIONS = 4
-_LARGE_FILE_BYTES = 2**24
 
 
 @dataclass(frozen=True)
@@ -121,7 +120,8 @@ def open_source(data: Any, naming: Naming, request: Request, runner: Runner) -> 
 
 def _inspect_files(path: str | os.PathLike[str], request: Request, runner: Runner) -> dict[str, Layout]:
     files = find_files(path, request.sheet)
-    if runner.scratch and any(file.size > _LARGE_FILE_BYTES for file in files):
+    largest = max(files, key=lambda file: file.size)
+    if runner.scratch and runner.collect([defer(is_large, largest)])[0]:
         request = replace(request, scratch=runner.scratch.folder)
     layouts = runner.collect([defer(inspect_file, file, request) for file in files])
     # Writers leave an empty file for a partition with no rows.

@@ -16,7 +16,8 @@ from ...errors import InputError
 from .layout import fold
 
 # Cohorts pack 3 to 50 times. Past the first bytes, which cost little whatever they are, this is the limit.
-MAX_RATIO = 250
+# It is under the 229 that gzip's fastest level makes of one repeated byte.
+MAX_RATIO = 150
 FREE_BYTES = 2**27
 MAX_LAYERS = 3
 

@@ -18,6 +18,8 @@ _CORRECT = "Correct them, or leave them out with `where`."
 _CONTROLS = " If they are the control arm's, set `missing_control_untreated`."
 _FAULTS = {
     "missing": "is missing in {rows}. Fill them in, or set `drop_missing` to leave them out and count them.",
+    "own name": "has its own name in {rows}: the header is there again, as when files are joined end to end. "
+    "Check that no subject is there twice and remove it, or give the files as a folder.",
     "not a number": "is not a number in {rows}. " + _MARK_MISSING,
     "not a date": "is not a date in {rows}. Say how dates are written with `date_format`, such as %d/%m/%y.",
     "number for a date": "has a plain number in {rows}. Format the cells as dates, or give the follow-up in "

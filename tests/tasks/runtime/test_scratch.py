@@ -13,7 +13,7 @@ import pytest
 from support.cohorts import OPTIONS, assert_same, clean, prepare, rows_of
 
 import ivsurv
-from ivsurv.tasks.cohort.read import source
+from ivsurv.tasks.cohort.read import detect
 from ivsurv.tasks.errors import ServiceError
 from ivsurv.tasks.runtime import scratch
 from ivsurv.tasks.runtime.runner import LocalRunner
@@ -25,7 +25,7 @@ FRAME = clean(6_000)
 def runner(monkeypatch):
     monkeypatch.setattr(scratch, "_IN_MEMORY", ())
     monkeypatch.setattr(scratch, "SPARE_BYTES", 0)
-    monkeypatch.setattr(source, "_LARGE_FILE_BYTES", 0)
+    monkeypatch.setattr(detect, "_LARGE_FILE_BYTES", 50_000)
     monkeypatch.setattr("ivsurv.tasks.cohort.read.delimited.text.CHUNK_BYTES", 30_001)
     with closing(scratch.Scratch()) as folder:
         yield LocalRunner(1, folder)
@@ -49,10 +49,11 @@ def test_the_file_is_not_needed_again_and_no_value_is_on_the_disk(path, runner):
 
 def test_packed_text_is_unpacked_once(tmp_path, runner, monkeypatch):
     FRAME.to_csv(path := tmp_path / "cohort.csv.gz", index=False)
+    monkeypatch.setattr(detect, "_LARGE_FILE_BYTES", path.stat().st_size)
     read, unpacked = gzip.GzipFile.read, []
     monkeypatch.setattr(gzip.GzipFile, "read", lambda *given: unpacked.append(read(*given)) or unpacked[-1])
     prepare(path, runner, partition_rows=1_000)
-    # Twice, since the first megabyte also shows how the file is written.
+    # Over twice, since its start also shows that it is large, and how it is written.
     assert 1 < sum(map(len, unpacked)) / len(FRAME.to_csv(index=False).encode()) < 2.5
 
 

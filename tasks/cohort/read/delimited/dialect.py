@@ -39,6 +39,8 @@ _CODE_PAGES = (
     "cp949",
 )
 _LINE = re.compile(rb"[^\r\n]*+(?:\r\n|\r|\n)|[^\r\n]++")
+# JSON; and HTML or XML, which some systems export under the name of a workbook.
+_MARKUP = re.compile(rb'\s*+(\[?\s*+\{\s*+"|<(\?xml|!doctype|html|table)\b)', re.IGNORECASE)
 # Bytes that are not UTF-8 are decoded to these surrogates, and then taken to be Windows-1252.
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 
@@ -117,7 +119,8 @@ def _first_lines(text: Text) -> list[tuple[str, int]]:
     for size in (_HEAD_BYTES, MAX_ROW_BYTES):
         head = b"".join(text.chunks(0, size, "replace"))
         # Some exports pad a cell with a NUL, but none has one in its first line.
-        if re.match(rb"[^\r\n\0]*+\0", head) or len(re.findall(b"[\x01-\x08]", head[:10_000])) > 20:
+        is_binary = re.match(rb"[^\r\n\0]*+\0", head) or len(re.findall(b"[\x01-\x08]", head[:10_000])) > 20
+        if is_binary or _MARKUP.match(head.removeprefix(codecs.BOM_UTF8)):
             raise InputError(
                 f"{text.file.name} is not in a format that can be read: save it as CSV, Parquet, Excel, SAS, "
                 "Stata or SPSS."

@@ -99,6 +99,8 @@ def block_bounds(text: Text, start: int, quoting: Quoting, most_rows: int) -> li
     for data, ends in whole_rows(text.chunks(start), quoting, text.file.name):
         if not quoting.escaped and quoting.shows_escapes(data):
             return None
+        # Blank lines are not rows, and millions of them would make thousands of blocks.
+        ends = ends[np.diff(ends, prepend=0) > len(b"\r\n")]
         for end in ends[(-rows - 1) % most_rows :: most_rows].tolist():
             if position + end - bounds[-1] >= _FEWEST_BLOCK_BYTES:
                 bounds.append(position + end)

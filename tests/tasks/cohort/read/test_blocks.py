@@ -16,6 +16,8 @@ from support.cohorts import assert_same, clean, prepare, refusal, saved, with_ce
 from ivsurv.tasks.cohort.read import layout, source, unpack
 from ivsurv.tasks.cohort.read.delimited import records
 from ivsurv.tasks.cohort.read.delimited.records import Quoting
+from ivsurv.tasks.cohort.read.detect import inspect_file
+from ivsurv.tasks.cohort.read.files import find_files
 
 FRAME = clean(600).assign(note=['said "no",\nand left\n', '5" tall', "", "\r\n,,"] * 150)
 
@@ -99,11 +101,19 @@ def test_a_dask_frame_that_changes_is_refused():
     assert "each time that it is computed" in refusal(lazy, partition_rows=10)
 
 
+@pytest.mark.parametrize("level", [1, 9])
 @pytest.mark.parametrize("filler", [b"\n", b"1,0,1,1,60,25,x\n"])
-def test_what_unpacks_beyond_reason_is_refused(filler, tmp_path, monkeypatch):
+def test_what_unpacks_beyond_reason_is_refused(filler, level, tmp_path, monkeypatch):
     monkeypatch.setattr(unpack, "FREE_BYTES", 2**20)
     content = b"days,died,arm,screened,age,bmi,centre\n" + filler * (2**23 // len(filler))
-    assert "more than 250 times its size" in refusal(saved(tmp_path, gzip.compress(content)))
+    assert "more than 150 times its size" in refusal(saved(tmp_path, gzip.compress(content, level)))
+
+
+def test_blank_lines_make_no_blocks(tmp_path):
+    path = saved(tmp_path, clean().to_csv(index=False).replace("S00030", "\r\n" * 2**20 + "S00030"))
+    request = layout.Request(("days",), 1_000, None, None, None, None, ())
+    assert len(inspect_file(*find_files(path, None), request).parts) == 1
+    assert_same(prepare(path), prepare(clean()))
 
 
 def test_the_other_limits(tmp_path):

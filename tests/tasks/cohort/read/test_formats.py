@@ -290,6 +290,9 @@ BROKEN = {
     "header only": (lambda: as_csv(clean()[:0]), "no rows"),
     "no header": (lambda: as_csv(header=False), "`days`, named by `time`, is not in cohort.csv"),
     "header sorted into the rows": (lambda: as_csv(clean()[:9], header=False) + as_csv(), "above its header"),
+    "joined end to end": (lambda: as_csv() + as_csv(), "(row 61): the header is there again"),
+    "HTML": (lambda: clean().to_html(), "not in a format"),
+    "JSON": (lambda: clean().to_json(orient="records"), "not in a format"),
     "cut short": (lambda: as_csv()[: as_csv().index("S00040") + 9], "9 cells (first: row 41)"),
     "a cell too many": (lambda: as_csv().replace("S00006", "S00006,x"), "9 cells (first: row 7)"),
     "unclosed quote": (

@@ -80,7 +80,9 @@ def test_codes_that_share_a_label(tmp_path):
     assert "1 (Other) (10), 3 (Other) (30)" in prepare(tmp_path / "a.sav").warnings[0]
 
 
-@pytest.mark.parametrize("name", ["CNSR", "os_cens", "Censored", "isCensored", "cens1", "zensiert"])
+@pytest.mark.parametrize(
+    "name", ["CNSR", "os_cens", "Censored", "isCensored", "cens1", "zensiert", "Alive", "is_alive"]
+)
 def test_a_name_that_says_censored(name):
     frame = clean().assign(**{name: 1 - clean().died})
     assert "`event_value`" in refusal(frame, event=name)
@@ -95,7 +97,7 @@ def test_a_name_that_says_censored(name):
         ("Censor", {}, False),
         ("Status (1=censored, 0=dead)", {}, False),
         ("Status (0 = censored, 1 = dead)", {}, True),
-        ("Dead at the count_distinct", {}, True),
+        ("Dead at the census", {}, True),
         ("Status", {1: "Right-censored"}, False),
         ("Status", {0: "Not censored"}, False),
         ("Status", {0: "Dead", 1: "Alive"}, False),
