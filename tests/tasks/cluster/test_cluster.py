@@ -12,7 +12,7 @@ import dask.dataframe as dd
 import psutil
 import pytest
 from dask import delayed
-from distributed import Client, LocalCluster, get_client
+from distributed import LocalCluster, get_client
 from support.processes import (
     BIN,
     PATIENCE,
@@ -21,6 +21,7 @@ from support.processes import (
     environment,
     free_port,
     running,
+    threads_cluster,
     wait_until,
 )
 
@@ -80,18 +81,7 @@ def local_workers():
 @pytest.fixture
 def threads():
     """A cluster inside this process, which is quick to start and to take apart."""
-    loopback = {
-        "host": "127.0.0.1",
-        "protocol": "tcp",
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
-    with (
-        dask.config.set({"distributed.comm.timeouts.connect": "3s"}),
-        LocalCluster(
-            n_workers=1, threads_per_worker=1, processes=False, dashboard_address=None, **loopback
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with dask.config.set({"distributed.comm.timeouts.connect": "3s"}), threads_cluster(1) as client:
         yield client
 
 
