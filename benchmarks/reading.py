@@ -45,7 +45,10 @@ def _cost(path: Path, registry: Registry) -> tuple[float, float]:
     """Seconds and GB, beyond those of a first few rows."""
     _read(path.with_suffix(".few"), registry)
     before = peak_memory()
-    return seconds(partial(_read, path, registry)), peak_memory() - before
+    _read(path, registry)
+    grown = peak_memory() - before
+    # The second reading is timed: on a virtual machine, the first touch of memory can cost more.
+    return seconds(partial(_read, path, registry)), grown
 
 
 def larger_files(rounds: int) -> Iterator[Finding]:

@@ -1,10 +1,10 @@
 """Delimited text, in blocks. Every cell is read as text: its type is decided once all have been seen."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -21,6 +21,7 @@ from .records import block_bounds, cells_between, whole_rows
 
 # A block of packed text is reached by unpacking all that comes before it, so there are fewer.
 _PARTITIONS_IN_A_PACKED_BLOCK = 2
+_COLUMNS_TO_A_CHUNK, _MOST_CHUNKS_JOINED = 256, 8
 _ALIGNED = " Between columns that spaces divide, a cell with a space in it may need quotes."
 
 
@@ -52,10 +53,17 @@ def _misencoded(dialect: Dialect) -> InputError:
     )
 
 
+def _chunks(dialect: Dialect, start: int, stop: int) -> Iterator[bytes]:
+    """Larger for a wide file: each costs something for every column, and would hold only a few rows."""
+    chunks = dialect.text.chunks(start, stop)
+    joined = min(1 + len(dialect.header) // _COLUMNS_TO_A_CHUNK, _MOST_CHUNKS_JOINED)
+    return iter(lambda: b"".join(islice(chunks, joined)), b"")
+
+
 def _read(dialect: Dialect, start: int, stop: int, positions: Mapping[str, int]) -> RawRows:
     tables: list[pa.Table] = []
     empty, guessed = [], False
-    for data, _ in whole_rows(dialect.text.chunks(start, stop), dialect.quoting, dialect.text.file.name):
+    for data, _ in whole_rows(_chunks(dialect, start, stop), dialect.quoting, dialect.text.file.name):
         if not data.isascii():
             try:
                 data = data.decode(dialect.text.codec).encode()

@@ -41,6 +41,7 @@ def block_sizes(monkeypatch):
 ESCAPED = {"doublequote": False, "escapechar": "\\", "quoting": csv.QUOTE_NONNUMERIC}
 WRITERS = {
     "plain": (100, lambda path: FRAME.to_csv(path, index=False)),
+    "wide": (100, lambda path: FRAME.reindex(columns=[*FRAME, *range(600)], fill_value=0).to_csv(path)),
     "CR": (100, lambda path: FRAME.to_csv(path, lineterminator="\r", quoting=csv.QUOTE_ALL)),
     "escaped": (100, lambda path: FRAME.to_csv(path, **ESCAPED)),
     "UTF-16": (200, lambda path: FRAME.to_csv(path, encoding="utf-16")),
