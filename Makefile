@@ -3,10 +3,11 @@ PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python; d
 	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$name && break; done)
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt
 OLDEST ?= build/oldest
 PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
-PACKAGES := estimators flows tasks
+# pip would compile on one core. Some packages ship files that are not meant to compile.
+COMPILE := $(BIN)/python -m compileall -qq -j 0 $(VENV)/lib api estimators flows tasks || true
 
 .PHONY: help install demo test test-oldest lint benchmark constraints
 
@@ -57,9 +58,10 @@ $(BIN)/pip:
 $(VENV)/installed: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing into $(VENV). The first time takes a few minutes."
 	$(INSTALL) --editable .
-	$(BIN)/python -m compileall -q api $(PACKAGES)
+	$(COMPILE)
 	touch $@
 
 $(VENV)/installed-%: $(VENV)/installed
 	$(INSTALL) --editable ".[$*]"
+	$(COMPILE)
 	touch $@
