@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 OLDEST ?= build/oldest
 PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 # pip would compile on one core. Some packages ship files that are not meant to compile.
-COMPILE := $(BIN)/python -m compileall -qq -j 0 $(VENV)/lib api estimators flows tasks || true
+COMPILE := $(BIN)/python -m compileall -qq -j 0 -x /tests/ $(VENV)/lib api estimators flows tasks || true
 
 .PHONY: help install demo test test-oldest lint benchmark constraints
 
@@ -61,7 +61,8 @@ $(VENV)/installed: pyproject.toml constraints.txt | $(BIN)/pip
 	$(COMPILE)
 	touch $@
 
-$(VENV)/installed-%: $(VENV)/installed
+$(VENV)/installed-%: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing into $(VENV), with the extra $*. The first time takes a few minutes."
 	$(INSTALL) --editable ".[$*]"
 	$(COMPILE)
-	touch $@
+	touch $@ $(VENV)/installed
