@@ -34,7 +34,7 @@ def demo(given: dict[str, Any]) -> None:
         return AnalysisRequest(
             designs.simulate(DEMO_DESIGN, chosen.subjects, chosen.seed),
             parse_options(options | own_options(ExecutionOptions, given)),
-            {"truth": _truth(DEMO_DESIGN, list(DEMO_TIMES))},
+            {"truth": _truth(DEMO_DESIGN, list(DEMO_TIMES), chosen.seed)},
         )
 
     run_job(make_request, execution, chosen.out)
@@ -66,7 +66,7 @@ def simulate(given: dict[str, Any]) -> None:
     about = {"design": chosen.design, "subjects": len(cohort), "seed": chosen.seed, "options": options}
     content = io.BytesIO()
     (cohort.to_csv if suffix == "csv" else cohort.to_parquet)(content, index=False)
-    folder.write(truth_name, to_json(plain(about | _truth(chosen.design, list(times)))))
+    folder.write(truth_name, to_json(plain(about | _truth(chosen.design, list(times), chosen.seed))))
     folder.write(name, content.getvalue())
     print(f"Wrote {len(cohort):,} subjects to {folder / name}, and the truth to {truth_name} beside it.")
 
@@ -82,7 +82,7 @@ def study(given: dict[str, Any]) -> None:
     print(f"{headline.to_string(index=False, float_format='%.3f')}\n\nResults are in {redact(out)}.")
 
 
-def _truth(design: Any, times: list[Any]) -> dict[str, Any]:
+def _truth(design: Any, times: list[Any], seed: int) -> dict[str, Any]:
     from ivsurv.tasks.study.designs import truth
 
-    return {"time": times, "survival_difference": truth(design, times)}
+    return {"time": times, "survival_difference": truth(design, times, seed)}

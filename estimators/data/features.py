@@ -10,39 +10,14 @@ from scipy import sparse
 
 from ..arrays import Floats, Ints
 from ..compiling import compiled
+from .columns import KNOTS, Column
 from .records import Patterns
 
 Term = Literal["instrument", "treatment", "interaction"]
-# The quantiles at which a number's effect may bend.
-KNOTS = (0.2, 0.5, 0.8)
-# A category with more levels than this is a factor. With fewer, each is a column that trees can split on.
+# A category with more levels than this is a *factor*, and has a code. With fewer, each level is a column.
 MOST_LEVELS_AS_COLUMNS = 12
-_ROWS_FOR_SCALING = 20_000
-
-
-@dataclass(frozen=True)
-class Column:
-    """One feature: a covariate's value, or whether it is missing or at a level."""
-
-    covariate: int
-    kind: Literal["value", "missing", "level"]
-    level: int = 0
-    centre: float = 0.0
-    scale: float = 1.0
-    knots: tuple[float, ...] = ()  # in the feature's own units
-
-    def write(self, patterns: Patterns, feature: Floats) -> None:
-        values = patterns.covariates[self.covariate]
-        if self.kind == "value":
-            _standardise(values, self.centre, self.scale, feature)
-        else:
-            feature[:] = (np.isnan(values) if self.kind == "missing" else values == self.level) - self.centre
-
-
-@compiled
-def _standardise(values: Floats, centre: float, scale: float, feature: Floats) -> None:
-    for row in range(len(values)):
-        feature[row] = 0.0 if np.isnan(values[row]) else (values[row] - centre) / scale
+# A factor with more levels than this has only an effect for each level, and no part in the trees.
+MOST_LEVELS_IN_TREES = 1_000
 
 
 @dataclass(frozen=True)
@@ -51,25 +26,14 @@ class Factor:
     levels: int
 
 
-def columns_of(covariate: int, values: Floats, levels: int) -> list[Column]:
-    """From a sample of the covariate in random order; `levels` is 0 for a number."""
-    if levels:
-        shares = np.bincount(values.astype(int), minlength=levels) / len(values)
-        others = (level for level in np.flatnonzero(shares) if level != shares.argmax())
-        return [Column(covariate, "level", int(level), shares[level]) for level in others]
-    known, columns = ~np.isnan(values), []
-    if not known.all():
-        columns += [Column(covariate, "missing", centre=1 - known.mean())] if known.any() else []
-        values = values[known]
-    if len(values) and (lowest := values.min()) < (highest := values.max()):
-        mean, spread = float(values.mean()), float(values.std())
-        if ((values == lowest) | (values == highest)).all():
-            # A rare indicator over its small spread would escape the ridge penalty.
-            return [*columns, Column(covariate, "value", 0, mean, highest - lowest)]
-        ordered = np.sort(values[:_ROWS_FOR_SCALING])
-        knots = (ordered[(np.array(KNOTS) * len(ordered)).astype(int)] - mean) / spread
-        columns.append(Column(covariate, "value", 0, mean, spread, tuple(knots.tolist())))
-    return columns
+@dataclass(frozen=True)
+class TreeColumn:
+    """One variable as boosted trees see it: a number, or a whole category."""
+
+    covariate: int | None  # None for the instrument, the treatment or their product
+    levels: int  # 0 for a number
+    places: tuple[int, ...] = ()  # the columns of the matrix that it is made from
+    factor: int | None = None  # or else the factor that it is
 
 
 def mean_and_spread(values: Floats, weights: Floats) -> tuple[float, float]:
@@ -101,6 +65,32 @@ class Features:
         """Each factor's coefficients."""
         ends = np.cumsum([len(self.knots) + self.knots.size, *(factor.levels for factor in self.factors)])
         return list(map(slice, ends[:-1], ends[1:]))
+
+    @property
+    def has_covariates(self) -> bool:
+        """Whether trees would see anything besides the instrument and the treatment."""
+        return any(column.covariate is not None for column in self.tree_columns)
+
+    @cached_property
+    def tree_columns(self) -> list[TreeColumn]:
+        found = [TreeColumn(None, 0, (place,)) for place in range(1, self.free)]
+        levels_of: dict[int, list[int]] = {}
+        for place, column in enumerate(self.columns, self.free):
+            if column.kind == "level":
+                levels_of.setdefault(column.covariate, []).append(place)
+            else:
+                found.append(TreeColumn(column.covariate, 0, (place,)))
+        # The commonest level has no column of its own.
+        found += [TreeColumn(covariate, 1 + len(own), tuple(own)) for covariate, own in levels_of.items()]
+        return found + [
+            TreeColumn(factor.covariate, factor.levels, factor=place)
+            for place, factor in enumerate(self.factors)
+            if factor.levels <= MOST_LEVELS_IN_TREES
+        ]
+
+    @property
+    def tree_levels(self) -> Ints:
+        return np.array([column.levels for column in self.tree_columns], int)
 
     def design(self, patterns: Patterns, shifts: Sequence[float] = (0.0,)) -> "Design":
         """The patterns once for each shift of the instrument, one copy under another."""
@@ -180,6 +170,20 @@ class Design:
         return sparse.csr_array(
             (np.ones(len(level)), places), (self.size - self.first_level, len(self.values))
         )
+
+    def for_trees(self) -> Floats:
+        """Rows x `Features.tree_columns`. A category is the code of its level."""
+        columns = self.features.tree_columns
+        matrix = np.zeros((len(columns), len(self.values)), np.float32)
+        for values, column in zip(matrix, columns, strict=True):
+            if column.factor is not None:
+                values[:] = self.codes[column.factor]
+            elif column.levels:
+                for code, place in enumerate(column.places, 1):
+                    values[self.values[:, place] > 0] = code
+            else:
+                values[:] = self.values[:, column.places[0]]
+        return matrix.T
 
     def with_effects(self, effects: Floats) -> Floats:
         """The matrix, and each factor as one more column: the `effects` of its levels in a linear model."""

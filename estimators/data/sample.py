@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats, Ints, sum_by
+from ..arrays import Flags, Floats, Ints, sum_by
 from .draws import uniform
 from .records import CENSORED, Patterns, Records, concatenate
 from .subjects import Exits, Piece, Placement, Subjects
@@ -104,6 +104,10 @@ class Training:
 
     def outside(self, repeat: int, fold: int | None, copies: Floats | float = 1.0) -> tuple[Exits, int]:
         """The tally outside one fold, or of everyone, and how many subjects it holds."""
-        weight = self.subjects.weight * (self.folds[repeat] != fold) * copies
-        tally = replace(self.tally, weight=sum_by(self.row_in_tally, weight, len(self.tally.pattern)))
-        return tally, int(np.count_nonzero(weight))
+        counted = (self.folds[repeat] != fold) * copies
+        return self.tally_of(counted), int(np.count_nonzero(counted * self.subjects.weight))
+
+    def tally_of(self, copies: Floats | Flags) -> Exits:
+        """The tally with so many copies of each subject."""
+        weight = sum_by(self.row_in_tally, self.subjects.weight * copies, len(self.tally.pattern))
+        return replace(self.tally, weight=weight)

@@ -17,6 +17,7 @@ from ..settings import ESTIMATORS, Estimator
 from .caveats import caveats_of
 from .effects import ByRepeat, Key, as_far_as_known, point_estimates, solve_all
 from .intervals import Estimate
+from .misfit import Rescored, influential, left_out_of_trees, many_levels, misfit
 from .review import Review
 from .rows import Tabulator
 from .sensitivity import direct_effects, informative_dropout
@@ -30,7 +31,7 @@ class Conclusion:
     caveats: list[Caveat]
 
 
-def conclude(by_repeat: ByRepeat, review: Review, plan: Plan) -> Conclusion:
+def conclude(by_repeat: ByRepeat, rescored: Rescored | None, review: Review, plan: Plan) -> Conclusion:
     settings, main, lead = plan.settings, plan.settings.main, review.lead
     scores: Scores = total(fold for folds in by_repeat for fold in folds).averaged(len(by_repeat))
     checks, estimates = scores.checks, as_far_as_known(solve_all(by_repeat, plan), scores.checks, plan)
@@ -80,7 +81,14 @@ def conclude(by_repeat: ByRepeat, review: Review, plan: Plan) -> Conclusion:
         "grid_intervals": len(plan.grid),
         "folds": settings.splits,
     }
-    caveats = list(caveats_of(strength, weights, dict(blocks), plan))
+    headline = Key(main.name, settings.headline.difference, "all")
+    effect_rows = dict(blocks)[headline]
+    caveats = [
+        *(misfit(by_repeat[0], rescored, effect_rows, plan) if rescored else ()),
+        *caveats_of(strength, weights, dict(blocks), plan),
+        *influential(estimates[headline], effect_rows, plan),
+        *many_levels(plan),
+    ]
     return Conclusion(tabulate(blocks, point_estimates(estimates, settings)), diagnostics, caveats)
 
 
@@ -114,6 +122,7 @@ def _held_out_fit(name: str, checks: Mapping[str, Floats], plan: Plan) -> dict[s
     return {
         "learner": learner if isinstance(learner, str) else type(learner).__name__,
         "blocks": nuisance.blocks,
+        "left_out_of_trees": left_out_of_trees(nuisance, plan),
         "observed": observed,
         "expected": expected,
         "gain_per_1000": float(1000 * divide(gain, weight)),

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..arrays import Floats
 from ..data.census import Census
-from ..data.features import MOST_LEVELS_AS_COLUMNS, Column, Factor, Features, Term, columns_of
+from ..data.columns import Column, columns_of
+from ..data.features import MOST_LEVELS_AS_COLUMNS, MOST_LEVELS_IN_TREES, Factor, Features, Term
 from ..data.grid import Timeline, equal_event_ends, pile_ends
 from ..data.records import CENSORED, COMPETING, EVENT, Records
 from ..data.sample import Sample
@@ -27,6 +28,7 @@ _FEW_PATTERNS = 10_000
 # The shares of `training_rows` that those who leave may fill. An error in the censoring model matters less.
 _SHARE_FOR_CASES = {EVENT: 1 / 3, COMPETING: 1 / 3, CENSORED: 1 / 24}
 _CONTROLS_FOR_A_CASE, _FEWEST_CONTROLS = 2, 4_000
+_SUBJECTS_IN_A_LARGE_STRATUM = 200
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,16 @@ class Declarations:
             yield "observed_hazard", self._hazard(estimator, terms, Leaving(EVENT, among_observed=True))
         if estimator.weighted and self._exits[CENSORED].any():
             yield "observation", Probability(*self._basics("censoring", terms), "observation")
+
+    def decisive_for(self, estimator: Estimator) -> list[str]:
+        """The models that are enough to make an estimator consistent: its weights, if it has any."""
+        names = [name for name, _ in self.needed_by(estimator)]
+        if not estimator.weighted:
+            return names
+        weights = [name for name, _ in self._instrument(estimator)]
+        return weights + [
+            name for name in names if name in (estimator.nuisance("censoring_hazard"), "observation")
+        ]
 
     def _instrument(self, estimator: Estimator) -> Declared:
         settings = self.settings
@@ -157,15 +169,15 @@ class Declarations:
             if settings.saturated
             else Learner(*settings.learner_of(role), settings.seed)
         )
-        return self._features(role, terms), learner, (Draw(rate, rate * evidence),)
+        return self._features(role, terms, learner), learner, (Draw(rate, rate * evidence),)
 
-    def _features(self, role: Role, terms: tuple[Term, ...]) -> Features:
+    def _features(self, role: Role, terms: tuple[Term, ...], learner: Learner) -> Features:
         settings, adjusted = self.settings, self.settings.adjusts_for[role]
+        # The other learners are fitted to the covariates as they were given.
+        every_column = self._robust_columns if learner.is_boosted else self._plain_columns
         columns = tuple(
-            each for each in self._columns if each.covariate in (*adjusted, settings.probability_column)
+            each for each in every_column if each.covariate in (*adjusted, settings.probability_column)
         )
-        # The comparison within a stratum removes its effect exactly, and a fitted one would disturb that.
-        # Only drop-out must be modelled by stratum.
         factors = [
             Factor(place, len(variable.levels))
             for place, variable in enumerate(settings.variables)
@@ -173,12 +185,20 @@ class Declarations:
             and place in adjusted
             and place not in settings.in_strata
         ]
-        if settings.stratified and role == "censoring":
+        # The comparison within a stratum removes its effect exactly, and one fitted to a few subjects would
+        # disturb that. But drop-out must be modelled by stratum, and so must what interacts with a stratum.
+        may_interact = bool(columns or factors) and self._strata_are_large
+        if settings.stratified and (role == "censoring" or may_interact):
             factors.append(Factor(len(self.even.covariates), self.sampled_strata + 1))
         scaling = (
             (float(self.even.instrument.mean()), float(self.even.instrument.std())) if self.shift else ()
         )
         return Features(columns, tuple(factors), terms, *scaling)
+
+    @property
+    def _strata_are_large(self) -> bool:
+        sampled = len(self.sample.priority)
+        return self.sampled_strata < min(MOST_LEVELS_IN_TREES, sampled / _SUBJECTS_IN_A_LARGE_STRATUM)
 
     @property
     def _cell_terms(self) -> tuple[Term, ...]:
@@ -193,11 +213,18 @@ class Declarations:
         return self.census.weights.sum(axis=(0, 1))
 
     @cached_property
-    def _columns(self) -> list[Column]:
+    def _plain_columns(self) -> list[Column]:
+        return self._columns(robust=False)
+
+    @cached_property
+    def _robust_columns(self) -> list[Column]:
+        return self._columns(robust=True)
+
+    def _columns(self, robust: bool) -> list[Column]:
         levels = [*(len(variable.levels) for variable in self.settings.variables), 0]
         return [
             column
             for place, values in enumerate(self.even.covariates)
             if levels[place] <= MOST_LEVELS_AS_COLUMNS
-            for column in columns_of(place, values, levels[place])
+            for column in columns_of(place, values, levels[place], robust)
         ]

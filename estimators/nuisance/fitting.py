@@ -1,10 +1,12 @@
 """The fits of one fold: choosing the covariates that matter, and then one step of one nuisance at a time."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+import math
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
+from ..arrays import total
 from ..data.subjects import Exits
-from .learners import Start
+from .learners import Start, Trial
 from .linear import covariates_that_matter
 from .models import Fit, Material, Nuisance
 from .plan import Plan
@@ -13,6 +15,11 @@ from .plan import Plan
 Fits = Mapping[str, Sequence[Fit]]
 # The tally outside a fold, and how many subjects it holds.
 Outside = tuple[Exits, int]
+
+# Trees are tried in as many folds as it takes to hold out so many subjects.
+_HELD_OUT_FOR_TRIALS = 25_000
+# Without cross-fitting, a trial holds out one unit in so many.
+_PARTS_WITHOUT_FOLDS = 5
 
 
 def material_key(nuisance: Nuisance, step: int) -> Hashable:
@@ -31,18 +38,43 @@ def screen(nuisance: Nuisance, material: Material, rows: Outside) -> set[int]:
     return covariates_that_matter(material.design, loss) if loss.informs() else set()
 
 
-def fit_step(
-    nuisance: Nuisance,
-    step: int,
-    material: Material,
-    rows: Outside,
-    matter: Collection[int],
-    trunk: Fit | None,
-    earlier: Fit | None = None,
-) -> Fit:
-    start = Start(
-        matter, trunk.model.margin(material.design) if trunk else None, earlier.model if earlier else None
-    )
+def trial_folds(plan: Plan) -> range:
+    """The folds of the first repeat whose evidence decides the number of trees in every fold."""
+    splits = plan.settings.splits
+    subjects = min(plan.subjects, plan.settings.training_rows)
+    return range(min(math.ceil(splits * _HELD_OUT_FOR_TRIALS / subjects), splits))
+
+
+def try_step(
+    nuisance: Nuisance, step: int, material: Material, plan: Plan, fold: int, start: Start
+) -> Trial | None:
+    training = material.training
+    if plan.settings.splits > 1:
+        held_out = training.folds[0] == fold
+    else:
+        held_out = training.subjects.unit % _PARTS_WITHOUT_FOLDS == 0
+    return nuisance.trial(material, training.tally_of(~held_out), training.tally_of(held_out), step, start)
+
+
+def with_trials(start: Start, trials: Sequence[Trial | None], plan: Plan, repeat: int, fold: int) -> Start:
+    """`start`, with the number of trees that the trials call for, and the regression if one of them has it."""
+    evidence = total(trial.evidence for trial in trials if trial)
+    if evidence is None or not evidence.is_significant:
+        trees = 0
+    elif plan.settings.splits > 1:
+        trees = evidence.best_for_estimation(len(trials) / plan.settings.splits)
+    else:
+        # The noise of further trees averages out only where they score subjects whom they have not seen.
+        trees = evidence.best_for_prediction
+    own = trials[fold] if plan.settings.splits > 1 and repeat == 0 and fold < len(trials) else None
+    return replace(start, regression=own.regression if own else None, trees=trees)
+
+
+def start_from(trunk: Fit | None, material: Material) -> Start:
+    return Start(trunk=trunk.model.margin(material.design) if trunk else None)
+
+
+def fit_step(nuisance: Nuisance, step: int, material: Material, rows: Outside, start: Start) -> Fit:
     return replace(nuisance.fit(material, rows[0], step, start), rows=rows[1])
 
 
@@ -66,7 +98,6 @@ def refit(
             if draw not in by_draw:
                 by_draw[draw] = outside(material, plan, repeat, fold, replicate)
             trunk = fits[name][0] if nuisance.builds_on_trunk(step) else None
-            fits[name].append(
-                fit_step(nuisance, step, material, by_draw[draw], (), trunk, earlier[name][step])
-            )
+            start = replace(start_from(trunk, material), earlier=earlier[name][step].model)
+            fits[name].append(fit_step(nuisance, step, material, by_draw[draw], start))
     return fits

@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints, divide, sum_by, sum_from_end
 from ..data.features import Design
 from ..data.records import CENSORED, EVENT, Patterns
-from ..data.subjects import Exits, Subjects
+from ..data.subjects import Exits, Piece, Subjects
 from .learners import Model, Start
-from .losses import RiskSet
-from .models import Draw, Fit, Material, Nuisance
+from .losses import Link, RiskSet
+from .models import Draw, Fit, Material, Nuisance, Residuals
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class Hazard(Nuisance):
     grid: Floats
     spans: tuple[range, ...]  # the intervals of each step
     has_trunk: bool = False
+    link: ClassVar[Link] = "log"
 
     @property
     def blocks(self) -> int:
@@ -98,15 +100,19 @@ class Hazard(Nuisance):
             interval_lengths=np.diff(self.grid, prepend=0.0)[first:end],
         )
 
-    def fit(self, material: Material, exits: Exits, step: int, start: Start) -> Fit:
+    def training_loss(self, material: Material, exits: Exits, step: int) -> RiskSet:
         risk_set = self.loss(material.training.patterns, exits, step)
         if isinstance(draw := self.draws[step], CaseCohort):
-            risk_set = replace(risk_set, sampling=draw.noise(risk_set, material.training.sizes))
+            return replace(risk_set, sampling=draw.noise(risk_set, material.training.sizes))
+        return risk_set
+
+    def fit(self, material: Material, exits: Exits, step: int, start: Start) -> Fit:
+        risk_set = self.training_loss(material, exits, step)
         model = self.learner.fit(material.design, risk_set, start)
         if self.has_trunk and step == 0:
             return Fit(model)
         crude = risk_set.baseline()
-        predicted = model.predict(material.design, 0.0 if start.trunk is None else start.trunk)
+        predicted = model.predict(material.design, start.offset)
         if self.learner.choice == "additive" and crude.any():
             slope = risk_set.interval_lengths
             base = crude - slope * divide(
@@ -121,6 +127,17 @@ class Hazard(Nuisance):
         predicted = np.column_stack([fit.model.predict(design, trunk) for fit in fits[self.has_trunk :]])
         # Only an additive model's term may be negative: it is added to a baseline, and is not a rate.
         return predicted if self.learner.choice == "additive" else np.maximum(predicted, 0.0, out=predicted)
+
+    def residuals(self, fits: Sequence[Fit], piece: Piece) -> Residuals:
+        """The martingale residuals, summed over the blocks."""
+        design = self.design(piece.patterns)
+        exits = piece.subjects[np.argsort(self.leaving.last_interval(piece.subjects), kind="stable")]
+        observed, expected = np.zeros((2, len(piece.patterns)))
+        for step, predicted in enumerate(self.predict(fits, design).T, self.has_trunk):
+            risk_set, tables = self.loss(piece.patterns, exits, step), fits[step].tables
+            observed += risk_set.events_by_pattern
+            expected += risk_set.exposure(tables["base"]) + predicted * risk_set.exposure(tables["slope"])
+        return Residuals(design.for_trees(), expected - observed, np.maximum(expected, 0))
 
     def block_of_interval(self) -> Ints:
         return np.repeat(np.arange(self.blocks), list(map(len, self.spans[self.has_trunk :])))

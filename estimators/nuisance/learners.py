@@ -8,10 +8,12 @@ import numpy as np
 
 from ..arrays import Floats, divide
 from ..data.features import Design
-from . import linear, trees
+from . import linear
 from .losses import Link, Loss, RiskSet, inverse_link
 from .newton import minimise, null_coefficients
-from .xgboost_internals import NO_TREES, evaluate
+from .trees import Boosted, Boosting, grow_forest, matrix_of
+from .tuning import Evidence, try_trees
+from .xgboost_internals import Trees
 
 # Keeps a maximum-likelihood fit finite when a level has no events or two columns are the same.
 _TOKEN_PENALTY = 1e-4
@@ -25,15 +27,22 @@ class Model:
 
     link: Link
     coefficients: Floats
-    trees: Floats = field(default_factory=lambda: NO_TREES)
     penalties: Floats = field(default_factory=lambda: np.zeros(0))
-    rounds: int = 0
-    effects: Floats = field(default_factory=lambda: np.zeros(0))  # of levels, if the trees see factors
+    boosted: Boosted = field(default_factory=Boosted)
+    forest: Trees = field(default_factory=Trees)
+    # Of the factors' levels, for a forest or a classifier, which take only numbers.
+    effects: Floats = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def trees(self) -> int:
+        return len(self.boosted.trees) + len(self.forest)
 
     def margin(self, design: Design) -> Floats:
         margin = design.margin(self.coefficients)
-        if len(self.trees):
-            margin += evaluate(self.trees, design.with_effects(self.effects))
+        if self.boosted.trees:
+            margin += self.boosted.predict(design.for_trees())
+        if self.forest:
+            margin += self.forest.predict(design.with_effects(self.effects))
         return margin
 
     def predict(self, design: Design, trunk: Floats | float = 0.0) -> Floats:
@@ -57,6 +66,20 @@ class Start:
     matter: Collection[int] = ()  # the covariates that any model of this fold found to matter
     trunk: Floats | None = None  # for a block of time, the margin of the fit over all of them
     earlier: Model | None = None  # for a bootstrap refit, the model whose tuning it keeps
+    regression: Model | None = None  # the default learner's linear stage, if a trial has fitted it
+    trees: int = 0  # how many trees the default learner adds to that
+
+    @property
+    def offset(self) -> Floats | float:
+        return 0.0 if self.trunk is None else self.trunk
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The default learner's linear stage in one fold, and the held-out evidence that trees improve on it."""
+
+    regression: Model
+    evidence: Evidence
 
 
 @dataclass(frozen=True)
@@ -73,6 +96,14 @@ class Learner:
     def is_boosted(self) -> bool:
         return self.choice == "xgboost"
 
+    def trial(self, design: Design, loss: Loss, held_out: Loss, start: Start) -> Trial | None:
+        if not (loss.informs() and held_out.informs()):
+            return None
+        regression = _fit_regression(design, loss, start)
+        margin = regression.margin(design) + start.offset
+        boosting = _boosting(self, design, loss, margin, start)
+        return Trial(regression, try_trees(boosting, *held_out.for_trees(margin)))
+
     def fit(self, design: Design, loss: Loss, start: Start) -> Model:
         if not loss.informs():
             return Model(loss.link, null_coefficients(design, loss))
@@ -81,18 +112,32 @@ class Learner:
         return _fit_classifier(self, design, loss)
 
 
-def _fit_boosted(learner: Learner, design: Design, loss: Loss, start: Start) -> Model:
-    earlier, trunk = start.earlier, start.trunk
-    offset = 0.0 if trunk is None else trunk
-    if earlier and len(earlier.penalties):
-        penalties = earlier.penalties
-        coefficients = minimise(design, loss, penalties, _CLOSE_ENOUGH, earlier.coefficients, offset)
+def _fit_regression(design: Design, loss: Loss, start: Start) -> Model:
+    if start.earlier and len(penalties := start.earlier.penalties):
+        first_guess = start.earlier.coefficients
+        coefficients = minimise(design, loss, penalties, _CLOSE_ENOUGH, first_guess, start.offset)
     else:
-        coefficients, penalties = linear.tuned_fit(design, loss, _CLOSE_ENOUGH, start.matter, trunk)
-    rounds = earlier.rounds if earlier else learner.parameters.get("n_estimators")
-    margin = design.margin(coefficients) + offset
-    grown, rounds = trees.boost(design, loss, margin, learner.parameters, learner.seed, rounds)
-    return Model(loss.link, coefficients, grown, penalties, rounds)
+        coefficients, penalties = linear.tuned_fit(design, loss, _CLOSE_ENOUGH, start.matter, start.trunk)
+    return Model(loss.link, coefficients, penalties)
+
+
+def _boosting(learner: Learner, design: Design, loss: Loss, margin: Floats, start: Start) -> Boosting:
+    return Boosting(
+        matrix_of(design, learner.parameters),
+        lambda added: loss.for_trees(margin + added),
+        learner.parameters,
+        learner.seed,
+        start.earlier.boosted if start.earlier else None,
+    )
+
+
+def _fit_boosted(learner: Learner, design: Design, loss: Loss, start: Start) -> Model:
+    regression = start.regression or _fit_regression(design, loss, start)
+    rounds = start.earlier.trees if start.earlier else learner.parameters.get("n_estimators", start.trees)
+    if not (rounds and design.features.tree_columns):
+        return regression
+    boosting = _boosting(learner, design, loss, regression.margin(design) + start.offset, start)
+    return replace(regression, boosted=boosting.grow(rounds))
 
 
 def _fit_parametric(learner: Learner, design: Design, loss: Loss, start: Start) -> Model:
@@ -128,8 +173,8 @@ def _fit_additive(learner: Learner, design: Design, loss: Loss, start: Start) ->
 
 def _fit_forest(learner: Learner, design: Design, loss: Loss, start: Start) -> Model:
     effects = _level_effects(design, loss)
-    mean, forest = trees.grow_forest(design.with_effects(effects), loss, learner.parameters, learner.seed)
-    return Model("identity", np.append(mean, np.zeros(design.size - 1)), forest, effects=effects)
+    mean, forest = grow_forest(design.with_effects(effects), loss, learner.parameters, learner.seed)
+    return Model("identity", np.append(mean, np.zeros(design.size - 1)), forest=forest, effects=effects)
 
 
 def _fit_classifier(learner: Learner, design: Design, loss: Loss) -> Model:

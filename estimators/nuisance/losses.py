@@ -12,6 +12,7 @@ from ..arrays import Floats, Ints, divide, sum_by, sum_from_end
 Link = Literal["logit", "log", "identity"]
 # Keeps exp() finite when a held-out covariate is far outside the training range.
 LARGEST_MARGIN = 30.0
+_LEAST_DISPERSION = 1e-3
 
 
 def inverse_link(link: Link, margin: Floats) -> Floats:
@@ -20,6 +21,11 @@ def inverse_link(link: Link, margin: Floats) -> Floats:
     value = np.clip(margin, -LARGEST_MARGIN, LARGEST_MARGIN)
     np.exp(value, out=value)
     return np.divide(value, value + 1, out=value) if link == "logit" else value
+
+
+def to_margin(link: Link, predicted: Floats) -> Floats:
+    """Of a probability or a mean. A learner may predict a probability of exactly 0 or 1."""
+    return logit(np.clip(predicted, 1e-6, 1 - 1e-6)) if link == "logit" else predicted
 
 
 @dataclass(frozen=True)
@@ -77,6 +83,25 @@ class Bernoulli(Loss):
 
 
 @dataclass(frozen=True)
+class PairedBernoulli(Bernoulli):
+    """Each pattern has two rows, one in each half: a failure as it is, and a success with a shifted instrument.
+
+    The gradients of the two nearly cancel, so their sum varies much less than the curvature says.
+    """
+
+    def for_trees(self, margin: Floats) -> tuple[Floats, Floats]:
+        here = self.at(margin)
+        of_pairs, subjects = here.gradient.reshape(2, -1).sum(axis=0), self.trials.reshape(2, -1).max(axis=0)
+        return _over_dispersion(here, divide(of_pairs**2, subjects).sum())
+
+
+def _over_dispersion(here: Derivatives, variance: float) -> tuple[Floats, Floats]:
+    """The derivatives of the quasi-likelihood, given the `variance` that the summed gradient really has."""
+    dispersion = max(float(divide(variance, here.curvature.sum())), _LEAST_DISPERSION)
+    return here.gradient / dispersion, here.curvature / dispersion
+
+
+@dataclass(frozen=True)
 class Gaussian(Loss):
     """Squared error of a response that has been scaled to unit variance."""
 
@@ -90,6 +115,10 @@ class Gaussian(Loss):
     def at(self, margin: Floats) -> Derivatives:
         error = margin - self.response
         return Derivatives(float(self.weight @ error**2 / 2), self.weight * error, self.weight)
+
+    def for_trees(self, margin: Floats) -> tuple[Floats, Floats]:
+        here = self.at(margin)
+        return _over_dispersion(here, 2 * here.value)
 
     def totals(self) -> tuple[Floats, Floats]:
         return self.weight * self.response, self.weight

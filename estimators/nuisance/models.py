@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -12,11 +12,14 @@ from ..data.features import Design, Features, mean_and_spread
 from ..data.records import EVENT, Patterns
 from ..data.sample import Sample, Training
 from ..data.shift import Direction, Shift
-from ..data.subjects import Exits, Subjects
-from .learners import Learner, Model, Start
-from .losses import Bernoulli, Gaussian, Loss
+from ..data.subjects import Exits, Piece, Subjects
+from .interactions import Interactions
+from .learners import Learner, Model, Start, Trial
+from .losses import Bernoulli, Gaussian, Link, Loss, PairedBernoulli, to_margin
+from .trees import Boosted
+from .xgboost_internals import Trees
 
-_MODEL_ARRAYS = ("coefficients", "trees", "penalties", "effects")
+_MODEL_ARRAYS = ("coefficients", "penalties", "effects")
 
 
 @dataclass(frozen=True)
@@ -30,19 +33,28 @@ class Fit:
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Plain arrays, so that a checkpoint needs no pickle."""
         model = self.model
-        return {
-            "link": np.array(model.link),
-            "counts": np.array([model.rounds, self.rows]),
-            **{name: getattr(model, name) for name in _MODEL_ARRAYS},
-            **self.tables,
+        arrays = {"link": np.array(model.link), "rows": np.array(self.rows)}
+        arrays |= {name: getattr(model, name) for name in _MODEL_ARRAYS}
+        parts = {
+            "interactions": model.boosted.interactions,
+            "trees": model.boosted.trees,
+            "forest": model.forest,
         }
+        for part, own in parts.items():
+            arrays |= {f"{part}.{name}": array for name, array in vars(own).items()}
+        return arrays | self.tables
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Fit":
         tables = dict(arrays)
-        link, (rounds, rows) = tables.pop("link"), tables.pop("counts").tolist()
+        link, rows = tables.pop("link").item(), tables.pop("rows").item()
+
+        def part(prefix: str) -> dict[str, Any]:
+            return {name.removeprefix(prefix): tables.pop(name) for name in arrays if name.startswith(prefix)}
+
+        boosted = Boosted(Interactions(**part("interactions.")), Trees(**part("trees.")))
         own = {name: tables.pop(name) for name in _MODEL_ARRAYS}
-        return cls(Model(link.item(), rounds=rounds, **own), tables, rows)
+        return cls(Model(link, boosted=boosted, forest=Trees(**part("forest.")), **own), tables, rows)
 
 
 @dataclass(frozen=True)
@@ -65,11 +77,20 @@ class Material:
     design: Design
 
 
+class Residuals(NamedTuple):
+    """What a model leaves of some subjects' outcomes, with a row for each row of its design."""
+
+    values: Floats  # the design as trees see it
+    gradient: Floats  # expected less observed
+    variance: Floats
+
+
 @dataclass(frozen=True)
 class Nuisance:
     features: Features
     learner: Learner
     draws: tuple[Draw, ...]  # one for each *step*: a fit that it takes in each fold
+    link: ClassVar[Link] = "logit"
 
     @property
     def blocks(self) -> int:
@@ -97,13 +118,32 @@ class Nuisance:
     def loss(self, patterns: Patterns, exits: Exits, step: int = 0) -> Loss:
         raise NotImplementedError
 
+    def training_loss(self, material: Material, exits: Exits, step: int) -> Loss:
+        return self.loss(material.training.patterns, exits, step)
+
+    @property
+    def has_trials(self) -> bool:
+        """Whether held-out subjects decide how many trees it has."""
+        is_open = self.learner.is_boosted and "n_estimators" not in self.learner.parameters
+        return is_open and bool(self.features.tree_columns)
+
+    def trial(
+        self, material: Material, exits: Exits, held_out: Exits, step: int, start: Start
+    ) -> Trial | None:
+        loss, held_out_loss = (self.training_loss(material, each, step) for each in (exits, held_out))
+        return self.learner.trial(material.design, loss, held_out_loss, start)
+
     def fit(self, material: Material, exits: Exits, step: int, start: Start) -> Fit:
-        loss = self.loss(material.training.patterns, exits, step)
-        return Fit(self.learner.fit(material.design, loss, start))
+        return Fit(self.learner.fit(material.design, self.training_loss(material, exits, step), start))
 
     def predict(self, fits: Sequence[Fit], design: Design) -> Floats:
         """Rows x blocks."""
         return fits[0].model.predict(design)[:, None]
+
+    def residuals(self, fits: Sequence[Fit], piece: Piece) -> Residuals:
+        design, loss = self.design(piece.patterns), self.loss(piece.patterns, piece.subjects)
+        margin = to_margin(self.link, fits[0].model.predict(design))
+        return Residuals(design.for_trees(), *loss.for_trees(margin))
 
 
 @dataclass(frozen=True)
@@ -145,7 +185,7 @@ class ShiftOdds(Nuisance):
         weight = sum_by(exits.pattern, exits.weight, len(patterns))
         observed = weight * self.shift.reachable(patterns.instrument, self.direction)
         shifted = weight * self.shift.moves(patterns.instrument, self.direction)
-        return Bernoulli(np.append(np.zeros_like(weight), shifted), np.append(observed, shifted))
+        return PairedBernoulli(np.append(np.zeros_like(weight), shifted), np.append(observed, shifted))
 
 
 @dataclass(frozen=True)
@@ -153,6 +193,7 @@ class ConditionalDensity(Nuisance):
     """The instrument's density given covariates: a regression, and a normal or a kernel for its residuals."""
 
     kernel: bool
+    link: ClassVar[Link] = "identity"
 
     def standardised(self, instrument: Floats) -> Floats:
         return (instrument - self.features.instrument_centre) / self.features.instrument_scale

@@ -39,6 +39,7 @@ class Plan:
     # The models that choose the covariates which every model keeps. They are the default estimator's, so
     # that asking for another estimator changes nothing.
     screened: dict[str, Nuisance]
+    decisive: list[str]  # the models that are enough to make the main estimator consistent
     sampled: bool  # whether the fits see only some of the subjects
     instrument_evidence: float  # how many independent observations of the instrument a subject is worth
     shift: Shift | None
@@ -151,6 +152,7 @@ def make_plan(
         )[: last + 1],
         nuisances=nuisances,
         screened=dict(declarations.needed_by(ESTIMATORS["if-hazard"])) if selects else {},
+        decisive=declarations.decisive_for(settings.main),
         sampled=sample.rates.censored < 1,
         instrument_evidence=evidence,
         shift=shift,

@@ -1,30 +1,36 @@
-"""XGBoost: trees boosted from a linear start, and random forests."""
+"""XGBoost: trees boosted from a given start, and random forests."""
 
-import math
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import count, islice
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import xgboost
 
-from ..arrays import Floats
-from ..data.features import Design
+from ..arrays import Floats, Ints
+from ..data.features import MOST_LEVELS_AS_COLUMNS, Design
+from .interactions import Derivatives, Interactions, fit_interactions
 from .losses import Loss
-from .probe import is_anything_left
-from .xgboost_internals import GAIN, NO_TREES, TREE, nodes_of
+from .xgboost_internals import Trees, trees_of
 
 # One thread, because results repeat only at one thread count and the fits themselves run in parallel.
 _FIXED = {"nthread": 1, "base_score": 0.0, "tree_method": "hist", "verbosity": 0}
+_BINS = 256
 _BOOSTING = {
-    "learning_rate": 0.6,
-    "max_depth": 3,
-    "max_bin": 64,
+    "learning_rate": 1,
+    "max_depth": 6,
+    "max_bin": _BINS,
     "min_child_weight": 5,
-    "reg_lambda": 5,
+    "reg_lambda": 10,
     "max_delta_step": 1,
+    "max_cat_threshold": 2**16,
 }
+# The lasso penalty on a leaf is this times the fourth root of the information. It silences the leaves that
+# hold only noise, and so takes the place of a small learning rate, which would need many more trees.
+_LASSO = 1.4
 _FOREST = {
     "learning_rate": 1,
     "max_depth": 10,
@@ -35,25 +41,46 @@ _FOREST = {
 _FOREST_TREES, _EVENTS_IN_LEAF = 100, 5
 # A node whose sampled columns cannot split it becomes a leaf, so sampling from a few would bias the forest.
 _SHARE_OF_COLUMNS, _FEWEST_COLUMNS = 0.6, 6
-# Trees that look for a first split that beats chance, and trees that follow the latest one.
-_PROBES, _FOLLOWERS, _MOST_ROUNDS = 3, 6, 150
-# With many rows, what coarse bins and a few trees leave of a threshold is a bias as large as the noise.
-_MANY_ROWS, _BINS_FOR_MANY, _FOLLOWERS_FOR_MANY = 4096, 256, 14
-
 _ROWS_FOR_CUTS = 8_000
 
 _this_thread = threading.local()
 
 
-def _binned(design: Design, bins: int) -> xgboost.DMatrix:
-    """The design in XGBoost's form. It holds no labels, so every fold, block and replicate shares it."""
+@dataclass(frozen=True)
+class TreeMatrix:
+    """Rows x columns as boosting takes them. It holds no outcome, so many fits can share it."""
+
+    values: Floats
+    levels: Ints  # of each column; 0 for a number
+    binned: xgboost.DMatrix
+
+    @classmethod
+    def of(cls, values: Floats, levels: Ints, bins: int = _BINS) -> "TreeMatrix":
+        return cls(np.asfortranarray(values), levels, _binned(values, levels, bins))
+
+
+def _binned(values: Floats, levels: Ints, bins: int) -> xgboost.DMatrix:
+    values = np.ascontiguousarray(values, np.float32)
+    types = ["c" if each else "q" for each in levels]
+    settings: dict[str, Any] = dict(feature_types=types, enable_categorical=True, max_bin=bins, nthread=1)
+    step = len(values) // _ROWS_FOR_CUTS
+    if step <= 1:
+        return xgboost.QuantileDMatrix(values, **settings)
+    # Finding the quantiles is most of the cost, and some of the rows give them as well as all. Those rows
+    # must hold every level, and both values of a rare indicator.
+    some, lowest, highest = values[::step].copy(), values.min(axis=0), values.max(axis=0)
+    for column in np.flatnonzero(levels):
+        some[:, column] = np.arange(len(some)) % levels[column]
+    cuts = xgboost.QuantileDMatrix(np.vstack([some, lowest, highest]), **settings)
+    return xgboost.QuantileDMatrix(values, ref=cuts, **settings)
+
+
+def matrix_of(design: Design, parameters: Mapping[str, Any]) -> TreeMatrix:
+    bins = parameters.get("max_bin", _BINS)
     # A copy for each thread: XGBoost does not promise that two boosters may read one matrix at once.
     built = vars(_this_thread).setdefault("built", WeakKeyDictionary()).setdefault(design, {})
     if bins not in built:
-        values, step = np.ascontiguousarray(design.values, np.float32), len(design.values) // _ROWS_FOR_CUTS
-        # Finding the quantiles is most of the cost, and some of the rows give them as well as all.
-        cuts = xgboost.QuantileDMatrix(values[::step], max_bin=bins, nthread=1) if step > 1 else None
-        built[bins] = xgboost.QuantileDMatrix(values, max_bin=bins, nthread=1, ref=cuts)
+        built[bins] = TreeMatrix.of(design.for_trees(), design.features.tree_levels, bins)
     return built[bins]
 
 
@@ -63,57 +90,78 @@ def _new_booster(matrix: xgboost.DMatrix, parameters: Mapping[str, Any], seed: i
     return xgboost.Booster({**settings, **_FIXED, "seed": seed, "seed_per_iteration": True}, [matrix])
 
 
-def _by_chance(design: Design, parameters: Mapping[str, Any], information: float, trees: int) -> float:
-    """About the largest gain that noise gives among the splits that so many `trees` try."""
-    nodes = 2 ** min(int(parameters["max_depth"]) or 10, 10) - 1
-    # With little information, the smallest leaf and the ridge on leaves rule out most cuts of a feature.
-    cuts = min(max(information / 600, 0.4), 4)
-    # With many rows a false find is costly, and what a stricter limit misses is too small to matter.
-    tried = trees * 25 if len(design.values) > _MANY_ROWS else _PROBES
-    return 2 * math.log(tried * nodes * design.width * cuts)
+@dataclass(frozen=True)
+class Boosted:
+    """What boosting adds to a model's margin."""
+
+    interactions: Interactions = field(default_factory=Interactions)
+    trees: Trees = field(default_factory=Trees)
+
+    def predict(self, values: Floats) -> Floats:
+        return self.interactions.predict(values) + self.trees.predict(values)
+
+    def first(self, trees: int) -> "Boosted":
+        return replace(self, trees=self.trees.first(trees))
+
+    def gains_by_column(self, count: int) -> Floats:
+        return self.interactions.gains_by_column(count) + self.trees.gains_by_column(count)
 
 
-def boost(
-    design: Design, loss: Loss, margin: Floats, parameters: Mapping[str, Any], seed: int, rounds: int | None
-) -> tuple[Floats, int]:
-    """Trees on top of `margin`, and their number.
+class Boosting:
+    """Gradient boosting from a given model: first the interactions of factors, and then trees."""
 
-    With no `rounds`, it stops when several trees in a row hold no split that beats chance. Those last trees
-    finish what earlier ones found, so they stay; if nothing was found, there are no trees. A split's gain is
-    a chi-squared statistic, so this needs no validation rows, and more data buys more trees.
-    """
-    if rounds == 0 or design.width == 1:
-        return NO_TREES, 0
-    many = len(design.values) > _MANY_ROWS
-    # With few rows trees cost little, and find interactions that the probe is too blunt for.
-    if many and not (rounds or is_anything_left(design.values, *loss.for_trees(margin))):
-        return NO_TREES, 0
-    parameters = {**_BOOSTING, **({"max_bin": _BINS_FOR_MANY} if many else {}), **parameters}
-    followers = _FOLLOWERS_FOR_MANY if many else _FOLLOWERS
-    matrix = _binned(design, parameters["max_bin"])
-    booster = _new_booster(matrix, parameters, seed)
-    grown = last_find = 0
-    while grown < (target := rounds or min(last_find + followers if last_find else _PROBES, _MOST_ROUNDS)):
-        for tree in range(grown, target):
-            so_far = booster.predict(matrix, output_margin=True, validate_features=False) if tree else 0.0
-            gradient, variance = loss.for_trees(margin + so_far)
-            booster.boost(matrix, tree, grad=gradient, hess=variance)
-        nodes, grown = nodes_of(booster), target
-        finds = nodes[
-            nodes[:, GAIN] > _by_chance(design, parameters, float(variance.sum()), min(grown, followers)),
-            TREE,
-        ]
-        last_find = max(last_find, int(finds.max(initial=-1)) + 1)
-    return (nodes, grown) if rounds or last_find else (NO_TREES, 0)
+    def __init__(
+        self,
+        matrix: TreeMatrix,
+        derivatives: Derivatives,
+        parameters: Mapping[str, Any],
+        seed: int,
+        earlier: Boosted | None = None,
+    ) -> None:
+        self._matrix, self._derivatives = matrix, derivatives
+        information = float(derivatives(np.zeros(len(matrix.values)))[1].sum())
+        self._interactions = fit_interactions(
+            matrix.values, matrix.levels, derivatives, earlier.interactions if earlier else None
+        )
+        lasso = {"reg_alpha": _LASSO * information**0.25}
+        self._booster = _new_booster(matrix.binned, {**_BOOSTING, **lasso, **parameters}, seed)
+
+        # By chance alone a split among many levels gains more than the first split of an interaction does,
+        # and would hide it. So every second tree does without the factors.
+        others = matrix.levels <= MOST_LEVELS_AS_COLUMNS
+        samples_columns = any(name.startswith("colsample") for name in parameters)
+        self._alternates = others.any() and not others.all() and not samples_columns
+        self._share_of_others = (others.sum() + 0.5) / len(others)
+        matrix.binned.set_info(feature_weights=1.0 * (others | (not self._alternates)))
+
+    def rounds(self) -> Iterator[Floats]:
+        """Grow a tree at a time, and yield all that has been added to each row's margin so far."""
+        booster, binned = self._booster, self._matrix.binned
+        added = start = self._interactions.predict(self._matrix.values)
+        for tree in count():
+            if self._alternates:
+                booster.set_param("colsample_bytree", self._share_of_others if tree % 2 else 1.0)
+            gradient, variance = self._derivatives(added)
+            booster.boost(binned, tree, grad=gradient, hess=variance)
+            added = start + booster.predict(binned, output_margin=True, validate_features=False)
+            yield added
+
+    def grow(self, trees: int) -> Boosted:
+        for _ in islice(self.rounds(), trees):
+            pass
+        return self.so_far()
+
+    def so_far(self) -> Boosted:
+        return Boosted(self._interactions, trees_of(self._booster, self._matrix.levels))
 
 
-def grow_forest(values: Floats, loss: Loss, parameters: Mapping[str, Any], seed: int) -> tuple[float, Floats]:
+def grow_forest(values: Floats, loss: Loss, parameters: Mapping[str, Any], seed: int) -> tuple[float, Trees]:
     """The overall mean of outcome over exposure, and a forest of departures from it."""
     outcome, exposure = loss.totals()
     mean = float(outcome.sum() / exposure.sum())
     rarer = {"logit": min(mean, 1 - mean), "log": mean, "identity": 0.5}[loss.link]
     if rarer <= 0 or values.shape[1] == 1:
-        return mean, NO_TREES
+        return mean, Trees()
     size = {
         "num_parallel_tree": parameters.get("n_estimators", _FOREST_TREES),
         "min_child_weight": _EVENTS_IN_LEAF / rarer,
@@ -123,4 +171,4 @@ def grow_forest(values: Floats, loss: Loss, parameters: Mapping[str, Any], seed:
     matrix = xgboost.QuantileDMatrix(values, max_bin=parameters["max_bin"], nthread=1)
     booster = _new_booster(matrix, parameters, seed)
     booster.boost(matrix, 0, grad=mean * exposure - outcome, hess=exposure)
-    return mean, nodes_of(booster)
+    return mean, trees_of(booster, np.zeros(values.shape[1], int))

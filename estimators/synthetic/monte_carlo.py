@@ -40,7 +40,7 @@ def by_time(kept: dict[str, Floats], truth: Floats) -> dict[str, Floats]:
     given = ~np.isnan(error)
     bias, squared = _mean(error, given), _mean(error**2, given)
     return {
-        "truth": truth,
+        "truth": np.broadcast_to(truth, error.shape).mean(axis=0),
         "estimates": given.sum(axis=0).astype(float),
         "bias": bias,
         "bias_error": np.sqrt(np.maximum(squared - bias**2, 0) / np.maximum(given.sum(axis=0) - 1, 1)),
@@ -49,6 +49,12 @@ def by_time(kept: dict[str, Floats], truth: Floats) -> dict[str, Floats]:
         "robust_coverage": _mean(*_covers(kept, "robust_", truth)),
         "width": _mean(kept["upper"] - kept["lower"], np.isfinite(kept["lower"])),
     }
+
+
+def covered_or_warned(kept: dict[str, Floats], truth: Floats, warned: np.ndarray) -> float:
+    """The share of intervals that hold the truth or come with a warning."""
+    covers, has_interval = _covers(kept, "", truth)
+    return float(_mean((covers | warned).ravel(), has_interval.ravel()))
 
 
 def integrated(kept: dict[str, Floats], truth: Floats, subjects: int) -> dict[str, float]:

@@ -1,5 +1,6 @@
-"""Cohorts shaped like a registry's: many small sites, many covariates, or follow-up that ends on one day."""
+"""Cohorts shaped like a registry's: sites, interactions, many covariates, or follow-up that ends on one day."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 from numpy.random import Generator
 from scipy.special import expit, ndtri
 
-from ..arrays import Floats
+from ..arrays import Floats, total
 from .world import People, Quadratic, World
 
 
@@ -129,6 +130,86 @@ class ClosingDay(_Registry):
         self, generator: Generator, people: People, treatment: Floats, event_time: Floats
     ) -> Floats:
         return 20 - people.covariates["entry"].to_numpy()
+
+
+class _WithIndex(_Registry, ABC):
+    """One function of the covariates confounds, and drop-out is at random."""
+
+    subjects, times = 150_000, "3,6,9"
+
+    @abstractmethod
+    def index(self, people: People) -> Floats: ...
+
+    def instrument_logit(self, people: People) -> Floats:
+        return self.index(people)
+
+    def log_rate(self, people: People) -> Floats:
+        return 0.75 * self.index(people) + 0.4 * _x(people, 0)
+
+    def censoring_time(
+        self, generator: Generator, people: People, treatment: Floats, event_time: Floats
+    ) -> Floats:
+        return generator.uniform(8, 20, len(treatment))
+
+
+class SiteTrends(_WithIndex, _WithSites):
+    """The index rises over the years at some sites and falls at others."""
+
+    numbers, sites, spread = 3, 50, 0.6
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"covariates": [*super().options["covariates"], "year"]}
+
+    def measured(self, generator: Generator, count: int) -> pd.DataFrame:
+        return super().measured(generator, count).assign(year=generator.integers(2005, 2021, count))
+
+    def index(self, people: People) -> Floats:
+        years = people.covariates["year"].to_numpy() - 2012.5
+        return np.clip(self.sickness(people) * years / 5, -1.5, 1.5)
+
+
+class ThreeWay(_WithIndex):
+    """An interaction of three numbers, none of which has an effect alone or in a pair."""
+
+    numbers = 6
+
+    def index(self, people: People) -> Floats:
+        return 0.8 * np.tanh(_x(people, 1)) * np.sign(_x(people, 2) * _x(people, 3))
+
+
+class LongTail(_WithIndex):
+    """Last year's costs span many orders of magnitude, and act through their logarithm."""
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"covariates": [*super().options["covariates"], "costs"]}
+
+    def measured(self, generator: Generator, count: int) -> pd.DataFrame:
+        return super().measured(generator, count).assign(costs=generator.lognormal(5, 3, count))
+
+    def index(self, people: People) -> Floats:
+        return 0.25 * (np.log(people.covariates["costs"].to_numpy()) - 5)
+
+
+class Diagnoses(_WithIndex):
+    """Two hundred rare diagnoses, each of which confounds a little."""
+
+    numbers = 1
+    _PREVALENCE = {f"diagnosis{number}": share for number, share in enumerate(np.linspace(0.002, 0.06, 200))}
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"covariates": [*super().options["covariates"], *self._PREVALENCE]}
+
+    def measured(self, generator: Generator, count: int) -> pd.DataFrame:
+        has = {name: np.int8(generator.random(count) < share) for name, share in self._PREVALENCE.items()}
+        return super().measured(generator, count).join(pd.DataFrame(has))
+
+    def index(self, people: People) -> Floats:
+        effects = 0.03 * (1 + np.arange(len(self._PREVALENCE)) % 10)
+        excess = (people.covariates[name].to_numpy() - share for name, share in self._PREVALENCE.items())
+        return total(effect * each for effect, each in zip(effects, excess, strict=True))
 
 
 @dataclass(frozen=True)

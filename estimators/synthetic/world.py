@@ -67,6 +67,10 @@ class World(ABC):
     def options(self) -> dict[str, Any]:
         """What an analysis needs besides the four columns and the times."""
 
+    def for_one_cohort(self, generator: Generator) -> "World":
+        """The world from which the next cohort is drawn. Only a design that is itself random changes."""
+        return self
+
     @abstractmethod
     def people(self, generator: Generator, count: int) -> People: ...
 

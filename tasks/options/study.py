@@ -10,7 +10,8 @@ from ivsurv.estimators.options.method import Estimators, LearnerName, as_table
 DesignName = Literal[
     "plco", "cox", "additive", "continuous", "scenario-i", "scenario-ii", "scenario-iii",
     "curved", "stepped", "trial", "modified", "competing", "clustered", "weighted", "weak", "invalid",
-    "practices", "wide", "closing-day", "biobank",
+    "practices", "wide", "closing-day", "biobank", "site-trends", "three-way", "long-tail", "diagnoses",
+    "random", "random-shift",
 ]  # fmt: skip
 # The nuisance models that are given distorted covariates.
 Misspecified = Literal[

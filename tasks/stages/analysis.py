@@ -9,6 +9,7 @@ from functools import partial
 from itertools import count
 from typing import Any
 
+import numpy as np
 from dask.delayed import Delayed
 
 from ivsurv.estimators.inference.diagnostics import Conclusion, conclude
@@ -30,6 +31,7 @@ from ..store.checkpoints import Checkpoints, Store
 from . import bootstrap
 from .assembly import assemble
 from .bootstrap import Batch, Bootstrap
+from .checking import rescore, start_search
 from .fitting import Fitting
 from .partitions import shares_of
 from .planning import plan_analysis, refuse
@@ -107,17 +109,18 @@ class Analysis:
                 runner.start(fitting.by_fold(fits, repeat)) for repeat in range(planned.plan.settings.rounds)
             ]
             wanted, done = [key for key in fits if key not in resumed], count(len(resumed) + 1)
-            rows_seen = {key: fit.rows for key, fit in resumed.items()}
+            sizes = {key: (fit.rows, fit.model.trees) for key, fit in resumed.items()}
 
             def keep(position: int, fit: Fit) -> None:
                 self._store.put(str(wanted[position]), fit.to_arrays())
-                rows_seen[wanted[position]] = fit.rows
+                sizes[wanted[position]] = fit.rows, fit.model.trees
                 self._progress("fit", next(done), len(fits))
 
             self._progress("fit", len(resumed), len(fits))
             runner.collect([fits[key] for key in wanted], keep)
-            self._rows_seen = {
-                name: max(rows for key, rows in rows_seen.items() if key.nuisance == name)
+            # For each nuisance, the most subjects that any of its fits saw, and the most trees that any kept.
+            self._sizes = {
+                name: np.max([size for key, size in sizes.items() if key.nuisance == name], axis=0).tolist()
                 for name in planned.plan.nuisances
             }
 
@@ -141,7 +144,9 @@ class Analysis:
             self._progress("score", 0, 1)
             lead = defer(getattr, reviewed, "lead")
             rounds = defer(list, [defer(Round, repeat, fits) for repeat, fits in enumerate(self._fits)])
-            (self._scores,) = runner.start([self._scoring.run(settle(rounds, runner), lead)])
+            rounds = self._scoring.refined(settle(rounds, runner))
+            searches = start_search(planned, rounds, runner)
+            (self._scores,) = runner.start([self._scoring.scores(rounds, lead)])
             (self._review,) = runner.collect([reviewed])
             # What counts have found, a model would only find again.
             counted = sum(each.subjects or 0 for each in self._caveats if each.code == "overlap")
@@ -149,11 +154,13 @@ class Analysis:
             refuse(each.text for each in found if each.fatal)
             self._caveats += found
             runner.collect([defer(nothing, self._scores)])
+            rescored = rescore(searches, rounds, self._scoring, runner)
+            self._rescored = settle(rescored, runner) if rescored is not None else None
             self._progress("score", 1, 1)
 
     def reduce(self) -> None:
         with self._timed("reduce"):
-            job = defer(conclude, self._scores, self._review, self._planned.remote_plan)
+            job = defer(conclude, self._scores, self._rescored, self._review, self._planned.remote_plan)
             self._conclusion: Conclusion = self._runner.collect([job])[0]
 
     def bootstrap_batches(self) -> list[range]:
@@ -192,8 +199,9 @@ class Analysis:
             )
             table = with_bootstrap(conclusion.tabulated, replicates, options.confidence)
         diagnostics = {**conclusion.diagnostics, **self._planned.diagnostics, "bootstrap": account}
-        for name, rows in self._rows_seen.items():
+        for name, (rows, trees) in self._sizes.items():
             diagnostics["nuisances"][name] |= {
+                "trees": trees,
                 "training_rows": rows,
                 "training_share": rows / self._cohort.subjects,
             }

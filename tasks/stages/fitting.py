@@ -1,12 +1,23 @@
 """The Dask graph of the fits: one for each fold, nuisance and block of time, all on the sample."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dask.delayed import Delayed
 
 from ivsurv.estimators.data.sample import Sample
-from ivsurv.estimators.nuisance.fitting import Outside, fit_step, material_key, outside, screen
+from ivsurv.estimators.nuisance.fitting import (
+    Outside,
+    fit_step,
+    material_key,
+    outside,
+    screen,
+    start_from,
+    trial_folds,
+    try_step,
+    with_trials,
+)
+from ivsurv.estimators.nuisance.learners import Start, Trial
 from ivsurv.estimators.nuisance.models import Fit, Material, Nuisance
 from ivsurv.estimators.nuisance.plan import Plan
 
@@ -43,21 +54,25 @@ class Fitting:
     def fits(self, known: Mapping[FitKey, Delayed]) -> dict[FitKey, Delayed]:
         """Every fit, building on those that are `known` from checkpoints."""
         fits = dict(known)
-        for key in self.keys:
-            if key in fits:
-                continue
-            on_trunk = self._plan.nuisances[key.nuisance].builds_on_trunk(key.step)
-            fits[key] = defer(
-                _fit,
-                self._remote_plan,
-                key,
-                self._material(key.nuisance, key.step),
-                self._outside(key.nuisance, key.step, key.repeat, key.fold),
-                self._screens(key.repeat, key.fold),
-                fits[FitKey(key.repeat, key.fold, key.nuisance, 0)] if on_trunk else None,
-                anywhere=True,
-            )
+        for name, nuisance in self._plan.nuisances.items():
+            for step in range(len(nuisance.draws)):
+                material = self._material(name, step)
+                trials = [
+                    defer(_try, self._remote_plan, key, material, *self._start(key, fits), anywhere=True)
+                    for key in (FitKey(0, fold, name, step) for fold in trial_folds(self._plan))
+                    if nuisance.has_trials
+                ]
+                for key in self.keys:
+                    if (key.nuisance, key.step) == (name, step) and key not in fits:
+                        rows = self._outside(name, step, key.repeat, key.fold)
+                        inputs = key, material, rows, trials, *self._start(key, fits)
+                        fits[key] = defer(_fit, self._remote_plan, *inputs, anywhere=True)
         return fits
+
+    def _start(self, key: FitKey, fits: Mapping[FitKey, Delayed]) -> tuple[list[Delayed], Delayed | None]:
+        """The screens of a fit's fold, and the trunk if it builds on one."""
+        on_trunk = self._plan.nuisances[key.nuisance].builds_on_trunk(key.step)
+        return self._screens(key.repeat, key.fold), fits[replace(key, step=0)] if on_trunk else None
 
     def by_fold(self, fits: Mapping[FitKey, Delayed], repeat: int) -> list[Delayed]:
         """Each fold's fits, as scoring takes them."""
@@ -112,10 +127,28 @@ def _screen_covariates(plan: Plan, name: str, material: Material, rows: Outside)
     return screen(plan.screened[name], material, rows)
 
 
-def _fit(
-    plan: Plan, key: FitKey, material: Material, rows: Outside, screens: list[set[int]], trunk: Fit | None
-) -> Fit:
+def _start(plan: Plan, material: Material, screens: list[set[int]], trunk: Fit | None) -> Start:
     settings = plan.settings
     asked = (settings.by, settings.probability_column, *settings.modifying)
     matter = {place for place in asked if place is not None}.union(*screens)
-    return fit_step(plan.nuisances[key.nuisance], key.step, material, rows, matter, trunk)
+    return replace(start_from(trunk, material), matter=matter)
+
+
+def _try(
+    plan: Plan, key: FitKey, material: Material, screens: list[set[int]], trunk: Fit | None
+) -> Trial | None:
+    start = _start(plan, material, screens, trunk)
+    return try_step(plan.nuisances[key.nuisance], key.step, material, plan, key.fold, start)
+
+
+def _fit(
+    plan: Plan,
+    key: FitKey,
+    material: Material,
+    rows: Outside,
+    trials: list[Trial | None],
+    screens: list[set[int]],
+    trunk: Fit | None,
+) -> Fit:
+    start = with_trials(_start(plan, material, screens, trunk), trials, plan, key.repeat, key.fold)
+    return fit_step(plan.nuisances[key.nuisance], key.step, material, rows, start)

@@ -15,6 +15,7 @@ from ivsurv.estimators.data.subjects import Placement
 from ivsurv.estimators.inference.arms import arms_curves
 from ivsurv.estimators.inference.overlap import one_arm_strata, overlap_from_counts
 from ivsurv.estimators.notes import Caveat
+from ivsurv.estimators.nuisance.corrections import in_order_of_key, searched_rates
 from ivsurv.estimators.nuisance.plan import Extremes, Plan, make_plan
 from ivsurv.estimators.options.method import MethodOptions, Role
 from ivsurv.estimators.settings import Grouping, Settings
@@ -37,10 +38,11 @@ class Planned:
     spread: Spread
     caveats: list[Caveat]
     diagnostics: dict[str, Any]
-    # These stay on the cluster: a copy of the plan, the sample, and the records of each partition.
+    # These stay on the cluster.
     remote_plan: Delayed
-    sample: Delayed
-    records: list[Delayed]
+    sample: Delayed  # the subjects whom the fits see
+    searched: Delayed  # the records of those whose residuals are searched for a misfit
+    records: list[Delayed]  # of each partition
 
 
 def plan_analysis(prepared: PreparedCohort, options: Options, runner: Runner) -> Planned:
@@ -58,7 +60,12 @@ def plan_analysis(prepared: PreparedCohort, options: Options, runner: Runner) ->
         Drawn.join, [defer(Rates.draw, rates, each) for each in records], rates, settings.training_rows
     )
     layout = defer(_lay_out, drawn, extremes, shared)
-    drawn, timeline, placement = runner.start([drawn, defer(getitem, layout, 0), defer(getitem, layout, 1)])
+    searched = defer(
+        in_order_of_key, [defer(Rates.draw, searched_rates(prepared.subjects), each) for each in records]
+    )
+    drawn, searched, timeline, placement = runner.start(
+        [drawn, searched, defer(getitem, layout, 0), defer(getitem, layout, 1)]
+    )
     times, splits_clusters = runner.collect(
         [defer(_count_times, timeline), defer(getattr, placement, "splits_clusters")]
     )
@@ -83,7 +90,14 @@ def plan_analysis(prepared: PreparedCohort, options: Options, runner: Runner) ->
     refuse(caveat.text for caveat in caveats if caveat.fatal)
     one_arm = None if alone is None else {"strata": int(alone[0]), "subjects": int(alone[1])}
     return Planned(
-        plan, spread, caveats, {"arms": arms, "one_arm_strata": one_arm}, remote_plan, sample, records
+        plan,
+        spread,
+        caveats,
+        {"arms": arms, "one_arm_strata": one_arm},
+        remote_plan,
+        sample,
+        searched,
+        records,
     )
 
 

@@ -39,12 +39,19 @@ class Scoring:
     call: Call
     settle: Callable[[Any], Any]
 
-    def run(self, rounds: Any, lead: Any = None) -> Any:
-        """For each of the `rounds` the scores of each fold, or their total if the folds are to be pooled."""
+    def run(self, rounds: Any) -> Any:
+        return self.scores(self.refined(rounds))
+
+    def refined(self, rounds: Any) -> Any:
+        """The `rounds` with their final fits, in which the effects of sites come from every subject."""
         for _ in range(refining_passes(self.plan)):
             rounds = self.settle(
                 self.call(_refined, rounds, self._pass(_level_sums, rounds), self.remote_plan)
             )
+        return rounds
+
+    def scores(self, rounds: Any, lead: Any = None) -> Any:
+        """For each of the `rounds` the scores of each fold, or their total if the folds are to be pooled."""
         first = None if self.spread.whole_strata else self.settle(self._pass(_first_pass, rounds))
         sums = self._pass(_score, rounds, first, lead, self.spread.whole_clusters)
         return self.call(_by_round, sums, rounds, self.remote_plan)

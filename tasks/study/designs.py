@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ivsurv.estimators.arrays import Floats
 from ivsurv.estimators.synthetic import paper, registries, screening, trials
+from ivsurv.estimators.synthetic.random_structure import RandomStructure
 from ivsurv.estimators.synthetic.world import World
 
 from ..options.study import DesignName
@@ -34,19 +35,32 @@ WORLDS: dict[DesignName, World] = {
     "wide": registries.Wide(),
     "closing-day": registries.ClosingDay(),
     "biobank": registries.Biobank(),
+    "site-trends": registries.SiteTrends(),
+    "three-way": registries.ThreeWay(),
+    "long-tail": registries.LongTail(),
+    "diagnoses": registries.Diagnoses(),
+    "random": RandomStructure(),
+    "random-shift": RandomStructure(shift=1.0),
 }
 
 
-def simulate(
-    design: DesignName = "plco", subjects: int | None = None, seed: int | list[int] = 0
-) -> pd.DataFrame:
-    world = WORLDS[design]
+Seed = int | list[int]
+
+
+def world_of(design: DesignName, seed: Seed) -> World:
+    """The world that the cohort with this seed comes from."""
+    (generator,) = np.random.default_rng(seed).spawn(1)
+    return WORLDS[design].for_one_cohort(generator)
+
+
+def simulate(design: DesignName = "plco", subjects: int | None = None, seed: Seed = 0) -> pd.DataFrame:
+    world = world_of(design, seed)
     return world.draw(subjects or world.subjects, np.random.default_rng(seed))
 
 
-def truth(design: DesignName, times: ArrayLike) -> Floats:
-    """The compliers' true survival difference."""
-    return WORLDS[design].truth(np.asarray(times, float))["survival_difference", "all"]
+def truth(design: DesignName, times: ArrayLike, seed: Seed = 0) -> Floats:
+    """The compliers' true survival difference. Only a random design's depends on the cohort's `seed`."""
+    return world_of(design, seed).truth(np.asarray(times, float))["survival_difference", "all"]
 
 
 def analysis_options(design: DesignName) -> dict[str, Any]:

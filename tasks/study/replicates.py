@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ivsurv.estimators.arrays import Floats
-from ivsurv.estimators.synthetic.monte_carlo import KEPT, by_time, integrated
+from ivsurv.estimators.synthetic.monte_carlo import KEPT, by_time, covered_or_warned, integrated
 from ivsurv.estimators.synthetic.paper import DISTORTED, FiveNormals
+from ivsurv.estimators.synthetic.world import World
 
 from ..errors import InputError
 from ..options import Options, parse_options
@@ -20,11 +22,21 @@ from ..runtime.graph import defer
 from ..runtime.runner import LocalRunner, Runner
 from ..stages.analysis import Analysis, Progress
 from ..store.checkpoints import Arrays, Checkpoints
-from .designs import WORLDS, analysis_options, simulate
+from .designs import WORLDS, analysis_options, simulate, world_of
 
 _LABELS = ["estimator", "quantity", "group"]
 # The warnings whose frequency is reported.
-_WARNINGS = ("weak", "administrative", "bounded", "overlap", "thin_levels", "unfollowed", "invalid")
+_WARNINGS = (
+    "weak",
+    "administrative",
+    "bounded",
+    "overlap",
+    "thin_levels",
+    "unfollowed",
+    "invalid",
+    "misfit",
+    "influential",
+)
 
 
 @dataclass(frozen=True)
@@ -101,38 +113,48 @@ def run_case(
 
 
 def _replicate(case: Case, seed: int, number: int) -> Arrays:
+    """The rows of one cohort's table that have a known truth, with that truth in a last column."""
     # Cases of one design analyse the same cohorts, which makes their differences precise.
-    cohort = simulate(case.design, case.subjects, [seed, zlib.crc32(case.design.encode()), number])
+    own_seed = [seed, zlib.crc32(case.design.encode()), number]
+    cohort = simulate(case.design, case.subjects, own_seed)
     try:
         result = Analysis(cohort, case.options, LocalRunner(threads=1)).run()
     except InputError as error:
         return {"refused": np.array(str(error))}
-    labels = result.table[_LABELS].to_numpy(str)
+    labels, values = result.table[_LABELS].to_numpy(str), result.table[list(KEPT)].to_numpy()
     starts = np.flatnonzero(np.append(True, (labels[1:] != labels[:-1]).any(axis=1)))
+    series = dict(zip(map(tuple, labels[starts].tolist()), np.split(values, starts[1:]), strict=True))
+    # The bounds' rows carry the interval for the effect on everyone.
+    series |= {
+        (name, "population_effect", group): rows
+        for (name, quantity, group), rows in series.items()
+        if quantity == "population_lower"
+    }
+    truth = _truth(world_of(case.design, own_seed), case.options.times)
+    known = {key: np.column_stack([rows, truth[key[1:]]]) for key, rows in series.items() if key[1:] in truth}
     return {
-        "labels": labels[starts],
-        "starts": starts,
-        "values": result.table[list(KEPT)].to_numpy(),
+        "labels": np.array(list(known)),
+        "ends": np.cumsum([len(rows) for rows in known.values()]),
+        "values": np.concatenate(list(known.values())),
         "warned": np.array([code in result.diagnostics["warning_codes"] for code in _WARNINGS]),
     }
 
 
+@lru_cache(maxsize=2)
+def _truth(world: World, times: tuple[float, ...]) -> dict[tuple[str, str], Floats]:
+    return world.truth(np.array(times))
+
+
 def _series(replicates: Sequence[Arrays]) -> Iterator[tuple[tuple[str, ...], dict[str, Floats]]]:
-    """For each estimator, quantity and group: the kept columns, as replicates x times."""
+    """For each estimator, quantity and group: the kept columns, `truth` and `misfit`, as replicates x times."""
     collected: dict[tuple[str, ...], list[Floats]] = {}
     for arrays in replicates:
-        for labels, values in zip(
-            arrays["labels"].tolist(), np.split(arrays["values"], arrays["starts"][1:]), strict=True
-        ):
+        misfit = np.full(len(arrays["values"]), arrays["warned"][_WARNINGS.index("misfit")])
+        blocks = np.split(np.column_stack([arrays["values"], misfit]), arrays["ends"][:-1])
+        for labels, values in zip(arrays["labels"].tolist(), blocks, strict=True):
             collected.setdefault(tuple(labels), []).append(values)
-    # The bounds' rows carry the interval for the effect on everyone.
-    collected |= {
-        (name, "population_effect", group): series
-        for (name, quantity, group), series in collected.items()
-        if quantity == "population_lower"
-    }
     for key, series in collected.items():
-        yield key, dict(zip(KEPT, np.array(series).transpose(2, 0, 1), strict=True))
+        yield key, dict(zip((*KEPT, "truth", "misfit"), np.array(series).transpose(2, 0, 1), strict=True))
 
 
 def _summarise(case: Case, replicates: Sequence[Arrays]) -> Tables:
@@ -140,7 +162,6 @@ def _summarise(case: Case, replicates: Sequence[Arrays]) -> Tables:
     if not analysed:
         raise InputError(f"Every cohort of `{case}` was refused. {replicates[0]['refused']}")
     times = np.array(case.options.times)
-    truth = WORLDS[case.design].truth(times)
     warned = dict(
         zip(
             (f"warned_{code}" for code in _WARNINGS),
@@ -150,15 +171,15 @@ def _summarise(case: Case, replicates: Sequence[Arrays]) -> Tables:
     )
     summary, curves = [], []
     for key, kept in _series(analysed):
-        if (true := truth.get((key[1], key[2]))) is None:
-            continue
+        true, misfit = kept["truth"], kept["misfit"] > 0
         labels = case.labels | dict(zip(_LABELS, key, strict=True))
         summary.append(
             labels
             | integrated(kept, true, case.subjects)
+            | {"covered_or_warned": covered_or_warned(kept, true, misfit)}
             | {"refused": len(replicates) - len(analysed)}
             | warned
         )
-        if len(true) == len(times):
+        if true.shape[1] == len(times):
             curves.append(pd.DataFrame(labels | {"time": times} | by_time(kept, true)))
     return Tables(pd.DataFrame(summary), pd.concat(curves))

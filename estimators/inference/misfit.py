@@ -1,0 +1,132 @@
+"""The warnings that an interval cannot be trusted because of the nuisance models."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Flags, divide
+from ..data.features import MOST_LEVELS_AS_COLUMNS, MOST_LEVELS_IN_TREES
+from ..notes import Caveat, Note
+from ..nuisance.corrections import Correction
+from ..nuisance.models import Nuisance
+from ..nuisance.plan import Plan
+from ..score.scores import Scores
+from .effects import Key, solve_all
+from .intervals import Estimate
+from .rows import Rows
+
+# A move counts from this many standard errors of the estimate, if it is this many of its own.
+_LARGE_MOVE, _SIGNIFICANT_MOVE = 0.5, 2.5
+# Among fewer units than `_FEWEST_UNITS`, a handful carries much of the variance by chance.
+_HANDFUL, _FEWEST_UNITS = 5, 100
+
+
+@dataclass(frozen=True)
+class Rescored:
+    """The first repeat, scored again after correcting some nuisance models for what they missed."""
+
+    corrections: Mapping[str, Correction]
+    scores: list[Scores]
+
+
+def misfit(scores: Sequence[Scores], rescored: Rescored, effect: Rows, plan: Plan) -> Iterator[Caveat]:
+    """`scores` are those of the first repeat, and `effect` the main estimator's rows of the table."""
+    key = Key(plan.settings.main.name, plan.settings.headline.difference, "all")
+    before, after = (solve_all([each], plan)[key] for each in (scores, rescored.scores))
+    move = after.value - before.value
+    noise = np.sqrt(np.square(after.bucket_influence() - before.bucket_influence()).sum(axis=0))
+    # An estimator without a standard error of its own is judged by the spread of its scores.
+    se = np.where(np.isfinite(effect["se"]), effect["se"], before.se)
+    size = np.abs(divide(move, se))
+    counts = (
+        np.isfinite(effect["estimate"]) & (size >= _LARGE_MOVE) & (np.abs(move) > _SIGNIFICANT_MOVE * noise)
+    )
+    if not counts.any():
+        return
+    worst = int(np.argmax(np.where(counts, size, 0)))
+    missed = "; ".join(
+        f"the model `{name}` misses a pattern in {_listed(correction.covariates, plan)}"
+        for name, correction in rescored.corrections.items()
+    )
+    yield Caveat(
+        "misfit",
+        f"Held-out residuals show that {missed}. Correcting for that moves the estimate at time "
+        f"{plan.times[worst]:g} by {move[worst]:+.2g}, or {size[worst]:.1f} standard errors, so the estimates "
+        f"are probably biased and the intervals may miss. {' '.join(_remedies(rescored.corrections, plan))}",
+    )
+
+
+def _listed(covariates: list[int], plan: Plan) -> str:
+    settings = plan.settings
+    names = [f"`{variable.name}`" for variable in settings.variables]
+    # The records may hold two more columns after the covariates.
+    names += [f"`{settings.instrument_probability}`"] * (settings.probability_column is not None)
+    names += ["the strata"]
+    *others, last = (names[place] for place in covariates)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _remedies(corrections: Mapping[str, Correction], plan: Plan) -> Iterator[str]:
+    settings = plan.settings
+    if all(plan.nuisances[name].learner.is_boosted for name in corrections):
+        yield "Set a larger `n_estimators` in `learner_params`, or try another `learner`."
+    else:
+        yield "Use the default `learner`, which fits curves and interactions."
+    concerned = sorted({place for each in corrections.values() for place in each.covariates})
+    factors = [
+        place
+        for place in concerned
+        if place < len(settings.variables) and len(settings.variables[place].levels) > MOST_LEVELS_AS_COLUMNS
+    ]
+    if factors and not settings.shift:
+        yield f"Naming {_listed(factors, plan)} in `strata` removes the effect of each level exactly."
+    if plan.sampled:
+        yield f"The models saw at most {settings.training_rows:,} subjects: raise `training_rows`."
+
+
+def left_out_of_trees(nuisance: Nuisance, plan: Plan) -> list[str]:
+    """The names of the covariates that have too many levels for this model's boosted trees."""
+    variables = plan.settings.variables
+    return [
+        variables[factor.covariate].name
+        for factor in nuisance.features.factors
+        if nuisance.learner.is_boosted
+        and factor.levels > MOST_LEVELS_IN_TREES
+        and factor.covariate < len(variables)
+    ]
+
+
+def many_levels(plan: Plan) -> Iterator[Caveat]:
+    if len(plan.settings.variables) < 2:
+        return
+    names = (name for nuisance in plan.nuisances.values() for name in left_out_of_trees(nuisance, plan))
+    for name in dict.fromkeys(names):
+        yield Caveat(
+            "many_levels",
+            f"`{name}` has more than {MOST_LEVELS_IN_TREES:,} levels, which is too many for the trees. Each "
+            "level has an effect of its own, but no interaction with another covariate is adjusted for or "
+            "checked. If you expect one, add a coarser grouping of the levels to `covariates`.",
+        )
+
+
+def influential(estimate: Estimate, effect: Rows, plan: Plan) -> Iterator[Caveat]:
+    """A unit that dominates the variance dominates the bucket that it was pooled into."""
+    if plan.units < _FEWEST_UNITS:
+        return
+    squares = np.sort(np.square(estimate.bucket_influence()), axis=0)
+    share = divide(squares[-_HANDFUL:].sum(axis=0), squares.sum(axis=0))
+    # An interval that was widened for few events already allows for resting on few subjects.
+    has_interval: Flags = np.isfinite(effect["se"]) & (effect["note_code"] & Note.FEW_EVENTS == 0)
+    concerned = np.flatnonzero(has_interval & (share > 0.5))
+    if not len(concerned):
+        return
+    first = plan.times[concerned[0]]
+    when = f"time {first:g}" if len(concerned) == 1 else f"{len(concerned):,} times from {first:g}"
+    units = "clusters" if plan.settings.clustered else "subjects"
+    yield Caveat(
+        "influential",
+        f"A handful of {units} carry most of the variance of the estimate at {when}, so the estimate and its "
+        "standard error are both unstable. Look for extreme covariates or `weights`, and at the overlap. A "
+        "larger `min_probability` limits the weight of any one subject.",
+    )
