@@ -9,6 +9,7 @@ from baselines import classifier_for_each_interval, doubleml_for_each_time, one_
 from support import DISCRETE, KINDS, SUBJECTS, Finding, Registry, cohort, medians
 
 import ivsurv
+from ivsurv.tasks.study.designs import analysis_options, simulate
 
 
 def _analysis(frame: pd.DataFrame, options: dict[str, Any]) -> Callable[[], object]:
@@ -19,11 +20,16 @@ def _analysis(frame: pd.DataFrame, options: dict[str, Any]) -> Callable[[], obje
 
 def in_fits(rounds: int) -> Iterator[Finding]:
     for registry in (Registry(10), Registry(50), Registry(10, 300)):
-        frame = registry.cohort()
-        unit = one_classifier(frame, registry.options["covariates"])
-        ours, theirs = medians(rounds, _analysis(frame, registry.options), unit)
-        result = f"{ours:.2f} s against {theirs:.2f} s: {ours / theirs:.1f} fits"
-        yield Finding(f"{len(frame):,} subjects, {registry}", result, "3 fits", ours / theirs <= 3)
+        yield _in_fits(str(registry), registry.cohort(), registry.options, 3, rounds)
+    for design, target in (("site-trends", 12), ("three-way", 12), ("diagnoses", 5)):
+        options = analysis_options(design) | {"times": "1:12:1"}
+        yield _in_fits(f"`{design}`", simulate(design), options, target, rounds)
+
+
+def _in_fits(name: str, frame: pd.DataFrame, options: dict[str, Any], target: int, rounds: int) -> Finding:
+    ours, theirs = medians(rounds, _analysis(frame, options), one_classifier(frame, options["covariates"]))
+    result = f"{ours:.2f} s against {theirs:.2f} s: {ours / theirs:.1f} fits"
+    return Finding(f"{len(frame):,} subjects, {name}", result, f"{target} fits", ours / theirs <= target)
 
 
 def against_baselines(rounds: int) -> Iterator[Finding]:

@@ -16,6 +16,7 @@ KNOTS = (0.2, 0.5, 0.8)
 _ROWS_FOR_QUANTILES = 20_000
 # A number with a larger kurtosis has a long tail. That of a normal is 3, and that of an exponential is 9.
 _LONG_TAILED = 6.0
+_RARE = 0.1
 _LEVELS_OF_QUANTILES = ndtr(np.linspace(-4.5, 4.5, 73))
 
 
@@ -75,22 +76,28 @@ def columns_of(covariate: int, values: Floats, levels: int, robust: bool = False
     if levels:
         shares = np.bincount(values.astype(int), minlength=levels) / len(values)
         others = (level for level in np.flatnonzero(shares) if level != shares.argmax())
-        return [Column(covariate, "level", int(level), shares[level]) for level in others]
+        return [Column(covariate, "level", int(level), _centre_of(shares[level])) for level in others]
     known, columns = ~np.isnan(values), []
     if not known.all():
-        columns += [Column(covariate, "missing", centre=1 - known.mean())] if known.any() else []
+        columns += [Column(covariate, "missing", centre=_centre_of(1 - known.mean()))] if known.any() else []
         values = values[known]
     if not len(values) or (lowest := float(values.min())) == (highest := float(values.max())):
         return columns
     if ((values == lowest) | (values == highest)).all():
         # A rare indicator over its small spread would escape the ridge penalty.
-        column = Column(covariate, "value", 0, float(values.mean()), highest - lowest)
+        centre = lowest + (highest - lowest) * _centre_of(float(np.mean(values == highest)))
+        column = Column(covariate, "value", 0, centre, highest - lowest)
     else:
         column = _number(covariate, values)
         if robust and _kurtosis(values, column) > _LONG_TAILED:
             scores = NormalScores.of(values)
             return [*columns, replace(_number(covariate, scores(values)), normal_scores=scores)]
     return [*columns, replace(column, limits=(lowest, highest)) if robust else column]
+
+
+def _centre_of(share: float) -> float:
+    """Of an indicator. A rare one stays 0 in most rows, which lets the fits skip them."""
+    return 0.0 if share < _RARE else share
 
 
 def _number(covariate: int, values: Floats) -> Column:

@@ -18,6 +18,8 @@ Term = Literal["instrument", "treatment", "interaction"]
 MOST_LEVELS_AS_COLUMNS = 12
 # A factor with more levels than this has only an effect for each level, and no part in the trees.
 MOST_LEVELS_IN_TREES = 1_000
+# A matrix with fewer non-zero entries than this share is quicker to fit in sparse form.
+_SPARSE = 0.2
 
 
 @dataclass(frozen=True)
@@ -147,10 +149,22 @@ class Design:
                 margin += coefficients[levels][codes]
         return margin
 
-    def basis(self, used: Ints) -> Floats:
+    @cached_property
+    def matrix(self) -> Floats | sparse.csr_array:
+        """`values`, in sparse form if they are mostly rare indicators."""
+        some = self.values[:1_000]
+        return _sparse(self.values) if np.count_nonzero(some) < _SPARSE * some.size else self.values
+
+    def basis(self, used: Ints) -> Floats | sparse.csr_array:
         """The columns and the hinges that these coefficients multiply."""
         if len(used) == self.width == used[-1] + 1:
-            return self.values
+            return self.matrix
+        if not isinstance(self.matrix, sparse.csr_array):
+            return self._dense_basis(used)
+        hinges = _sparse(self._dense_basis(used[used >= self.width]))
+        return sparse.hstack([self.matrix[:, used[used < self.width]], hinges], format="csr")
+
+    def _dense_basis(self, used: Ints) -> Floats:
         basis = np.empty((len(used), len(self.values)))
         for row, place in zip(basis, used, strict=True):
             if place < self.width:
@@ -194,6 +208,13 @@ class Design:
             for at, codes in zip(self.levels, self.codes, strict=True)
         ]
         return np.column_stack([self.values, *columns])
+
+
+def _sparse(values: Floats) -> sparse.csr_array:
+    """Several times quicker than SciPy's own conversion, for a matrix that is stored by column."""
+    places = np.flatnonzero(values.T != 0)
+    column, row = np.divmod(places, len(values))
+    return sparse.csr_array((values.T.ravel()[places], (row, column)), values.shape)
 
 
 @compiled

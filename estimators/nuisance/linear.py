@@ -28,8 +28,8 @@ class _Quadratic:
     """A loss near one point, as a function of the columns that have not yet been let into the model."""
 
     def __init__(self, design: Design, here: Derivatives) -> None:
-        self.score = here.gradient @ design.values
-        self.information = weighted_gram(design.values, here.curvature)
+        self.score = here.gradient @ design.matrix
+        self.information = weighted_gram(design.matrix, here.curvature)
         self.waiting = np.ones(design.width, bool)
 
     def admit(self, columns: Flags, penalty: float) -> None:

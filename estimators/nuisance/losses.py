@@ -78,6 +78,12 @@ class Bernoulli(Loss):
         value = -(self.trials @ np.log(rest)) - self.successes @ margin
         return Derivatives(float(value), expected - self.successes, expected * rest)
 
+    def for_trees(self, margin: Floats) -> tuple[Floats, Floats]:
+        """Without the value, whose logarithms would be most of the cost."""
+        probability = inverse_link("logit", margin)
+        expected = self.trials * probability
+        return expected - self.successes, expected * (1 - probability)
+
     def totals(self) -> tuple[Floats, Floats]:
         return self.successes, self.trials
 

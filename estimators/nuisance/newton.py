@@ -6,7 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
+from ..compiling import compiled
 from ..data.features import Design
 from .losses import Loss
 
@@ -16,13 +17,25 @@ _ROWS_AT_ONCE = 4096
 Solver = Callable[[Floats], Floats]
 
 
-def weighted_gram(values: Floats, weight: Floats) -> Floats:
-    """X' W X, in pieces that stay in the processor's cache."""
+def weighted_gram(values: Floats | csr_array, weight: Floats) -> Floats:
+    """X' W X. A dense X is taken in pieces that stay in the processor's cache."""
+    if isinstance(values, csr_array):
+        return _sparse_gram(values.indptr, values.indices, values.data, weight, values.shape[1])
     gram, root = np.zeros((values.shape[1],) * 2), np.sqrt(weight)
     for start in range(0, len(values), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
         scaled = values[rows] * root[rows, None]
         gram += scaled.T @ scaled
+    return gram
+
+
+@compiled
+def _sparse_gram(starts: Ints, columns: Ints, entries: Floats, weight: Floats, width: int) -> Floats:
+    gram = np.zeros((width, width))
+    for row in np.flatnonzero(weight):
+        for one in range(starts[row], starts[row + 1]):
+            for other in range(starts[row], starts[row + 1]):
+                gram[columns[one], columns[other]] += weight[row] * entries[one] * entries[other]
     return gram
 
 
@@ -66,7 +79,9 @@ def minimise(
     return fitted
 
 
-def _solver(values: Floats, levels: csr_array | None, curvature: Floats, penalties: Floats) -> Solver:
+def _solver(
+    values: Floats | csr_array, levels: csr_array | None, curvature: Floats, penalties: Floats
+) -> Solver:
     """Multiplies by the inverse of the Hessian."""
     dense = values.shape[1]
     corner = weighted_gram(values, curvature) + np.diag(penalties[:dense])
@@ -74,10 +89,13 @@ def _solver(values: Floats, levels: csr_array | None, curvature: Floats, penalti
         return lambda gradient: np.linalg.solve(corner, gradient)
 
     weighted = csr_array((curvature[levels.indices], levels.indices, levels.indptr), levels.shape)
-    side = np.column_stack([weighted @ column for column in values.T])
+    if isinstance(values, csr_array):
+        side = (weighted @ values).toarray()
+    else:
+        side = np.column_stack([weighted @ column for column in values.T])
     diagonal = side[:, 0] + penalties[dense:]
     # The levels of one factor share no row, so its block is diagonal and can be eliminated exactly.
-    one_factor = levels.nnz == len(values)
+    one_factor = levels.nnz == len(curvature)
     remaining = corner - side.T @ (side / diagonal[:, None]) if one_factor else corner
 
     def eliminate(gradient: Floats) -> Floats:

@@ -12,7 +12,7 @@ import xgboost
 
 from ..arrays import Floats, Ints
 from ..data.features import MOST_LEVELS_AS_COLUMNS, Design
-from .interactions import Derivatives, Interactions, fit_interactions
+from .interactions import Derivatives, Interactions, fit_interactions, refit_interactions
 from .losses import Loss
 from .xgboost_internals import Trees, trees_of
 
@@ -120,9 +120,10 @@ class Boosting:
     ) -> None:
         self._matrix, self._derivatives = matrix, derivatives
         information = float(derivatives(np.zeros(len(matrix.values)))[1].sum())
-        self._interactions = fit_interactions(
-            matrix.values, matrix.levels, derivatives, earlier.interactions if earlier else None
-        )
+        if earlier:
+            self._interactions = refit_interactions(matrix.values, earlier.interactions, derivatives)
+        else:
+            self._interactions = fit_interactions(matrix.values, matrix.levels, derivatives)
         lasso = {"reg_alpha": _LASSO * information**0.25}
         self._booster = _new_booster(matrix.binned, {**_BOOSTING, **lasso, **parameters}, seed)
 
