@@ -185,8 +185,8 @@ class Design:
             (np.ones(len(level)), places), (self.size - self.first_level, len(self.values))
         )
 
-    def for_trees(self) -> Floats:
-        """Rows x `Features.tree_columns`. A category is the code of its level."""
+    def for_trees(self, with_terms: bool = True) -> Floats:
+        """Rows x `Features.tree_columns`. A category is the code of its level, and a term left out is 0."""
         columns = self.features.tree_columns
         matrix = np.zeros((len(columns), len(self.values)), np.float32)
         for values, column in zip(matrix, columns, strict=True):
@@ -195,7 +195,7 @@ class Design:
             elif column.levels:
                 for code, place in enumerate(column.places, 1):
                     values[self.values[:, place] > 0] = code
-            else:
+            elif with_terms or column.covariate is not None:
                 values[:] = self.values[:, column.places[0]]
         return matrix.T
 

@@ -87,6 +87,15 @@ class Sample:
 
 
 @dataclass(frozen=True)
+class Split:
+    """The tallies of the subjects outside one fold, whom its models are fitted to, and of those in it."""
+
+    training: Exits
+    held_out: Exits
+    training_subjects: int
+
+
+@dataclass(frozen=True)
 class Training:
     """The subjects that one model is fitted to, in all the folds."""
 
@@ -102,10 +111,12 @@ class Training:
         """Each pattern's subjects."""
         return np.bincount(self.subjects.pattern)
 
-    def outside(self, repeat: int, fold: int | None, copies: Floats | float = 1.0) -> tuple[Exits, int]:
-        """The tally outside one fold, or of everyone, and how many subjects it holds."""
-        counted = (self.folds[repeat] != fold) * copies
-        return self.tally_of(counted), int(np.count_nonzero(counted * self.subjects.weight))
+    def split(self, repeat: int, fold: int | None, copies: Floats | float = 1.0) -> Split:
+        """With no `fold`, nobody is held out."""
+        held_out = self.folds[repeat] == fold
+        trained_on = ~held_out * copies
+        subjects = int(np.count_nonzero(trained_on * self.subjects.weight))
+        return Split(self.tally_of(trained_on), self.tally_of(held_out * copies), subjects)
 
     def tally_of(self, copies: Floats | Flags) -> Exits:
         """The tally with so many copies of each subject."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Flags, divide
+from ..arrays import divide
 from ..data.features import MOST_LEVELS_AS_COLUMNS, MOST_LEVELS_IN_TREES
-from ..notes import Caveat, Note
+from ..notes import Caveat
 from ..nuisance.corrections import Correction
 from ..nuisance.models import Nuisance
 from ..nuisance.plan import Plan
@@ -18,8 +18,8 @@ from .rows import Rows
 
 # A move counts from this many standard errors of the estimate, if it is this many of its own.
 _LARGE_MOVE, _SIGNIFICANT_MOVE = 0.5, 2.5
-# Among fewer units than `_FEWEST_UNITS`, a handful carries much of the variance by chance.
-_HANDFUL, _FEWEST_UNITS = 5, 100
+# With fewer units, events or subjects at risk than `_MANY`, a handful carry much of any variance.
+_HANDFUL, _MANY = 5, 100
 
 
 @dataclass(frozen=True)
@@ -49,11 +49,12 @@ def misfit(scores: Sequence[Scores], rescored: Rescored, effect: Rows, plan: Pla
         f"the model `{name}` misses a pattern in {_listed(correction.covariates, plan)}"
         for name, correction in rescored.corrections.items()
     )
+    remedies = " ".join(_remedies(rescored.corrections, plan))
     yield Caveat(
         "misfit",
         f"Held-out residuals show that {missed}. Correcting for that moves the estimate at time "
-        f"{plan.times[worst]:g} by {move[worst]:+.2g}, or {size[worst]:.1f} standard errors, so the estimates "
-        f"are probably biased and the intervals may miss. {' '.join(_remedies(rescored.corrections, plan))}",
+        f"{plan.times[worst]:g} by {move[worst]:+.2g}, or {size[worst]:.1f} standard errors, so the "
+        f"estimates are probably biased and the intervals may miss. {remedies}",
     )
 
 
@@ -112,13 +113,10 @@ def many_levels(plan: Plan) -> Iterator[Caveat]:
 
 def influential(estimate: Estimate, effect: Rows, plan: Plan) -> Iterator[Caveat]:
     """A unit that dominates the variance dominates the bucket that it was pooled into."""
-    if plan.units < _FEWEST_UNITS:
-        return
     squares = np.sort(np.square(estimate.bucket_influence()), axis=0)
     share = divide(squares[-_HANDFUL:].sum(axis=0), squares.sum(axis=0))
-    # An interval that was widened for few events already allows for resting on few subjects.
-    has_interval: Flags = np.isfinite(effect["se"]) & (effect["note_code"] & Note.FEW_EVENTS == 0)
-    concerned = np.flatnonzero(has_interval & (share > 0.5))
+    has_many = np.minimum(plan.events, plan.at_risk.sum(axis=0)).clip(max=plan.units) >= _MANY
+    concerned = np.flatnonzero(np.isfinite(effect["se"]) & has_many & (share > 0.5))
     if not len(concerned):
         return
     first = plan.times[concerned[0]]

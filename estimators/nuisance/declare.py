@@ -87,8 +87,10 @@ class Declarations:
                 basics = self._basics("instrument", evidence=self.instrument_evidence)
                 yield "instrument", Probability(*basics, "instrument")
         elif settings.density == "classifier":
-            yield "shift_up", ShiftOdds(*self._basics("instrument", ("instrument",)), self.shift, 1)
-            yield "shift_down", ShiftOdds(*self._basics("instrument", ("instrument",)), self.shift, -1)
+            features, learner, draws = self._basics("instrument", ("instrument",))
+            steps = 2 if learner.is_boosted and features.has_covariates else 1
+            yield "shift_up", ShiftOdds(features, learner, draws * steps, self.shift, 1)
+            yield "shift_down", ShiftOdds(features, learner, draws * steps, self.shift, -1)
         else:
             yield "density", ConditionalDensity(*self._basics("instrument"), settings.density == "kernel")
 
@@ -137,7 +139,7 @@ class Declarations:
         if has_trunk := has_trunk and len(steps) > 1:
             steps.insert(0, range(stops[-1]))
         draws = tuple(self._draw(learner, leaving, span, steps) for span in steps)
-        return Hazard(features, learner, draws, leaving, timeline.grid, tuple(steps), has_trunk)
+        return Hazard(features, learner, draws, leaving, timeline.grid, tuple(steps), int(has_trunk))
 
     def _draw(self, learner: Learner, leaving: Leaving, span: range, spans: list[range]) -> Draw:
         rates = self.sample.rates

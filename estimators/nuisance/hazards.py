@@ -71,15 +71,12 @@ class Hazard(Nuisance):
     leaving: Leaving
     grid: Floats
     spans: tuple[range, ...]  # the intervals of each step
-    has_trunk: bool = False
+    trunks: int = 0  # 1 if the first span is that of a trunk
     link: ClassVar[Link] = "log"
 
     @property
     def blocks(self) -> int:
-        return len(self.spans) - self.has_trunk
-
-    def builds_on_trunk(self, step: int) -> bool:
-        return self.has_trunk and step > 0
+        return len(self.spans) - self.trunks
 
     def loss(self, patterns: Patterns, exits: Exits, step: int = 0) -> RiskSet:
         first, end, count = self.spans[step].start, self.spans[step].stop, len(patterns)
@@ -123,8 +120,7 @@ class Hazard(Nuisance):
         return Fit(model, {"base": base, "slope": slope, "crude": crude})
 
     def predict(self, fits: Sequence[Fit], design: Design) -> Floats:
-        trunk = fits[0].model.margin(design) if self.has_trunk else 0.0
-        predicted = np.column_stack([fit.model.predict(design, trunk) for fit in fits[self.has_trunk :]])
+        predicted = super().predict(fits, design)
         # Only an additive model's term may be negative: it is added to a baseline, and is not a rate.
         return predicted if self.learner.choice == "additive" else np.maximum(predicted, 0.0, out=predicted)
 

@@ -141,7 +141,7 @@ def _score_tests(columns: Floats, candidates: Ints, gradient: Floats, variance: 
 def _sums_by_cell(
     columns: Floats, parts: Ints, gradient: Floats, variance: Floats
 ) -> tuple[Floats, Floats, float]:
-    """Each cell's score and information, and the total of the scores' fourth cumulants as of Poisson counts."""
+    """Each cell's score and information, and the scores' total fourth cumulant if counts are Poisson."""
     cell, product = _cells_and_products(columns, parts)
     sums, fourth_cumulant = np.zeros((parts[:, _CELLS].prod(), 2)), 0.0
     for row in range(len(cell)):

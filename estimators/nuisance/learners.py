@@ -123,7 +123,7 @@ def _fit_regression(design: Design, loss: Loss, start: Start) -> Model:
 
 def _boosting(learner: Learner, design: Design, loss: Loss, margin: Floats, start: Start) -> Boosting:
     return Boosting(
-        matrix_of(design, learner.parameters),
+        matrix_of(design, loss.trees_see_terms, learner.parameters),
         lambda added: loss.for_trees(margin + added),
         learner.parameters,
         learner.seed,

@@ -39,6 +39,7 @@ class Loss(ABC):
     """A negative log-likelihood, so that its gains are on the chi-squared scale."""
 
     link: ClassVar[Link]
+    trees_see_terms: ClassVar[bool] = True  # the instrument and the treatment, besides the covariates
 
     @abstractmethod
     def informs(self) -> bool:
@@ -90,10 +91,13 @@ class Bernoulli(Loss):
 
 @dataclass(frozen=True)
 class PairedBernoulli(Bernoulli):
-    """Each pattern has two rows, one in each half: a failure as it is, and a success with a shifted instrument.
+    """A pattern has a row in each half: a failure as it is, and a success with its instrument shifted.
 
-    The gradients of the two nearly cancel, so their sum varies much less than the curvature says.
+    Trees on the covariates alone keep the two together. Their gradients then nearly cancel, and the sum
+    varies much less than the curvature says.
     """
+
+    trees_see_terms: ClassVar[bool] = False
 
     def for_trees(self, margin: Floats) -> tuple[Floats, Floats]:
         here = self.at(margin)

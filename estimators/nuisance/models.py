@@ -101,9 +101,17 @@ class Nuisance:
         """What is added to the instrument in each copy of the patterns that it trains on."""
         return (0.0,)
 
+    @property
+    def has_trunk(self) -> bool:
+        """Whether step 0 is a *trunk*: a first fit, from which each later step fits a departure."""
+        return len(self.draws) > self.blocks
+
     def builds_on_trunk(self, step: int) -> bool:
-        """Whether this step starts from the fit of step 0."""
-        return False
+        return self.has_trunk and step > 0
+
+    def undersmooths(self, step: int) -> bool:
+        """Whether this step grows more trees than predict best, to leave less bias."""
+        return True
 
     def design(self, patterns: Patterns) -> Design:
         return self.features.design(patterns, self.shifts)
@@ -136,14 +144,20 @@ class Nuisance:
     def fit(self, material: Material, exits: Exits, step: int, start: Start) -> Fit:
         return Fit(self.learner.fit(material.design, self.training_loss(material, exits, step), start))
 
+    def calibrate(self, fit: Fit, material: Material, held_out: Exits) -> Fit:
+        """Set what a fit with trees cannot learn from its own subjects, whose residuals it has shrunk."""
+        return fit
+
     def predict(self, fits: Sequence[Fit], design: Design) -> Floats:
         """Rows x blocks."""
-        return fits[0].model.predict(design)[:, None]
+        trunk = fits[0].model.margin(design) if self.has_trunk else 0.0
+        return np.column_stack([fit.model.predict(design, trunk) for fit in fits[self.has_trunk :]])
 
     def residuals(self, fits: Sequence[Fit], piece: Piece) -> Residuals:
-        design, loss = self.design(piece.patterns), self.loss(piece.patterns, piece.subjects)
-        margin = to_margin(self.link, fits[0].model.predict(design))
-        return Residuals(design.for_trees(), *loss.for_trees(margin))
+        design = self.design(piece.patterns)
+        loss = self.loss(piece.patterns, piece.subjects, len(self.draws) - 1)
+        margin = to_margin(self.link, self.predict(fits, design)[:, 0])
+        return Residuals(design.for_trees(loss.trees_see_terms), *loss.for_trees(margin))
 
 
 @dataclass(frozen=True)
@@ -172,7 +186,12 @@ class Probability(Nuisance):
 
 @dataclass(frozen=True)
 class ShiftOdds(Nuisance):
-    """The density ratio of a shifted instrument, as the odds that a row is a shifted one."""
+    """The density ratio of a shifted instrument, as the odds that a row is a shifted one.
+
+    The default learner takes two steps. In the trunk, a few trees on everything give the ratio its shape.
+    Splits on the instrument are noisy, above all when the shift is small, so the many trees that remove
+    confounding come after it, and see only the covariates.
+    """
 
     shift: Shift
     direction: Direction
@@ -185,7 +204,11 @@ class ShiftOdds(Nuisance):
         weight = sum_by(exits.pattern, exits.weight, len(patterns))
         observed = weight * self.shift.reachable(patterns.instrument, self.direction)
         shifted = weight * self.shift.moves(patterns.instrument, self.direction)
-        return PairedBernoulli(np.append(np.zeros_like(weight), shifted), np.append(observed, shifted))
+        kind = PairedBernoulli if self.undersmooths(step) else Bernoulli
+        return kind(np.append(np.zeros_like(weight), shifted), np.append(observed, shifted))
+
+    def undersmooths(self, step: int) -> bool:
+        return step == len(self.draws) - 1
 
 
 @dataclass(frozen=True)
@@ -205,8 +228,14 @@ class ConditionalDensity(Nuisance):
 
     def fit(self, material: Material, exits: Exits, step: int, start: Start) -> Fit:
         loss = self.loss(material.training.patterns, exits)
-        model, weight = self.learner.fit(material.design, loss, start), loss.weight
-        residual = loss.response - model.predict(material.design)
+        return self._with_residuals(self.learner.fit(material.design, loss, start), material.design, loss)
+
+    def calibrate(self, fit: Fit, material: Material, held_out: Exits) -> Fit:
+        loss = self.loss(material.training.patterns, held_out)
+        return self._with_residuals(fit.model, material.design, loss)
+
+    def _with_residuals(self, model: Model, design: Design, loss: Gaussian) -> Fit:
+        residual, weight = loss.response - model.predict(design), loss.weight
         spread = max(mean_and_spread(residual, weight)[1], 1e-6)
         tables: dict[str, Floats] = {"spread": np.array([spread])}
         if self.kernel:

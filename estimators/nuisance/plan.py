@@ -51,6 +51,7 @@ class Plan:
     support: dict[tuple[bool, str], Ints]  # notes, by whether an estimator is instrumented, and by group
     at_risk: Floats  # arms x times
     at_start: Floats
+    events: Floats  # of any kind, up to each time
     primary: int | None  # the place of `primary_time` among the times
     well_followed: Flags  # by time
     small_cells: dict[str, SmallCells]  # by group; empty without `min_cell`
@@ -165,6 +166,7 @@ def make_plan(
         uncensored=kaplan_meier(events, exits[CENSORED])[1][: last + 1],
         support=support,
         at_risk=tables["all"].at_risk.sum(axis=1),
+        events=np.cumsum(tables["all"].events.sum(axis=(0, 1)))[intervals],
         at_start=census.counts[0].sum(axis=(1, 2, 3)),
         small_cells={
             group: SmallCells.of(table, counts[:, :, EVENT], intervals, timeline.primary, settings.min_cell)

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import count, islice
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -62,26 +63,29 @@ class TreeMatrix:
 def _binned(values: Floats, levels: Ints, bins: int) -> xgboost.DMatrix:
     values = np.ascontiguousarray(values, np.float32)
     types = ["c" if each else "q" for each in levels]
-    settings: dict[str, Any] = dict(feature_types=types, enable_categorical=True, max_bin=bins, nthread=1)
+    bin_up = partial(
+        xgboost.QuantileDMatrix, feature_types=types, enable_categorical=True, max_bin=bins, nthread=1
+    )
     step = len(values) // _ROWS_FOR_CUTS
     if step <= 1:
-        return xgboost.QuantileDMatrix(values, **settings)
+        return bin_up(values)
     # Finding the quantiles is most of the cost, and some of the rows give them as well as all. Those rows
     # must hold every level, and both values of a rare indicator.
     some, lowest, highest = values[::step].copy(), values.min(axis=0), values.max(axis=0)
     for column in np.flatnonzero(levels):
         some[:, column] = np.arange(len(some)) % levels[column]
-    cuts = xgboost.QuantileDMatrix(np.vstack([some, lowest, highest]), **settings)
-    return xgboost.QuantileDMatrix(values, ref=cuts, **settings)
+    return bin_up(values, ref=bin_up(np.vstack([some, lowest, highest])))
 
 
-def matrix_of(design: Design, parameters: Mapping[str, Any]) -> TreeMatrix:
+def matrix_of(design: Design, with_terms: bool, parameters: Mapping[str, Any]) -> TreeMatrix:
     bins = parameters.get("max_bin", _BINS)
     # A copy for each thread: XGBoost does not promise that two boosters may read one matrix at once.
     built = vars(_this_thread).setdefault("built", WeakKeyDictionary()).setdefault(design, {})
-    if bins not in built:
-        built[bins] = TreeMatrix.of(design.for_trees(), design.features.tree_levels, bins)
-    return built[bins]
+    if (bins, with_terms) not in built:
+        built[bins, with_terms] = TreeMatrix.of(
+            design.for_trees(with_terms), design.features.tree_levels, bins
+        )
+    return built[bins, with_terms]
 
 
 def _new_booster(matrix: xgboost.DMatrix, parameters: Mapping[str, Any], seed: int) -> xgboost.Booster:

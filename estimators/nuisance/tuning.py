@@ -36,9 +36,13 @@ class Evidence:
         return self.statistic > _SIGNIFICANT
 
     @property
+    def gains(self) -> Floats:
+        """In held-out deviance."""
+        return 2 * self.score - self.variance
+
+    @property
     def best_for_prediction(self) -> int:
-        """The number of trees that gains most in held-out deviance."""
-        return 1 + int(np.argmax(2 * self.score - self.variance))
+        return 1 + int(self.gains.argmax())
 
     def best_for_estimation(self, share_held_out: float) -> int:
         """More trees than predict best, and the more the stronger the evidence.
@@ -57,5 +61,8 @@ def try_trees(boosting: Boosting, gradient: Floats, variance: Floats) -> Evidenc
     sums = np.zeros((2, TRIAL_TREES))
     for tree, added in enumerate(islice(boosting.rounds(), TRIAL_TREES)):
         centred = added[rows] - divide(variance @ added[rows], variance.sum())
-        sums[:, tree] = -gradient @ centred, variance @ centred**2
+        sums[:, tree:] = [[-gradient @ centred], [variance @ centred**2]]
+        # Once two trees in a row have found no split, no later one will.
+        if tree >= 2 and sums[1, tree] == sums[1, tree - 2]:
+            break
     return Evidence(*sums)

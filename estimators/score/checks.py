@@ -45,7 +45,8 @@ class Checks:
                 if name.endswith("instrument"):
                     self._overlap(name, predicted, getattr(self._patterns, nuisance.of))
             elif isinstance(nuisance, ShiftOdds):
-                predicted = np.clip(fit.model.predict(nuisance.design(self._patterns)), 0, 1)
+                design = nuisance.design(self._patterns)
+                predicted = np.clip(nuisance.predict(predictions.fits[name], design)[:, 0], 0, 1)
                 self._binary_fit(name, *nuisance.loss(self._patterns, subjects).totals(), predicted, 0.5)
             elif isinstance(nuisance, ConditionalDensity):
                 response, spread = nuisance.standardised(self._patterns.instrument), fit.tables["spread"][0]

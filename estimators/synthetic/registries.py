@@ -1,4 +1,4 @@
-"""Cohorts shaped like a registry's: sites, interactions, many covariates, or follow-up that ends on one day."""
+"""Cohorts shaped like a registry's: sites, interactions, many covariates, or one closing day."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -11,6 +11,8 @@ from scipy.special import expit, ndtri
 
 from ..arrays import Floats, total
 from .world import People, Quadratic, World
+
+_PREVALENCE = {f"diagnosis{number}": share for number, share in enumerate(np.linspace(0.002, 0.06, 200))}
 
 
 def _x(people: People, index: int) -> Floats:
@@ -196,19 +198,18 @@ class Diagnoses(_WithIndex):
     """Two hundred rare diagnoses, each of which confounds a little."""
 
     numbers = 1
-    _PREVALENCE = {f"diagnosis{number}": share for number, share in enumerate(np.linspace(0.002, 0.06, 200))}
 
     @property
     def options(self) -> dict[str, Any]:
-        return {"covariates": [*super().options["covariates"], *self._PREVALENCE]}
+        return {"covariates": [*super().options["covariates"], *_PREVALENCE]}
 
     def measured(self, generator: Generator, count: int) -> pd.DataFrame:
-        has = {name: np.int8(generator.random(count) < share) for name, share in self._PREVALENCE.items()}
+        has = {name: np.int8(generator.random(count) < share) for name, share in _PREVALENCE.items()}
         return super().measured(generator, count).join(pd.DataFrame(has))
 
     def index(self, people: People) -> Floats:
-        effects = 0.03 * (1 + np.arange(len(self._PREVALENCE)) % 10)
-        excess = (people.covariates[name].to_numpy() - share for name, share in self._PREVALENCE.items())
+        effects = 0.03 * (1 + np.arange(len(_PREVALENCE)) % 10)
+        excess = (people.covariates[name].to_numpy() - share for name, share in _PREVALENCE.items())
         return total(effect * each for effect, each in zip(effects, excess, strict=True))
 
 

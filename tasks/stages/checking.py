@@ -1,4 +1,4 @@
-"""The check of the final models: search their held-out residuals, and score again if they missed something."""
+"""Searches the final models' held-out residuals, and scores again if they missed something."""
 
 from collections.abc import Mapping, Sequence
 

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 
 from dask.delayed import Delayed
 
-from ivsurv.estimators.data.sample import Sample
+from ivsurv.estimators.data.sample import Sample, Split
 from ivsurv.estimators.nuisance.fitting import (
-    Outside,
     fit_step,
     material_key,
-    outside,
+    regression_from,
     screen,
+    split_at,
     start_from,
+    trees_to_grow,
     trial_folds,
     try_step,
-    with_trials,
 )
 from ivsurv.estimators.nuisance.learners import Start, Trial
 from ivsurv.estimators.nuisance.models import Fit, Material, Nuisance
@@ -55,19 +55,26 @@ class Fitting:
         """Every fit, building on those that are `known` from checkpoints."""
         fits = dict(known)
         for name, nuisance in self._plan.nuisances.items():
+            inherited: list[Delayed] = []
             for step in range(len(nuisance.draws)):
-                material = self._material(name, step)
-                trials = [
-                    defer(_try, self._remote_plan, key, material, *self._start(key, fits), anywhere=True)
-                    for key in (FitKey(0, fold, name, step) for fold in trial_folds(self._plan))
-                    if nuisance.has_trials
-                ]
+                material, trials = self._material(name, step), self._trials(name, step, fits)
                 for key in self.keys:
                     if (key.nuisance, key.step) == (name, step) and key not in fits:
-                        rows = self._outside(name, step, key.repeat, key.fold)
-                        inputs = key, material, rows, trials, *self._start(key, fits)
+                        split = self._split(name, step, key.repeat, key.fold)
+                        inputs = key, material, split, trials, inherited, *self._start(key, fits)
                         fits[key] = defer(_fit, self._remote_plan, *inputs, anywhere=True)
+                # A step that stops at the best prediction leaves its evidence for the next one to act on.
+                inherited = [] if nuisance.undersmooths(step) else trials
         return fits
+
+    def _trials(self, name: str, step: int, fits: Mapping[FitKey, Delayed]) -> list[Delayed]:
+        if not self._plan.nuisances[name].has_trials:
+            return []
+        material = self._material(name, step)
+        return [
+            defer(_try, self._remote_plan, key, material, *self._start(key, fits), anywhere=True)
+            for key in (FitKey(0, fold, name, step) for fold in trial_folds(self._plan))
+        ]
 
     def _start(self, key: FitKey, fits: Mapping[FitKey, Delayed]) -> tuple[list[Delayed], Delayed | None]:
         """The screens of a fit's fold, and the trunk if it builds on one."""
@@ -98,17 +105,17 @@ class Fitting:
             self._tasks[key] = defer(_material, self._remote_plan, name, step, self._sample)
         return self._tasks[key]
 
-    def _outside(self, name: str, step: int, repeat: int, fold: int) -> Delayed:
+    def _split(self, name: str, step: int, repeat: int, fold: int) -> Delayed:
         key = _nuisance(self._plan, name).draws[step], repeat, fold
         if key not in self._tasks:
-            self._tasks[key] = defer(outside, self._material(name, step), self._remote_plan, repeat, fold)
+            self._tasks[key] = defer(split_at, self._material(name, step), self._remote_plan, repeat, fold)
         return self._tasks[key]
 
     def _screens(self, repeat: int, fold: int) -> list[Delayed]:
         """What each model finds to matter, from its first step."""
         for name in self._plan.screened:
             if (name, repeat, fold) not in self._tasks:
-                inputs = self._material(name, 0), self._outside(name, 0, repeat, fold)
+                inputs = self._material(name, 0), self._split(name, 0, repeat, fold)
                 self._tasks[name, repeat, fold] = defer(
                     _screen_covariates, self._remote_plan, name, *inputs, anywhere=True
                 )
@@ -123,8 +130,8 @@ def _material(plan: Plan, name: str, step: int, sample: Sample) -> Material:
     return _nuisance(plan, name).material(sample, step)
 
 
-def _screen_covariates(plan: Plan, name: str, material: Material, rows: Outside) -> set[int]:
-    return screen(plan.screened[name], material, rows)
+def _screen_covariates(plan: Plan, name: str, material: Material, split: Split) -> set[int]:
+    return screen(plan.screened[name], material, split)
 
 
 def _start(plan: Plan, material: Material, screens: list[set[int]], trunk: Fit | None) -> Start:
@@ -145,10 +152,16 @@ def _fit(
     plan: Plan,
     key: FitKey,
     material: Material,
-    rows: Outside,
+    split: Split,
     trials: list[Trial | None],
+    inherited: list[Trial | None],
     screens: list[set[int]],
     trunk: Fit | None,
 ) -> Fit:
-    start = with_trials(_start(plan, material, screens, trunk), trials, plan, key.repeat, key.fold)
-    return fit_step(plan.nuisances[key.nuisance], key.step, material, rows, start)
+    nuisance = plan.nuisances[key.nuisance]
+    start = replace(
+        _start(plan, material, screens, trunk),
+        regression=regression_from(trials, plan, key.repeat, key.fold),
+        trees=max(trees_to_grow(nuisance, key.step, each, plan) for each in (trials, inherited)),
+    )
+    return fit_step(nuisance, key.step, material, split, start)

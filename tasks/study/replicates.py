@@ -146,7 +146,7 @@ def _truth(world: World, times: tuple[float, ...]) -> dict[tuple[str, str], Floa
 
 
 def _series(replicates: Sequence[Arrays]) -> Iterator[tuple[tuple[str, ...], dict[str, Floats]]]:
-    """For each estimator, quantity and group: the kept columns, `truth` and `misfit`, as replicates x times."""
+    """By estimator, quantity and group: the kept columns, `truth` and `misfit`, as replicates x times."""
     collected: dict[tuple[str, ...], list[Floats]] = {}
     for arrays in replicates:
         misfit = np.full(len(arrays["values"]), arrays["warned"][_WARNINGS.index("misfit")])
