@@ -1,21 +1,40 @@
-"""What `ivsurv study` does not measure: the cost of sampling, and the error over repeated looks."""
+"""What `ivsurv study` does not measure: DoubleML's error, the cost of sampling, and repeated looks."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from baselines import doubleml_effect
 from support import Finding
 
 import ivsurv
+from ivsurv.estimators.synthetic.random_structure import RandomStructure
 from ivsurv.tasks.study.designs import analysis_options, simulate
 
 _MILLION, _COHORTS = 1_000_000, 10
+_RANDOM_COHORTS, _TIME = {30_000: 50, 150_000: 10}, 6.0
 _TRIALS, _LOOKS, _SUBJECTS_A_LOOK = 1_000, 12, 100
 
 
 def _effect(cohort: pd.DataFrame, **options: object) -> pd.DataFrame:
     table = ivsurv.estimate(cohort, **options).table
     return table[table["quantity"] == "survival_difference"]
+
+
+def against_doubleml(_: int) -> Iterator[Finding]:
+    options = analysis_options("random") | {"times": [_TIME]}
+    for subjects, cohorts in _RANDOM_COHORTS.items():
+        errors = []
+        for seed in range(cohorts):
+            generator = np.random.default_rng([subjects, seed])
+            world = RandomStructure(censored=False).for_one_cohort(generator)
+            cohort = world.draw(subjects, generator)
+            (true,) = world.truth(np.array([_TIME]))["survival_difference", "all"]
+            ours = _effect(cohort, **options)["estimate"].item()
+            errors.append([ours - true, doubleml_effect(cohort, options["covariates"], _TIME) - true])
+        ours, theirs = np.sqrt(np.square(errors).mean(axis=0))
+        measure = f"RMSE against DoubleML's, {cohorts} uncensored `random` cohorts of {subjects:,}"
+        yield Finding(measure, f"{ours:.4f} against {theirs:.4f}", "lower", ours < theirs)
 
 
 def sampling(_: int) -> Iterator[Finding]:

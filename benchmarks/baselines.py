@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from doubleml import DoubleMLData, DoubleMLIIVM
+from sklearn.model_selection import KFold
 from xgboost import XGBClassifier
 
 FOLDS, INTERVALS, STEP = 5, 80, 100
@@ -43,6 +44,18 @@ def classifier_for_each_interval(cohort: pd.DataFrame, covariates: list[str], ev
                 XGBClassifier().fit(features[rows], label[rows]).predict_proba(features[held_out])
 
     return Sampled(work, len(sampled) / (FOLDS * INTERVALS))
+
+
+def doubleml_effect(cohort: pd.DataFrame, covariates: list[str], time: float) -> float:
+    """The compliers' difference in survival at one time, in a cohort with no censoring before it."""
+    frame = _as_numbers(cohort[[*covariates, "instrument", "treatment"]])
+    frame = frame.assign(alive=(cohort["time"] > time).astype(int))
+    data = DoubleMLData(frame, "alive", "treatment", covariates, "instrument")
+    model = DoubleMLIIVM(
+        data, XGBClassifier(), XGBClassifier(), XGBClassifier(), FOLDS, draw_sample_splitting=False
+    )
+    model.set_sample_splitting(list(KFold(FOLDS).split(frame)))
+    return float(model.fit().coef[0])
 
 
 def doubleml_for_each_time(cohort: pd.DataFrame, covariates: list[str]) -> Sampled:

@@ -24,6 +24,7 @@ BENCHMARKS = {
     "help": startup.help_and_errors,
     "demo": startup.demo,
     "projection": projection.larger_clusters,
+    "doubleml": accuracy.against_doubleml,
     "sampling": accuracy.sampling,
     "looks": accuracy.repeated_looks,
 }

@@ -26,7 +26,7 @@ _WORKS = {
     "Biometrika 1983;70:659-663.",
 }
 _LEARNERS = {
-    "xgboost": "a penalised regression with gradient-boosted trees (Chen and Guestrin 2016)",
+    "xgboost": "penalised regression",
     "parametric": "logistic and Cox regression",
     "forest": "random forests",
     "additive": "logistic and additive-hazards regression",
@@ -111,8 +111,26 @@ def _models(reading: Reading) -> Iterator[str]:
         else "no cross-fitting"
     )
     yield f"Nuisance models were fitted by {text.listed(learners)}, with {crossed}."
+    yield from _trees(reading)
     if reading.cohort["subjects"] > options.get("training_rows", reading.cohort["subjects"]):
         yield f"Each was fitted on at most {options['training_rows']:,} subjects, and all were scored."
+
+
+def _trees(reading: Reading) -> Iterator[str]:
+    boosted = [fit for fit in reading.diagnostics["nuisances"].values() if fit["learner"] == "xgboost"]
+    if not boosted:
+        return
+    trees = "Gradient-boosted trees (Chen and Guestrin 2016)"
+    # A result saved by version 0.2.0 or earlier does not say how many trees were kept.
+    if any("trees" not in fit for fit in boosted):
+        yield f"{trees} could be added to the regressions, where they improved the fit."
+        return
+    if with_trees := sum(fit["trees"] > 0 for fit in boosted):
+        yield f"{trees} were added to {with_trees} of the {len(boosted)} penalised regressions."
+    else:
+        yield "No gradient-boosted trees were added to the regressions."
+    if left_out := list(dict.fromkeys(name for fit in boosted for name in fit["left_out_of_trees"])):
+        yield f"No interaction was fitted for {text.listed(left_out)}, because of the number of levels."
 
 
 def _inference(reading: Reading) -> Iterator[str]:

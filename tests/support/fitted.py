@@ -1,5 +1,12 @@
 """The inside of an analysis, for tests of the score and of the learners."""
 
+import numpy as np
+from scipy.special import expit
+
+from ivsurv.estimators.data.columns import columns_of
+from ivsurv.estimators.data.features import Factor, Features
+from ivsurv.estimators.data.records import Patterns
+from ivsurv.estimators.nuisance.losses import Bernoulli
 from ivsurv.tasks.cohort.prepare import prepare_cohort
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.runtime.runner import LocalRunner
@@ -16,3 +23,18 @@ def fitted_folds(data, options):
     records, *by_fold = runner.collect([*planned.records, *fitting.by_fold(fitting.fits({}), 0)])
     ((_, pieces),) = Share(records, planned.plan, planned.spread, [Cut(0, 0, range(len(by_fold)))])
     return planned.plan, records, list(zip(pieces.values(), by_fold, strict=True))
+
+
+def design_of(numbers, *factors):
+    covariates = [*numbers.T, *(codes.astype(float) for codes in factors)]
+    columns = tuple(
+        column for place, values in enumerate(numbers.T) for column in columns_of(place, values, 0)
+    )
+    coded = tuple(Factor(numbers.shape[1] + place, codes.max() + 1) for place, codes in enumerate(factors))
+    return Features(columns, coded).design(
+        Patterns(covariates, np.zeros(len(numbers)), np.zeros(len(numbers)))
+    )
+
+
+def coin_tosses(rng, logit):
+    return Bernoulli(1.0 * (rng.random(len(logit)) < expit(logit)), np.ones(len(logit)))

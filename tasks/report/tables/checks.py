@@ -57,6 +57,7 @@ def fit_table(reading: Reading) -> Table:
     columns = {
         "Learner": [fit["learner"] for fit in fits.values()],
         "Blocks of time": [str(fit["blocks"]) if "hazard" in name else "" for name, fit in fits.items()],
+        "Trees": [str(fit.get("trees", "")) for fit in fits.values()],
         "Fitted on": [text.percent(fit.get("training_share"), 0) for fit in fits.values()],
         "Observed": [text.number(fit["observed"]) for fit in fits.values()],
         "Expected": [text.number(fit["expected"]) for fit in fits.values()],
@@ -64,6 +65,7 @@ def fit_table(reading: Reading) -> Table:
     }
     held_out = reading.folds > 1
     legend = (
+        "Trees are the most that any fold or block of time kept. "
         "Observed and expected outcomes should be close; a hazard's are counted only as far as the times "
         "asked for need. Gain is the log-likelihood gained over a model with no covariates, for each 1,000 "
         "subjects. Near zero means that there was little to learn, as with a randomised instrument; well "

@@ -3,24 +3,22 @@
 import numpy as np
 import pandas as pd
 import pytest
-import xgboost
 from lifelines import AalenAdditiveFitter, CoxPHFitter
-from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
+from support.fitted import coin_tosses, design_of
 
-from ivsurv.estimators.data.features import Column, Factor, Features, columns_of
+from ivsurv.estimators.data.columns import Column
+from ivsurv.estimators.data.features import Features
 from ivsurv.estimators.data.records import CENSORED, COMPETING, EVENT, Patterns
 from ivsurv.estimators.data.sample import Rates, Sample
 from ivsurv.estimators.data.subjects import Exits, Piece, Subjects
 from ivsurv.estimators.nuisance.hazards import Hazard, Leaving
 from ivsurv.estimators.nuisance.learners import Learner, Start
 from ivsurv.estimators.nuisance.linear import tuned_fit
-from ivsurv.estimators.nuisance.losses import Bernoulli
 from ivsurv.estimators.nuisance.models import Draw, Probability
 from ivsurv.estimators.nuisance.newton import minimise
-from ivsurv.estimators.nuisance.xgboost_internals import GAIN, evaluate, nodes_of
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +43,7 @@ def fit_all_blocks(data, make_nuisance):
     sample = Sample(Piece(patterns, subjects), np.zeros(len(data)), np.zeros((1, len(data))), Rates(1, 1))
     nuisance = make_nuisance(Features((Column(0, "value"), Column(1, "value"))), grid)
     material = nuisance.material(sample, 0)
-    exits = material.training.outside(0, None)[0]
+    exits = material.training.split(0, None).training
     return (
         grid,
         material.design,
@@ -117,21 +115,6 @@ def test_logistic_regression_agrees_with_scikit_learn(survival_data):
     np.testing.assert_allclose(fit.model.coefficients[:3], [*theirs.intercept_, *theirs.coef_[0]], atol=1e-4)
 
 
-def design_of(numbers, *factors):
-    covariates = [*numbers.T, *(codes.astype(float) for codes in factors)]
-    columns = tuple(
-        column for place, values in enumerate(numbers.T) for column in columns_of(place, values, 0)
-    )
-    coded = tuple(Factor(numbers.shape[1] + place, codes.max() + 1) for place, codes in enumerate(factors))
-    return Features(columns, coded).design(
-        Patterns(covariates, np.zeros(len(numbers)), np.zeros(len(numbers)))
-    )
-
-
-def coin_tosses(rng, logit):
-    return Bernoulli(1.0 * (rng.random(len(logit)) < expit(logit)), np.ones(len(logit)))
-
-
 @pytest.mark.parametrize("levels", [(30,), (30, 17)], ids=str)
 def test_factors_as_codes_give_the_ridge_fit_of_their_indicators(levels):
     rng = np.random.default_rng(0)
@@ -156,54 +139,6 @@ def test_the_few_covariates_that_matter_are_hardly_shrunk_and_others_findings_ar
     told = LogisticRegression(C=1e9).fit(design.values[:, 1:4], loss.successes)
     np.testing.assert_allclose(coefficients[1:4], told.coef_[0], rtol=0.05)
     assert penalties[1 + 50] == penalties[1] < 20 and np.median(penalties[: design.width]) > 1_000
-
-
-@pytest.mark.parametrize(
-    "shape",
-    [
-        lambda x: 1.5 * (x[:, 0] > 1),
-        lambda x: np.sign(x[:, 0] - 0.3) * (x[:, 1] > 0),
-        lambda x: x[:, 0] ** 2 / 2,
-    ],
-    ids=["step", "interaction", "bend"],
-)
-def test_the_default_learner_finds_what_a_line_misses(shape):
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(20_000, 3))
-    design, loss, truth = design_of(x), coin_tosses(rng, shape(x) - 0.5), expit(shape(x) - 0.5)
-    line, default = (
-        np.abs(Learner(name).fit(design, loss, Start()).predict(design) - truth).mean()
-        for name in ("parametric", "xgboost")
-    )
-    assert default < line / 2
-
-
-def test_it_grows_no_tree_on_noise():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(10_000, 5))
-    grown = [
-        Learner("xgboost").fit(design_of(x), coin_tosses(rng, x[:, 0]), Start()).rounds for _ in range(10)
-    ]
-    assert np.count_nonzero(grown) <= 1
-
-
-@pytest.mark.parametrize(
-    "parameters",
-    [
-        {"max_depth": 3},
-        {"max_depth": 8, "gamma": 2, "num_parallel_tree": 3, "subsample": 0.5},
-        {"gamma": 1e9},
-    ],
-    ids=str,
-)
-def test_our_reading_of_xgboosts_trees_predicts_as_xgboost_does(parameters):
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(1_500, 4)).round(1)
-    matrix = xgboost.QuantileDMatrix(x, np.sin(x).prod(axis=1) + rng.normal(size=len(x)))
-    booster = xgboost.train(parameters | {"base_score": 0, "nthread": 1}, matrix, 5)
-    np.testing.assert_allclose(evaluate(nodes_of(booster), x), booster.inplace_predict(x), atol=1e-5)
-    gains = booster.get_score(importance_type="total_gain")
-    assert nodes_of(booster)[:, GAIN].sum() == pytest.approx(sum(gains.values()), rel=1e-4)
 
 
 def test_whoever_has_an_event_is_not_at_risk_of_censoring_in_that_interval():

@@ -10,12 +10,14 @@ from support.closed_form import errors_in_se, rows
 import ivsurv
 from ivsurv.cli import main
 from ivsurv.estimators.synthetic.monte_carlo import KEPT, integrated
-from ivsurv.tasks.study.designs import WORLDS, truth
+from ivsurv.tasks.study.designs import simulate, truth, world_of
 
 
-@pytest.mark.parametrize("design", ["scenario-i", "additive", "continuous", "stepped"])
+@pytest.mark.parametrize(
+    "design", ["scenario-i", "additive", "continuous", "stepped", "random", "random-shift"]
+)
 def test_the_truth_is_the_effect_on_simulated_compliers(design):
-    world, rng, size = WORLDS[design], np.random.default_rng(1), 400_000
+    world, rng, size = world_of(design, 0), np.random.default_rng(1), 400_000
     people, noise = world.people(rng, size), rng.logistic(size=size)
     up, down = (people.instrument + world.shift, people.instrument - world.shift) if world.shift else (1, 0)
     complies = (noise < world.uptake_logit(people, up)) & (noise > world.uptake_logit(people, down))
@@ -26,6 +28,12 @@ def test_the_truth_is_the_effect_on_simulated_compliers(design):
     difference = 1.0 * treated - untreated
     error = difference.std() / np.sqrt(len(difference))
     assert truth(design, [15])[0] == pytest.approx(difference.mean(), abs=4 * error)
+
+
+def test_each_random_cohort_has_a_structure_and_a_truth_of_its_own():
+    pd.testing.assert_frame_equal(simulate("random", 500, 1), simulate("random", 500, 1))
+    assert len({simulate("random", 5_000, seed)["site"].nunique() for seed in range(3)}) > 1
+    assert truth("random", [6], seed=1) != truth("random", [6], seed=2)
 
 
 def test_a_simulated_file_is_analysed_with_its_own_options_to_its_own_truth(tmp_path):

@@ -18,8 +18,10 @@ from ivsurv.tasks.redaction import redact
 from ivsurv.tasks.result import FORMAT_VERSION, run_record
 from ivsurv.tasks.store import retries
 from ivsurv.tasks.store.storage import Folder
+from ivsurv.tasks.study.designs import analysis_options, simulate
 
-STORED = Path(__file__).parent / "stored-result-1"
+# Folders as the releases wrote them. They are never regenerated.
+STORED = [Path(__file__).parent / name for name in ("stored-result-1", "stored-result-1-from-0.2.0")]
 COLUMNS = {"time": "t", "event": "e", "instrument": "z", "treatment": "a"}
 AWKWARD_TEXT = [
     "all",
@@ -241,10 +243,11 @@ def test_credentials_are_cut_from_urls(text, shown):
     assert redact(text) == shown
 
 
-def test_a_result_stored_in_format_1_still_opens(tmp_path):
-    result = ivsurv.load(STORED)
+@pytest.mark.parametrize("stored", STORED, ids=lambda path: path.name)
+def test_a_result_stored_in_format_1_still_opens(stored, tmp_path):
+    result = ivsurv.load(stored)
     expected = pd.read_csv(
-        STORED / "estimates.csv", converters={"estimate": lambda cell: float(cell or "nan")}
+        stored / "estimates.csv", converters={"estimate": lambda cell: float(cell or "nan")}
     )
     np.testing.assert_array_equal(result.table["estimate"], expected["estimate"])
     assert result.run["format_version"] == 1
@@ -253,8 +256,23 @@ def test_a_result_stored_in_format_1_still_opens(tmp_path):
     assert result.plot().axes
 
     # Git on Windows converts line endings.
-    copy = shutil.copytree(STORED, tmp_path / "copy")
+    copy = shutil.copytree(stored, tmp_path / "copy")
     (copy / "diagnostics.json").write_bytes(
-        (STORED / "diagnostics.json").read_bytes().replace(b"\n", b"\r\n")
+        (stored / "diagnostics.json").read_bytes().replace(b"\n", b"\r\n")
     )
     assert_same(ivsurv.load(copy), result)
+
+
+def test_a_series_of_looks_stored_by_version_0_2_goes_on():
+    earlier = ivsurv.load(STORED[1])
+    options = analysis_options("competing") | {
+        "times": [2, 5, 10, 50],
+        "primary_time": 5,
+        "planned_events": 4000,
+        "modifiers": ["age"],
+        "bootstrap": 20,
+        "estimators": ["if-hazard", "naive-hazard"],
+        "by": "sex",
+    }
+    looks = ivsurv.estimate(simulate("competing", 3000, 1), **options, previous=earlier).diagnostics["looks"]
+    assert len(looks) == 3 and looks[:2] == earlier.diagnostics["looks"]

@@ -1,0 +1,93 @@
+"""The default learner's trees and interactions, against known truths and XGBoost's own predictions."""
+
+import io
+
+import numpy as np
+import pytest
+import xgboost
+from scipy.special import expit
+from support.fitted import coin_tosses, design_of
+
+from ivsurv.estimators.nuisance.learners import Learner, Start
+from ivsurv.estimators.nuisance.losses import Bernoulli
+from ivsurv.estimators.nuisance.models import Fit
+from ivsurv.estimators.nuisance.xgboost_internals import trees_of
+
+SUBJECTS, SITES = 30_000, 40
+BY_SITE = np.random.default_rng(1).normal(size=SITES)
+# Logits, of three numbers and a site.
+SHAPES = {
+    "a step": lambda x, site: 1.5 * (x[:, 0] > 1),
+    "a bend": lambda x, site: x[:, 0] ** 2 / 2,
+    "two-way": lambda x, site: np.sign(x[:, 0] - 0.3) * (x[:, 1] > 0),
+    "three-way": lambda x, site: 1.5 * (x > -0.3).all(axis=1),
+    "a slope by site": lambda x, site: BY_SITE[site] * x[:, 0],
+    "a step by site": lambda x, site: BY_SITE[site] * (x[:, 0] > 0.6) * 2,
+    "three-way with a site": lambda x, site: BY_SITE[site] * np.sign(x[:, 0] * x[:, 1]),
+}
+
+
+def cohort(shape, seed=0):
+    rng = np.random.default_rng(seed)
+    x, site = rng.normal(size=(SUBJECTS, 3)), rng.integers(SITES, size=SUBJECTS)
+    logit = shape(x, site) - 0.5
+    return design_of(x, site), coin_tosses(rng, logit), expit(logit)
+
+
+def evidence_for_trees(design, loss):
+    held_out = np.arange(SUBJECTS) % 5 == 0
+    parts = (Bernoulli(loss.successes * rows, loss.trials * rows) for rows in (~held_out, held_out))
+    return Learner("xgboost").trial(design, *parts, Start()).evidence
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_default_learner_finds_what_a_line_misses(shape):
+    design, loss, truth = cohort(SHAPES[shape])
+    evidence = evidence_for_trees(design, loss)
+    start = Start(trees=evidence.best_for_prediction * evidence.is_significant)
+    line, default = (
+        np.abs(Learner(name).fit(design, loss, start).predict(design) - truth).mean()
+        for name in ("parametric", "xgboost")
+    )
+    assert default < line / 2
+
+
+def test_held_out_subjects_give_no_evidence_for_trees_on_a_linear_model():
+    trials = [
+        evidence_for_trees(*cohort(lambda x, site: x[:, 0] + BY_SITE[site], seed)[:2]) for seed in range(10)
+    ]
+    assert sum(evidence.is_significant for evidence in trials) <= 1
+
+
+def test_a_fit_with_trees_and_interactions_is_restored_without_pickle():
+    design, loss, _ = cohort(SHAPES["a step by site"])
+    model = Learner("xgboost").fit(design, loss, Start(trees=4))
+    assert model.trees == 4 and len(model.boosted.interactions)
+    file = io.BytesIO()
+    np.savez(file, **Fit(model).to_arrays())
+    restored = Fit.from_arrays(dict(np.load(io.BytesIO(file.getvalue()), allow_pickle=False)))
+    np.testing.assert_array_equal(restored.model.predict(design), model.predict(design))
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"max_depth": 3},
+        {"max_depth": 8, "gamma": 2, "num_parallel_tree": 3, "subsample": 0.5},
+        {"max_depth": 6, "max_cat_to_onehot": 100},
+        {"gamma": 1e9},
+    ],
+    ids=str,
+)
+def test_our_reading_of_xgboosts_trees_predicts_as_xgboost_does(parameters):
+    rng = np.random.default_rng(0)
+    levels = np.array([0, 0, 0, 3, 70])
+    x = np.column_stack([rng.normal(size=(1_500, 3)).round(1), rng.integers(levels[3:], size=(1_500, 2))])
+    outcome = np.sin(x).prod(axis=1) + np.cos(x[:, 4]) + x[:, 3] + rng.normal(size=len(x))
+    matrix = xgboost.QuantileDMatrix(x, outcome, feature_types=list("qqqcc"), enable_categorical=True)
+    booster = xgboost.train(parameters | {"base_score": 0, "nthread": 1}, matrix, 5)
+    trees = trees_of(booster, levels)
+    np.testing.assert_allclose(trees.predict(x), booster.predict(matrix), atol=1e-5)
+    gains = booster.get_score(importance_type="total_gain")
+    theirs = [gains.get(f"f{column}", 0) for column in range(5)]
+    np.testing.assert_allclose(trees.gains_by_column(5), theirs, rtol=1e-4)
