@@ -95,11 +95,11 @@ def _boost_each_half(residuals: Residuals, is_odd: Flags, features: Features, se
         boosting = Boosting(matrix, lambda added: (gradient + variance * added, variance), {}, seed)
         return boosting, try_trees(boosting, residuals.gradient * ~rows, residuals.variance * ~rows)
 
-    boosters, evidence = zip(fitted_to(is_odd), fitted_to(~is_odd), strict=True)
-    both: Evidence = total(evidence)
+    halves = [fitted_to(is_odd), fitted_to(~is_odd)]
+    both: Evidence = total(evidence for _, evidence in halves)
     if not both.is_significant:
         return None
-    from_odd, from_even = (each.so_far().first(both.best_for_prediction) for each in boosters)
+    from_odd, from_even = (boosting.so_far().first(both.best_for_prediction) for boosting, _ in halves)
     return Correction(from_odd, from_even, _most_used([from_odd, from_even], features))
 
 

@@ -14,7 +14,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ..arrays import Floats, Ints, divide
+from ..arrays import Floats, Ints, divide, sum_by
 from ..compiling import compiled
 from ..data.features import MOST_LEVELS_AS_COLUMNS
 
@@ -59,7 +59,7 @@ class Interactions:
 
     def gains_by_column(self, count: int) -> Floats:
         gains = self.gains[:, None] * (self.parts[..., _SHAPE] != _EMPTY)
-        return np.bincount(self.parts[..., _COLUMN].ravel(), gains.ravel(), count)
+        return sum_by(self.parts[..., _COLUMN].ravel(), gains.ravel(), count)
 
     def and_then(self, other: "Interactions") -> "Interactions":
         return Interactions(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))

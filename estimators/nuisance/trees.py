@@ -145,7 +145,7 @@ class Boosting:
         added = start = self._interactions.predict(self._matrix.values)
         for tree in count():
             if self._alternates:
-                booster.set_param("colsample_bytree", self._share_of_others if tree % 2 else 1.0)
+                booster.set_param({"colsample_bytree": self._share_of_others if tree % 2 else 1.0})
             gradient, variance = self._derivatives(added)
             booster.boost(binned, tree, grad=gradient, hess=variance)
             added = start + booster.predict(binned, output_margin=True, validate_features=False)

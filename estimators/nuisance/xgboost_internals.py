@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xgboost
 
-from ..arrays import Flags, Floats, Ints
+from ..arrays import Flags, Floats, Ints, sum_by
 from ..compiling import compiled
 
 # The columns of `Trees.nodes`.
@@ -38,7 +38,7 @@ class Trees:
 
     def gains_by_column(self, count: int) -> Floats:
         """What the splits on each column gained in the training loss."""
-        return np.bincount(self.nodes[:, COLUMN].astype(int), self.nodes[:, GAIN], count)
+        return sum_by(self.nodes[:, COLUMN].astype(int), self.nodes[:, GAIN], count)
 
     def predict(self, values: Floats) -> Floats:
         """The sum over the trees for each row of `values`."""
