@@ -37,7 +37,7 @@ def misfit(scores: Sequence[Scores], rescored: Rescored, effect: Rows, plan: Pla
     move = after.value - before.value
     noise = np.sqrt(np.square(after.bucket_influence() - before.bucket_influence()).sum(axis=0))
     # An estimator without a standard error of its own is judged by the spread of its scores.
-    se = np.where(np.isfinite(effect["se"]), effect["se"], before.se)
+    se = effect.get("se", before.se)
     size = np.abs(divide(move, se))
     counts = (
         np.isfinite(effect["estimate"]) & (size >= _LARGE_MOVE) & (np.abs(move) > _SIGNIFICANT_MOVE * noise)
@@ -113,6 +113,8 @@ def many_levels(plan: Plan) -> Iterator[Caveat]:
 
 def influential(estimate: Estimate, effect: Rows, plan: Plan) -> Iterator[Caveat]:
     """A unit that dominates the variance dominates the bucket that it was pooled into."""
+    if "se" not in effect:
+        return
     squares = np.sort(np.square(estimate.bucket_influence()), axis=0)
     share = divide(squares[-_HANDFUL:].sum(axis=0), squares.sum(axis=0))
     has_many = np.minimum(plan.events, plan.at_risk.sum(axis=0)).clip(max=plan.units) >= _MANY

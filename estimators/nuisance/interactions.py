@@ -1,14 +1,14 @@
-"""Random effects for the interactions of a factor, such as a trend over time that differs by site.
+"""Random effects for the interactions that trees are slow to find, such as a trend that differs by site.
 
 Trees split on one variable at a time. If the slopes of many sites cancel, neither the site nor the year gains
-anything alone, and trees seldom start on the pair. Slopes that vary by level are easy to test for, so they
-are fitted first.
+anything alone, and trees seldom start on the pair. Nor do they start on two discrete columns, whose own
+effects the regression has fitted exactly. Such interactions are easy to test for, so they are fitted first.
 
-An interaction has three parts: a factor, and one or two other columns. Its categories are crossed into
-*cells*, and each cell has a slope on the product of its numbers. A number enters as a line, a step or a V.
+An interaction has two or three parts, each of which is a column. Its categories are crossed into *cells*, and
+each cell has a slope on the product of its numbers. A number enters as a line, a step or a V.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import combinations
 
@@ -26,9 +26,12 @@ _COLUMN, _CELLS, _SHAPE = range(3)
 _EMPTY, _CATEGORY, _LINE, _STEP, _V = range(5)
 _EMPTY_PART = (0, 1, _EMPTY)
 
-_MOST_INTERACTIONS, _MOST_PARTS_FOR_TRIPLES, _ROWS_IN_A_CELL = 8, 36, 2
-# The score statistic that a variance component must reach. Many are tested, and its distribution is skewed.
-_SIGNIFICANT = 5.0
+_MOST_INTERACTIONS, _MOST_PARTS_FOR_TRIPLES = 8, 36
+# So many discrete columns are crossed with each other, taking first those that vary most.
+_DISCRETE_IN_PAIRS, _DISCRETE_IN_TRIPLES = 20, 9
+_ROWS_FOR_COUNTING_VALUES = 1_000
+# In standard deviations. It allows for testing some hundreds of interactions.
+_SIGNIFICANT = 3.75
 # The penalty is this share of the one that would predict best, since shrinkage would leave confounding in.
 _UNDERSMOOTHING = 1 / 3
 # In standard deviations, and on the scale of the margin.
@@ -73,18 +76,29 @@ def fit_interactions(values: Floats, levels: Ints, derivatives: Derivatives) -> 
     fitted, candidates = Interactions(), _candidates(values, levels)
     while len(candidates) and len(fitted) < _MOST_INTERACTIONS:
         gradient, variance = derivatives(fitted.predict(values))
-        rows = np.flatnonzero(variance)
-        excess, squares, fourth_cumulant = _score_tests(
-            values.T.take(rows, axis=1), candidates, gradient[rows], variance[rows]
-        )
-        statistic = divide(excess, np.sqrt(2 * squares + fourth_cumulant))
-        best = statistic.argmax()
-        if statistic[best] < _SIGNIFICANT:
+        # More cells than the data have information would test for overdispersion and not for an interaction.
+        candidates = candidates[candidates[..., _CELLS].prod(axis=1) <= variance.sum()]
+        statistic, variance_of_slopes = _test(values, candidates, gradient, variance)
+        if statistic.max(initial=0) < _SIGNIFICANT:
             break
-        # The moment estimate of the slopes' variance is the excess over the squares.
-        penalty = _UNDERSMOOTHING * squares[best] / excess[best]
+        best = statistic.argmax()
+        penalty = _UNDERSMOOTHING / variance_of_slopes[best]
         fitted = fitted.and_then(_newton_step(values, candidates[best], penalty, gradient, variance))
     return fitted
+
+
+def _test(values: Floats, candidates: Ints, gradient: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """For each candidate, a statistic that is about standard normal, and the slopes' estimated variance."""
+    rows, renumbered = np.flatnonzero(variance), candidates.copy()
+    used, places = np.unique(candidates[..., _COLUMN], return_inverse=True)
+    renumbered[..., _COLUMN] = places.reshape(candidates.shape[:2])
+    observed, expected, squared_information, fourth_cumulant = _score_tests(
+        values.T[used].take(rows, axis=1), renumbered, gradient[rows], variance[rows]
+    )
+    # The sum of squared scores is nearly chi-squared, so its cube root is nearly normal.
+    spread = divide(np.sqrt(2 * squared_information + fourth_cumulant), 3 * expected)
+    statistic = divide(np.cbrt(divide(observed, expected)) - 1, spread)
+    return statistic, divide(observed - expected, squared_information)
 
 
 def refit_interactions(values: Floats, earlier: Interactions, derivatives: Derivatives) -> Interactions:
@@ -105,35 +119,51 @@ def _newton_step(
 
 def _candidates(values: Floats, levels: Ints) -> Ints:
     """Interactions x parts x fields."""
-    factors = np.flatnonzero(levels > MOST_LEVELS_AS_COLUMNS)
-    if not len(factors):
-        return Interactions().parts
+    some = values[:: max(len(values) // _ROWS_FOR_COUNTING_VALUES, 1)]
+    counts = [np.unique(column, return_counts=True)[1] for column in some.T]
     plain: list[_Part] = [
         (column, count, _CATEGORY) if count else (column, 1, _LINE) for column, count in enumerate(levels)
     ]
-    numbers = [column for column in np.flatnonzero(levels == 0) if len(np.unique(values[:1000, column])) > 2]
+    candidates = [*_with_a_factor(plain, counts), *_among_discrete_columns(plain, counts)]
+    return np.array(candidates, int).reshape(-1, 3, 3)
+
+
+def _with_a_factor(plain: list[_Part], counts: list[Ints]) -> Iterator[tuple[_Part, ...]]:
+    """`plain` has a part for each column, and `counts` the frequencies of that column's values."""
+    numbers = [column for column, _, shape in plain if shape == _LINE and len(counts[column]) > 2]
     shaped = plain + [(column, 1, shape) for column in numbers for shape in (_STEP, _V)]
     # With many columns there would be too many triples to test.
     in_triples = next((each for each in (shaped, plain) if len(each) <= _MOST_PARTS_FOR_TRIPLES), [])
-    partners = [(part, _EMPTY_PART) for part in shaped] + list(combinations(in_triples, 2))
-    candidates = np.array([(plain[factor], *pair) for factor in factors for pair in partners])
-    columns = np.where(candidates[..., _SHAPE] == _EMPTY, -1, candidates[..., _COLUMN])
-    distinct = (columns != np.roll(columns, 1, axis=1)).all(axis=1)
-    return candidates[distinct & (candidates[..., _CELLS].prod(axis=1) * _ROWS_IN_A_CELL <= len(values))]
+    for factor in (part for part in plain if part[_CELLS] > MOST_LEVELS_AS_COLUMNS):
+        for part in shaped:
+            if part[_COLUMN] != factor[_COLUMN]:
+                yield factor, part, _EMPTY_PART
+        for first, second in combinations(in_triples, 2):
+            if len({factor[_COLUMN], first[_COLUMN], second[_COLUMN]}) == 3:
+                yield factor, first, second
+
+
+def _among_discrete_columns(plain: list[_Part], counts: list[Ints]) -> Iterator[tuple[_Part, ...]]:
+    discrete = [part for part in plain if 1 < len(counts[part[_COLUMN]]) <= MOST_LEVELS_AS_COLUMNS]
+    discrete.sort(key=lambda part: counts[part[_COLUMN]].max())
+    for first, second in combinations(discrete[:_DISCRETE_IN_PAIRS], 2):
+        yield first, second, _EMPTY_PART
+    yield from combinations(discrete[:_DISCRETE_IN_TRIPLES], 3)
 
 
 @compiled
 def _score_tests(columns: Floats, candidates: Ints, gradient: Floats, variance: Floats) -> Floats:
-    """For each candidate, three sums over its cells.
+    """For each candidate, four sums over its cells.
 
-    They are of the squared score less its variance, of that variance squared, and of the fourth cumulant.
+    They are of the squared score, the information, the squared information and the fourth cumulant.
     """
-    sums = np.zeros((3, len(candidates)))
+    sums = np.zeros((4, len(candidates)))
     for place, parts in enumerate(candidates):
         score, information, fourth_cumulant = _sums_by_cell(columns, parts, gradient, variance)
-        sums[0, place] = (score**2 - information).sum()
-        sums[1, place] = (information**2).sum()
-        sums[2, place] = fourth_cumulant
+        sums[0, place] = (score**2).sum()
+        sums[1, place] = information.sum()
+        sums[2, place] = (information**2).sum()
+        sums[3, place] = fourth_cumulant
     return sums
 
 

@@ -97,6 +97,31 @@ def test_a_pattern_in_the_event_alone_biases_nothing_and_is_not_warned_of():
     assert not warning(parametric, "misfit")
 
 
+DISCRETE_PATTERNS = {
+    "two flags": lambda data: data["a"] == data["b"],
+    "three flags": lambda data: (data["a"] + data["b"] + data["c"]) % 2 == 0,
+    "two categories": lambda data: data["d"] == data["e"],
+    "a flag and a score": lambda data: (data["score"] > 1) == data["a"],
+}
+
+
+@pytest.mark.parametrize("pattern", DISCRETE_PATTERNS)
+def test_an_interaction_of_discrete_covariates_with_no_main_effects(pattern):
+    rng, size = np.random.default_rng(0), 20_000
+    values = rng.integers([2, 2, 2, 3, 3, 4], size=(size, 6))
+    data = pd.DataFrame(values, columns=[*"abcde", "score"]).astype({"d": "category", "e": "category"})
+    covariates, risk = list(data), DISCRETE_PATTERNS[pattern](data) - 0.5
+    instrument = rng.random(size) < expit(1.5 * risk)
+    data = data.assign(instrument=instrument, treatment=instrument & (rng.random(size) < 0.8))
+    data = data.assign(time=rng.exponential(8 * np.exp(-risk)), event=True)
+    default, parametric = (
+        ivsurv.estimate(data, **ROLES, covariates=covariates, learner=learner)
+        for learner in ("xgboost", "parametric")
+    )
+    assert errors_in_se(rows(default), 0).max() < 3 < errors_in_se(rows(parametric), 0).min()
+    assert warning(parametric, "misfit") and not warning(default, "misfit")
+
+
 def test_a_pattern_in_censoring():
     data, risk, rng = randomised(40_000)
     leaves = rng.exponential(10 * np.exp(-1.2 * risk * data["treatment"]))
