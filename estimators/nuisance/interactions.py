@@ -5,7 +5,8 @@ anything alone, and trees seldom start on the pair. Nor do they start on two dis
 effects the regression has fitted exactly. Such interactions are easy to test for, so they are fitted first.
 
 An interaction has two or three parts, each of which is a column. Its categories are crossed into *cells*, and
-each cell has a slope on the product of its numbers. A number enters as a line, a step or a V.
+each cell has a slope on the product of its numbers. A number enters as a line, a step or a V, or is cut into
+bins that count as categories.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,7 +24,7 @@ Derivatives = Callable[[Floats], tuple[Floats, Floats]]
 # A part is a column, its number of cells, and its shape. An interaction of two columns has an empty part.
 _Part = tuple[int, int, int]
 _COLUMN, _CELLS, _SHAPE = range(3)
-_EMPTY, _CATEGORY, _LINE, _STEP, _V = range(5)
+_EMPTY, _CATEGORY, _LINE, _STEP, _V, _BINNED = range(6)
 _EMPTY_PART = (0, 1, _EMPTY)
 
 _MOST_INTERACTIONS, _MOST_PARTS_FOR_TRIPLES = 8, 36
@@ -37,6 +38,8 @@ _UNDERSMOOTHING = 1 / 3
 # In standard deviations, and on the scale of the margin.
 _LARGEST_NUMBER, _LARGEST_EFFECT = 2.5, 2.0
 _MEAN_OF_V = 0.8  # for a standard normal number
+# The bins divide so many standard deviations on either side of the mean into equal parts.
+_NUMBERS_OF_BINS, _REACH_OF_BINS = (6, 16), 1.8
 
 
 @dataclass(frozen=True)
@@ -134,8 +137,9 @@ def _with_a_factor(plain: list[_Part], counts: list[Ints]) -> Iterator[tuple[_Pa
     shaped = plain + [(column, 1, shape) for column in numbers for shape in (_STEP, _V)]
     # With many columns there would be too many triples to test.
     in_triples = next((each for each in (shaped, plain) if len(each) <= _MOST_PARTS_FOR_TRIPLES), [])
+    binned = [(column, bins, _BINNED) for column in numbers for bins in _NUMBERS_OF_BINS]
     for factor in (part for part in plain if part[_CELLS] > MOST_LEVELS_AS_COLUMNS):
-        for part in shaped:
+        for part in shaped + binned:
             if part[_COLUMN] != factor[_COLUMN]:
                 yield factor, part, _EMPTY_PART
         for first, second in combinations(in_triples, 2):
@@ -191,6 +195,11 @@ def _cells_and_products(columns: Floats, parts: Ints) -> tuple[Ints, Floats]:
         if shape == _CATEGORY:
             for row in range(rows):
                 cell[row] = cell[row] * cells + np.int32(values[row])
+        elif shape == _BINNED:
+            middle, bins_in_a_unit = np.float32(cells / 2), np.float32(cells / 2 / _REACH_OF_BINS)
+            for row in range(rows):
+                place = min(max(middle + bins_in_a_unit * values[row], 0), cells - 1)
+                cell[row] = cell[row] * cells + np.int32(place)
         elif shape == _LINE:
             for row in range(rows):
                 product[row] *= min(max(values[row], -limit), limit)
