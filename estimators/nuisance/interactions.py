@@ -31,8 +31,8 @@ _MOST_INTERACTIONS, _MOST_PARTS_FOR_TRIPLES = 8, 36
 # So many discrete columns are crossed with each other, taking first those that vary most.
 _DISCRETE_IN_PAIRS, _DISCRETE_IN_TRIPLES = 20, 9
 _ROWS_FOR_COUNTING_VALUES = 1_000
-# In standard deviations. It allows for testing some hundreds of interactions.
-_SIGNIFICANT = 3.75
+# In standard deviations. The first allows for testing some hundreds of interactions.
+_SIGNIFICANT, _WORTH_RETESTING = 3.75, 1.0
 # The penalty is this share of the one that would predict best, since shrinkage would leave confounding in.
 _UNDERSMOOTHING = 1 / 3
 # In standard deviations, and on the scale of the margin.
@@ -87,6 +87,7 @@ def fit_interactions(values: Floats, levels: Ints, derivatives: Derivatives) -> 
         best = statistic.argmax()
         penalty = _UNDERSMOOTHING / variance_of_slopes[best]
         fitted = fitted.and_then(_newton_step(values, candidates[best], penalty, gradient, variance))
+        candidates = candidates[statistic > _WORTH_RETESTING]
     return fitted
 
 
