@@ -50,9 +50,10 @@ def estimate(
 
     checkpoints = checkpoints_for(parsed, None)
     with Cluster(parsed, threads_by_default=True) as cluster:
-        from ivsurv.tasks.stages.analysis import Analysis
+        from ivsurv.tasks.stages.analysis import analyse
+        from ivsurv.tasks.stages.execution import Execution
 
-        return Analysis(data, parsed, cluster.runner(data), checkpoints).run()
+        return analyse(data, parsed, Execution(cluster.runner(data), checkpoints))
 
 
 def _show_every_option() -> None:

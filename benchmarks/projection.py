@@ -17,7 +17,8 @@ from threadpoolctl import threadpool_limits
 import ivsurv
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.runtime.runner import OnResult
-from ivsurv.tasks.stages.analysis import Analysis
+from ivsurv.tasks.stages import analysis
+from ivsurv.tasks.stages.execution import Execution
 
 _DASK_SECONDS_A_TASK = 0.002
 _WORKERS = (1, 2, 8, 64)
@@ -45,11 +46,11 @@ class Recorder:
         self._waited_for: frozenset[int] = frozenset()
         self._resumed = time.perf_counter()
 
-    def start(self, jobs: Sequence[Delayed]) -> list[Delayed]:
+    def persist(self, jobs: Sequence[Delayed]) -> list[Delayed]:
         self._kept.update(zip((job.key for job in jobs), self._submit(jobs), strict=True))
         return list(jobs)
 
-    def collect(self, jobs: Sequence[Delayed], on_result: OnResult | None = None) -> list[Any]:
+    def compute(self, jobs: Sequence[Delayed], on_result: OnResult | None = None) -> list[Any]:
         values = self._submit(jobs)
         self._waited_for |= {self._places[job.key] for job in jobs}
         for position, value in enumerate(values if on_result else ()):
@@ -109,7 +110,7 @@ def _of_every_partition(steps: Sequence[Step], partitions: int) -> list[Step]:
 def _record(folder: str, options: dict[str, Any]) -> list[Step]:
     recorder = Recorder()
     with threadpool_limits(1):
-        Analysis(folder, parse_options(options), recorder).run()
+        analysis.analyse(folder, parse_options(options), Execution(recorder))
     return recorder.steps
 
 

@@ -1,7 +1,7 @@
 """Names for the array types, and the sums that everything else is made of."""
 
 from collections.abc import Iterable
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -14,23 +14,23 @@ Flags = NDArray[np.bool_]
 
 
 def sum_by(index: Ints, values: Floats, length: int) -> Floats:
-    """The sum of `values` for each index from 0 to `length` - 1."""
+    """Return the sum of `values` for each index from 0 to `length` - 1."""
     return np.bincount(index, values, length).astype(float, copy=False)
 
 
 def sum_from_end(values: Floats) -> Floats:
-    """Each entry plus all that follow it on the last axis: exits become numbers at risk."""
+    """Add to each entry all that follow it on the last axis. This turns exits into numbers at risk."""
     return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
 
 
 def divide(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Floats:
-    """The ratio, and `otherwise` where the denominator is zero."""
+    """Return the ratio, or `otherwise` where the denominator is zero."""
     ratio = np.full(np.broadcast(numerator, denominator).shape, otherwise, float)
     return np.divide(numerator, denominator, out=ratio, where=np.not_equal(denominator, 0))
 
 
 def total(parts: Iterable[Any]) -> Any:
-    """The sum, in order, of arrays, or of dicts or dataclasses of them. None stands for nothing."""
+    """Add up arrays, or dicts or dataclasses of them, in order. A part that is None is skipped."""
     present = [part for part in parts if part is not None]
     if len(present) < 2:
         return present[0] if present else None
@@ -39,5 +39,22 @@ def total(parts: Iterable[Any]) -> Any:
         keys = dict.fromkeys(key for part in present for key in part)
         return {key: total(part.get(key) for part in present) for key in keys}
     if is_dataclass(first) and not hasattr(first, "__add__"):
-        return type(first)(**total(vars(part) for part in present))  # type: ignore[misc]
+        return type(first)(**total(map(_fields_of, present)))  # type: ignore[misc]
     return sum(present[1:], first)
+
+
+def mean(parts: list[Any]) -> Any:
+    """Return the `total` of the parts, with every number in it divided by their count."""
+    return parts[0] if len(parts) == 1 else _divided(total(parts), len(parts))
+
+
+def _divided(value: Any, count: int) -> Any:
+    if isinstance(value, dict):
+        return {key: _divided(item, count) for key, item in value.items()}
+    if is_dataclass(value):
+        return type(value)(**_divided(_fields_of(value), count))  # type: ignore[misc]
+    return None if value is None else value / count
+
+
+def _fields_of(value: Any) -> dict[str, Any]:
+    return {field.name: getattr(value, field.name) for field in fields(value)}

@@ -1,13 +1,19 @@
-"""What can be said of a row of the table, or of a whole result. Codes are stored, so they never change."""
+"""The notes on a row of the table, and the warnings on a result. Their codes are stored, and never change."""
 
 from dataclasses import dataclass
 from enum import IntFlag
 from functools import cache
 
+import numpy as np
+
+from .arrays import Flags, Ints
+
 FEWEST_AT_RISK, FEW_AT_RISK = 5, 20
 
 
 class Note(IntFlag):
+    """A row's `note_code` is the sum of its notes."""
+
     ONE_ARM = 1
     BEYOND_FOLLOW_UP = 2
     TOO_THIN = 2**2
@@ -34,6 +40,7 @@ class Note(IntFlag):
     SMALL_CELL = 2**23
 
 
+TOO_FEW_SUBJECTS = Note.ONE_ARM | Note.TOO_SMALL
 # A row with one of these has no numbers.
 WITHHELD = (
     Note.ONE_ARM
@@ -84,17 +91,22 @@ _WORDS = {
 }
 
 
+def note_where(applies: Flags | bool, note: Note) -> Ints:
+    """Return the code of the `note` for each row to which it applies, and 0 for the others."""
+    return np.where(applies, int(note), 0)
+
+
 @cache
 def words(code: int) -> str:
-    """The notes in `code` as prose. A remark may leave braces, for the numbers of its row."""
+    """Write the notes in `code` as prose. Braces are left where a note quotes a number of its row."""
     return "; ".join(text for note, text in _WORDS.items() if code & note)
 
 
 @dataclass(frozen=True)
-class Caveat:
-    """A warning about the whole analysis, or if it is `fatal` the reason to refuse it."""
+class AnalysisWarning:
+    """A warning about the whole analysis. If it is `fatal`, the analysis is refused."""
 
     code: str
     text: str
     fatal: bool = False
-    subjects: float | None = None  # those whom it concerns, if it counts them
+    subjects: float | None = None  # how many it concerns, if that is known

@@ -7,32 +7,32 @@ from typing import Literal
 from .options.method import MethodOptions, Role
 from .quantities import HEADLINES, Headline
 
-# Montiel Olea and Pflueger's limit for a robust F statistic. The older 10 assumes constant variance.
+# Montiel Olea and Pflueger's limit for a robust first-stage F statistic. The older 10 assumes one variance.
 WEAK_F = 23
 MOST_LEVELS_DESCRIBED = 1_000
-# What stands in for a hazard's learner when there is nothing to adjust for.
+# The name of a hazard's learner when there is nothing to adjust for.
 LIFE_TABLE = "life table"
 _UNITS_IN_A_LARGE_STRATUM = 20
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """Which parts of the one score an estimator uses."""
+    """An estimator is declared by the parts of the doubly robust score that it uses."""
 
     name: str
     censoring: Literal["ignorable", "nonignorable"]
-    instrumented: bool = True  # otherwise the treatment stands in for the instrument
-    weighted: bool = True
-    regressed: bool = True
+    uses_instrument: bool = True  # If it does not, it compares the treated with the untreated.
+    uses_weighting: bool = True  # by the inverse probabilities of the instrument and of censoring
+    uses_regression: bool = True  # of the treatment and of the outcome
 
     @property
     def has_influence_function(self) -> bool:
-        """Only the whole score is insensitive to the nuisance fits, and so gives a standard error."""
-        return self.weighted and self.regressed
+        """Only the whole score is insensitive to the models' errors, and so has a standard error."""
+        return self.uses_weighting and self.uses_regression
 
-    def nuisance(self, name: str) -> str:
-        """Without an instrument the models condition on less, so they are other models."""
-        return name if self.instrumented else f"as_treated_{name}"
+    def model_name(self, name: str) -> str:
+        """Return this estimator's name for a nuisance model. An as-treated analysis has models of its own."""
+        return name if self.uses_instrument else f"as_treated_{name}"
 
 
 ESTIMATORS = {
@@ -40,32 +40,35 @@ ESTIMATORS = {
     for estimator in (
         Estimator("if-hazard", "ignorable"),
         Estimator("if", "nonignorable"),
-        Estimator("naive-hazard", "ignorable", instrumented=False),
-        Estimator("ipw", "nonignorable", regressed=False),
-        Estimator("plugin", "nonignorable", weighted=False),
+        Estimator("naive-hazard", "ignorable", uses_instrument=False),
+        Estimator("ipw", "nonignorable", uses_regression=False),
+        Estimator("plugin", "nonignorable", uses_weighting=False),
     )
 }
 
 
 def main_estimator(names: Iterable[str]) -> Estimator:
-    """The first that gives a complier effect with an interval of its own, or the nearest to that."""
+    """Return the first that gives a complier effect with a standard error, or the nearest to that."""
     estimators = (ESTIMATORS[name] for name in names)
-    return min(estimators, key=lambda each: (not each.instrumented, not each.has_influence_function))
+    return min(estimators, key=lambda each: (not each.uses_instrument, not each.has_influence_function))
 
 
 @dataclass(frozen=True)
 class Variable:
+    """A baseline covariate. A number has no `levels`."""
+
     name: str
-    levels: tuple[str, ...] = ()  # none for a number
+    levels: tuple[str, ...] = ()
 
     @property
     def labels(self) -> list[str]:
+        """The names of its rows in the table: one for each level, or its own name if it is a number."""
         return [f"{self.name}={level}" for level in self.levels[:MOST_LEVELS_DESCRIBED]] or [self.name]
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """How many subjects there are, and where the options name them, clusters and strata."""
+    """The numbers of subjects, clusters and strata. A *unit* is a cluster, or without clusters a subject."""
 
     subjects: int
     clusters: int | None = None
@@ -78,11 +81,8 @@ class Grouping:
 
     @property
     def units_within_strata(self) -> bool:
-        return (
-            bool(self.strata)
-            and self.clusters in (None, self.clusters_by_stratum)
-            and self.strata != self.units
-        )
+        is_nested = self.clusters in (None, self.clusters_by_stratum)
+        return bool(self.strata) and is_nested and self.strata != self.units
 
     @property
     def strata_within_clusters(self) -> bool:
@@ -90,69 +90,74 @@ class Grouping:
 
     @property
     def resamples_strata(self) -> bool:
-        """Resampling the few units of a small stratum would overstate the variance."""
+        """The bootstrap draws small strata whole, since resampling within them overstates the variance."""
         return self.units_within_strata and self.units < _UNITS_IN_A_LARGE_STRATUM * (self.strata or 0)
 
-    def freedom(self, clusters: float) -> float:
-        """The degrees of freedom of so many of the clusters. A stratum's mean takes one."""
-        taken = (self.strata or 0) * clusters / self.units if self.units_within_strata else 1
-        return max(clusters - max(taken, 1), 1)
+    def degrees_of_freedom(self, clusters: float) -> float:
+        """Return the degrees of freedom in so many of the clusters. Each stratum's mean uses up one."""
+        used_up = (self.strata or 0) * clusters / self.units if self.units_within_strata else 1
+        return max(clusters - max(used_up, 1), 1)
 
 
 class Settings(MethodOptions):
-    """The method's options, and what the cohort adds to them."""
+    """The method's options, and the facts about the cohort that every stage needs.
+
+    A covariate is referred to by its index in `variables`.
+    """
 
     variables: tuple[Variable, ...]
-    adjusts_for: Mapping[Role, tuple[int, ...]]  # places in `variables`
-    by: int | None
-    modifying: tuple[int, ...]
+    adjusts_for: Mapping[Role, tuple[int, ...]]
+    by_variable: int | None
+    modifier_variables: tuple[int, ...]
+    stratum_variables: tuple[int, ...]  # the covariates that are also named in `strata`
     competing: bool
+    binary_instrument: bool
     grouping: Grouping
-    in_strata: tuple[int, ...]  # the variables that are also among `strata`
 
     @property
     def clustered(self) -> bool:
         return self.grouping.clusters is not None
 
     @property
-    def stratified(self) -> bool:
-        return self.grouping.strata is not None
-
-    @property
     def probability_column(self) -> int | None:
-        """Where a known probability of assignment that varies stands among the covariates."""
+        """The index of the known propensity, which follows the covariates if it is given as a column."""
         return len(self.variables) if isinstance(self.instrument_probability, str) else None
 
     @property
     def saturated(self) -> bool:
         """With nothing to adjust for, every model is a table of counts, and needs no cross-fitting."""
-        return not (self.variables or self.shift or self.stratified) and self.probability_column is None
+        adjusts = bool(self.variables or self.grouping.strata) or self.probability_column is not None
+        return self.binary_instrument and not adjusts
 
     @property
-    def splits(self) -> int:
+    def folds_used(self) -> int:
         return 1 if self.saturated else self.folds
 
     @property
-    def rounds(self) -> int:
+    def repeats_used(self) -> int:
         return 1 if self.saturated else self.repeats
 
     @property
-    def chosen(self) -> list[Estimator]:
+    def all_estimators(self) -> list[Estimator]:
         return [ESTIMATORS[name] for name in self.estimators]
 
     @property
-    def main(self) -> Estimator:
+    def main_estimator(self) -> Estimator:
         return main_estimator(self.estimators)
 
     @property
     def subgroup_variables(self) -> list[int]:
-        """The categories within whose levels effects are estimated."""
-        places = dict.fromkeys((self.by, *self.modifying))
-        return [at for at in places if at is not None and self.variables[at].levels]
+        """The categorical covariates within whose levels the effects are estimated."""
+        indices = dict.fromkeys((self.by_variable, *self.modifier_variables))
+        return [index for index in indices if index is not None and self.variables[index].levels]
 
     @property
     def groups(self) -> list[str]:
-        return ["all", *(label for at in self.subgroup_variables for label in self.variables[at].labels)]
+        """The labels of the whole cohort and of each subgroup."""
+        return [
+            "all",
+            *(label for index in self.subgroup_variables for label in self.variables[index].labels),
+        ]
 
     @property
     def headline(self) -> Headline:

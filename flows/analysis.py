@@ -1,8 +1,7 @@
 """The flow of one analysis: a Prefect task for each stage, and for each batch of the bootstrap."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,7 +9,8 @@ from ivsurv.tasks.cluster.connect import Cluster
 from ivsurv.tasks.options import Options
 from ivsurv.tasks.redaction import redact
 from ivsurv.tasks.result import Result, headline, plain
-from ivsurv.tasks.stages.analysis import Analysis, Checked, Progress
+from ivsurv.tasks.stages.analysis import analyse
+from ivsurv.tasks.stages.execution import Execution, Progress
 from ivsurv.tasks.store.checkpoints import Checkpoints
 from ivsurv.tasks.store.storage import Folder
 
@@ -24,68 +24,43 @@ SHOWN_COLUMNS = ["estimator", "quantity", "time", "estimate", "se", "lower", "up
 class AnalysisRequest:
     data: Any
     options: Options
-    more_diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    truth: dict[str, list[float]] | None = None  # for a simulated cohort, the times and the true effect
 
 
-class AnalysisStages:
-    """The stages, for a flow to call in order."""
-
-    def __init__(
-        self,
-        data: Any,
-        options: Options,
-        cluster: Cluster,
-        checkpoints: Checkpoints | None,
-        progress: Progress | None = None,
-    ) -> None:
-        self._data = data
-        self._checkpoints = checkpoints
-        runner = stage("connect", lambda: cluster.runner(data))
-        self._analysis = Analysis(data, options, runner, checkpoints, FlowProgress(progress))
-
-    def prepare(self) -> Checked:
-        return stage("validate and partition", self._analysis.prepare)
-
-    def follow(self, last_look: Result) -> None:
-        stage("read the earlier looks", lambda: self._analysis.follow(last_look))
-
-    def estimate(self) -> Result:
-        analysis = self._analysis
-        stage("fit", analysis.fit)
-        stage("score", analysis.score)
-        stage("reduce", analysis.reduce)
-        for batch in analysis.bootstrap_batches():
-            label = f"bootstrap {batch.start + 1}-{batch.stop}"
-            stage("bootstrap", partial(analysis.bootstrap, batch), label)
-        result = analysis.result()
-        if isinstance(self._data, str | os.PathLike):
-            result.run["data"] = redact(os.fsdecode(self._data))
-        return result
-
-    def publish(self, result: Result, out: Folder | None) -> None:
-        if out:
-            stage("write results", lambda: result.save(out))
-            if self._checkpoints:
-                self._checkpoints.clear()
-        effects, lead = headline(result.table), result.diagnostics["lead_time"]
-        effects = effects.sort_values("time", key=lambda times: times != lead, kind="stable")
-        description = "The effect among compliers" + ("." if lead is None else f", first at time {lead:g}.")
-        show_table("ivsurv-estimates", plain(effects[SHOWN_COLUMNS].to_dict("records")), description)
+def connect(
+    data: Any, cluster: Cluster, checkpoints: Checkpoints | None, progress: Progress | None = None
+) -> Execution:
+    """Return an execution on the cluster, in which each stage is a task of the current flow."""
+    runner = stage("connect", lambda: cluster.runner(data))
+    return Execution(runner, checkpoints, FlowProgress(progress), tracker=stage)
 
 
-def analyse(
+def publish(result: Result, data: Any, out: Folder | None, checkpoints: Checkpoints | None) -> None:
+    """Record where the data came from, save the result, and show its estimates in Prefect."""
+    if isinstance(data, str | os.PathLike):
+        result.run["data"] = redact(os.fsdecode(data))
+    if out:
+        stage("write results", lambda: result.save(out))
+        if checkpoints:
+            checkpoints.clear()
+    effects, time = headline(result.table), result.diagnostics["lead_time"]
+    effects = effects.sort_values("time", key=lambda times: times != time, kind="stable")
+    description = "The effect among compliers" + ("." if time is None else f", first at time {time:g}.")
+    show_table("ivsurv-estimates", plain(effects[SHOWN_COLUMNS].to_dict("records")), description)
+
+
+def analyse_in_flow(
     request: AnalysisRequest,
     out: Folder | None,
     cluster: Cluster,
     checkpoints: Checkpoints | None,
     progress: Progress | None = None,
 ) -> Result:
-    """Every stage, inside the current flow."""
-    stages = AnalysisStages(request.data, request.options, cluster, checkpoints, progress)
-    stages.prepare()
-    result = stages.estimate()
-    result.diagnostics.update(plain(request.more_diagnostics))
-    stages.publish(result, out)
+    """Run every stage inside the current flow."""
+    result = analyse(request.data, request.options, connect(request.data, cluster, checkpoints, progress))
+    if request.truth:
+        result.diagnostics["truth"] = request.truth
+    publish(result, request.data, out, checkpoints)
     return result
 
 
@@ -98,4 +73,6 @@ def run_analysis(
 ) -> Result:
     # Options can quote the data's values, as a row filter does, so they go in run.json only.
     shown = {"data": request.data if isinstance(request.data, str) else "in memory", "out": str(out)}
-    return run_flow("ivsurv-analysis", shown, partial(analyse, request, out, cluster, checkpoints, progress))
+    return run_flow(
+        "ivsurv-analysis", shown, partial(analyse_in_flow, request, out, cluster, checkpoints, progress)
+    )

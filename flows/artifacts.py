@@ -2,12 +2,13 @@
 
 import math
 import time
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from prefect.artifacts import create_progress_artifact, create_table_artifact, update_progress_artifact
 
-from ivsurv.tasks.stages.analysis import Progress
+from ivsurv.tasks.stages.execution import Progress
 
 from .outage import send
 
@@ -38,7 +39,7 @@ class FlowProgress:
             self._bars[name] = create_progress_artifact(percent, description=description)
 
 
-def show_table(key: str, rows: list[dict[str, Any]], description: str) -> None:
+def show_table(key: str, rows: Sequence[Mapping[str, Any]], description: str) -> None:
     """The UI reads cells as Markdown, so `rows` must hold no text that came from the user."""
     if (step := math.ceil(len(rows) / SHOWN_ROWS)) > 1:
         description += f" One row in {step} is shown."

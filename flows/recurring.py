@@ -8,13 +8,16 @@ from prefect.states import Completed, State
 
 from ivsurv.tasks.changes import changes, dated_name, last_run
 from ivsurv.tasks.cluster.connect import Cluster
+from ivsurv.tasks.diagnostics import Changes
+from ivsurv.tasks.looks import earlier_looks
 from ivsurv.tasks.options.job import Job, anchor_locations, read_job
 from ivsurv.tasks.report.text import count
+from ivsurv.tasks.stages.analysis import analyse_cohort, prepare
 from ivsurv.tasks.store.checkpoints import checkpoints_for
 from ivsurv.tasks.store.publish import check_destination
 from ivsurv.tasks.store.storage import Folder
 
-from .analysis import AnalysisStages
+from .analysis import connect, publish
 from .artifacts import show_table
 from .outage import flow_body
 from .prefect_internals import surviving_a_lost_slot
@@ -49,26 +52,26 @@ def _analyse(job: Job, force: bool) -> State[Any]:
     check_destination(folder)
     checkpoints = checkpoints_for(job.options, out)
     with Cluster(job.options) as cluster:
-        stages = AnalysisStages(job.files.data, job.options, cluster, checkpoints)
-        cohort = stages.prepare()
+        execution = connect(job.files.data, cluster, checkpoints)
+        cohort = prepare(job.files.data, job.options, execution)
         earlier = stage("find the last result", lambda: last_run(out))
         if earlier and not force and earlier.is_of(cohort.fingerprint, job.options):
             return Completed(name="Skipped", message=f"Data and options are unchanged since {earlier.name}.")
-        if earlier and job.options.previous is None:
-            stages.follow(earlier.result)
-        result = stages.estimate()
+        previous = earlier.result if earlier and job.options.previous is None else job.options.previous
+        looks = stage("read the earlier looks", lambda: earlier_looks(previous, job.options))
+        result = analyse_cohort(cohort, looks, job.options, execution)
     if earlier:
         result.diagnostics["changes"] = stage("compare", lambda: changes(earlier, result))
-    stages.publish(result, folder)
+    publish(result, job.files.data, folder, checkpoints)
     if earlier:
         _show_changes(result.diagnostics["changes"])
     return Completed(message=f"Wrote {folder}.")
 
 
-def _show_changes(found: dict[str, Any]) -> None:
+def _show_changes(found: Changes) -> None:
     counts = [
-        f"{name} {count(found[name]['before'])} to {count(found[name]['after'])}"
-        for name in ("subjects", "events")
+        f"{name} {count(change['before'])} to {count(change['after'])}"
+        for name, change in (("subjects", found["subjects"]), ("events", found["events"]))
     ]
     options = ", ".join(found["options"]) or "none"
     text = f"Since {found['previous']}: {', '.join(counts)}. Options changed: {options}."

@@ -15,7 +15,7 @@ from .services import services
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ivsurv.tasks.stages.analysis import Progress
+    from ivsurv.tasks.stages.execution import Progress
 
 
 def run_study(

@@ -16,7 +16,7 @@ from ivsurv.tasks.store.checkpoints import checkpoints_for
 from ivsurv.tasks.store.publish import check_destination
 from ivsurv.tasks.store.storage import Folder, Location
 
-from .analysis import AnalysisRequest, analyse
+from .analysis import AnalysisRequest, analyse_in_flow
 from .outage import flow_body, outliving_outage, value_or_raise
 from .privacy import showing_originals
 
@@ -82,4 +82,4 @@ def _estimate(data: Any, options: Mapping[str, Any], out: Location | None) -> Re
         check_destination(folder)
     checkpoints = checkpoints_for(parsed, folder)
     with Cluster(parsed, threads_by_default=True) as cluster:
-        return analyse(AnalysisRequest(data, parsed), folder, cluster, checkpoints)
+        return analyse_in_flow(AnalysisRequest(data, parsed), folder, cluster, checkpoints)

@@ -3,10 +3,11 @@
 import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import ValidationError
 
+from .diagnostics import Changes
 from .errors import InputError
 from .options import Options
 from .result import Result, headline, load, plain
@@ -50,8 +51,8 @@ def last_run(out: Folder) -> EarlierRun | None:
     return None
 
 
-def changes(earlier: EarlierRun, result: Result) -> dict[str, Any]:
-    """`diagnostics["changes"]`, whose shape docs/results.md gives."""
+def changes(earlier: EarlierRun, result: Result) -> Changes:
+    """Return what differs between the last result and this one."""
     before, after = (headline(each.table).set_index(_ROW)["estimate"] for each in (earlier.result, result))
     estimates = before.to_frame("before").join(after.rename("after"), how="outer")
     estimates["change"] = estimates["after"] - estimates["before"]
@@ -70,5 +71,5 @@ def changes(earlier: EarlierRun, result: Result) -> dict[str, Any]:
     )
 
 
-def _count(result: Result, name: str) -> int | None:
+def _count(result: Result, name: Literal["subjects", "events"]) -> int | None:
     return result.diagnostics["cohort"][name]

@@ -14,13 +14,24 @@ import pandas as pd
 
 from ivsurv.estimators.data.small_cells import is_small
 
+from .diagnostics import Diagnostics
 from .result import plain
 
 _NOTHING = dict.fromkeys(("mean", "sd", "missing", "count", "percent"))
 _SPLITS = ("by_instrument", "by_treatment")
 
 
-def discreet_description(description: Any, least: int) -> tuple[Any, set[str], set[str]]:
+def without_small_cells(
+    table: pd.DataFrame, diagnostics: Diagnostics, least: int
+) -> tuple[pd.DataFrame, Diagnostics]:
+    """Return the table and the diagnostics, without whatever describes fewer than `least` subjects."""
+    description, unnamed, withheld = _safe_description(diagnostics["cohort"], least)
+    return _safe_table(table, unnamed, withheld), _safe_diagnostics(
+        {**diagnostics, "cohort": description}, unnamed, least
+    )
+
+
+def _safe_description(description: Any, least: int) -> tuple[Any, set[str], set[str]]:
     """The description; the labels that are too small to name; and those whose figures are withheld."""
     cohort = plain(description)
     cells = np.array([cell["subjects"] for cell in cohort["compliance"]]).reshape(2, 2)
@@ -42,7 +53,7 @@ def discreet_description(description: Any, least: int) -> tuple[Any, set[str], s
         ]
     cohort["baseline"] = baseline
     _withhold_counts(cohort, least)
-    cohort["ledger"] = list(_discreet_ledger(cohort["ledger"], unnamed, least))
+    cohort["ledger"] = list(_safe_ledger(cohort["ledger"], unnamed, least))
     return cohort, unnamed, withheld
 
 
@@ -108,7 +119,9 @@ def _gives_away(groups: list[Any], sizes: Sequence[int], least: int) -> tuple[bo
 
 
 def _withhold_counts(cohort: dict[str, Any], least: int) -> None:
-    statuses = ["events", "censored", *["competing_events"] * bool(cohort["competing_events"])]
+    statuses = ["events", "censored"]
+    if cohort["competing_events"]:
+        statuses.append("competing_events")
     hidden = _hidden([cohort[name] for name in statuses], least)
     subjects, events = (
         np.array([cell[name] for cell in cohort["compliance"]]) for name in ("subjects", "events")
@@ -137,7 +150,7 @@ def _withhold_counts(cohort: dict[str, Any], least: int) -> None:
         cohort["instrument_range"] = dict.fromkeys(cohort["instrument_range"])
 
 
-def _discreet_ledger(ledger: list[Any], unnamed: set[str], least: int) -> Iterator[Any]:
+def _safe_ledger(ledger: list[Any], unnamed: set[str], least: int) -> Iterator[Any]:
     """Its counts overlap those of the tables in many ways, so none stays exact."""
     for entry in ledger:
         levels = {
@@ -150,10 +163,10 @@ def _discreet_ledger(ledger: list[Any], unnamed: set[str], least: int) -> Iterat
 
 def rounded(counts: Any, least: int) -> Any:
     """To a multiple of `least`, with a small count as 0."""
-    return least * np.round(np.asarray(counts, float) / least) * ~is_small(counts, least)
+    return np.where(is_small(counts, least), 0.0, least * np.round(np.asarray(counts, float) / least))
 
 
-def discreet_table(table: pd.DataFrame, unnamed: set[str], withheld: set[str]) -> pd.DataFrame:
+def _safe_table(table: pd.DataFrame, unnamed: set[str], withheld: set[str]) -> pd.DataFrame:
     of_the_cohort = table["quantity"].isin(("complier_mean", "cohort_mean"))
     compared = {
         group
@@ -163,7 +176,7 @@ def discreet_table(table: pd.DataFrame, unnamed: set[str], withheld: set[str]) -
     return table[~(table["group"].isin(unnamed | compared) | (of_the_cohort & table["group"].isin(withheld)))]
 
 
-def discreet_diagnostics(diagnostics: dict[str, Any], unnamed: set[str], least: int) -> dict[str, Any]:
+def _safe_diagnostics(diagnostics: Diagnostics, unnamed: set[str], least: int) -> Diagnostics:
     """All but the cohort's description and the warnings, which were written with `min_cell` in mind."""
     found = plain(diagnostics)
     subjects, at_risk = found["cohort"]["subjects"], found["at_risk"]

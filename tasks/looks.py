@@ -2,17 +2,18 @@
 
 import os
 from collections.abc import Iterator
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from ivsurv.estimators.inference.spending import critical_value, spent_by
-from ivsurv.estimators.notes import Caveat
+from ivsurv.estimators.notes import AnalysisWarning
 from ivsurv.estimators.quantities import HEADLINES
 from ivsurv.estimators.settings import main_estimator
 
+from .diagnostics import Look
 from .errors import InputError
 from .options import Options
 from .result import Result, load
@@ -26,19 +27,8 @@ _PLAN = (
 )  # fmt: skip
 
 
-class Look(TypedDict):
-    events: int
-    estimate: float | None
-    se: float | None
-    # None where the look added no information, and then its limits are the last look's.
-    critical_value: float | None
-    spent: float  # in all, by this look
-    lower: float | None
-    upper: float | None
-
-
 def earlier_looks(previous: Any, options: Options) -> list[Look]:
-    """From the last look's `Result` or folder, if there is one. A change of the plan is refused."""
+    """Return the looks so far, from the last one's `Result` or folder. A change of the plan is refused."""
     if previous is None:
         return []
     if not isinstance(previous, Result | str | os.PathLike):
@@ -58,13 +48,13 @@ def earlier_looks(previous: Any, options: Options) -> list[Look]:
             "so the limits would not hold over all looks. Restore it, or start a new series: without "
             "`previous`, and on a schedule in a new `out`."
         )
-    return list(result.diagnostics["looks"])
+    return list(result.diagnostics["looks"] or [])
 
 
 def with_this_look(
     table: pd.DataFrame, events: int, earlier: list[Look], options: Options
 ) -> tuple[pd.DataFrame, list[Look]]:
-    """The table with `sequential_lower` and `sequential_upper` in its leading row, and all the looks."""
+    """Return the table with the sequential limits in its headline row, and all the looks."""
     assert options.planned_events
     labels = (
         main_estimator(options.estimators).name,
@@ -72,8 +62,8 @@ def with_this_look(
         "all",
         options.primary_time,
     )
-    leads = (table[["estimator", "quantity", "group", "time"]] == list(labels)).all(axis=1)
-    estimate, se, upper = table.loc[leads, ["estimate", "se", "upper"]].iloc[0]
+    is_headline = (table[["estimator", "quantity", "group", "time"]] == list(labels)).all(axis=1)
+    estimate, se, upper = table.loc[is_headline, ["estimate", "se", "upper"]].iloc[0]
     counted = [look for look in earlier if look["critical_value"]]
     errors = [look["se"] or 0.0 for look in counted]
     limits = [look["critical_value"] or 0.0 for look in counted]
@@ -86,12 +76,12 @@ def with_this_look(
     if spent > so_far and se < min(errors, default=np.inf):
         critical = critical_value([*errors, se], limits, spent - so_far)
         # With few clusters it widens by as much as the t interval does.
-        reach = critical * (upper - estimate) / special.ndtri((1 + options.confidence) / 2)
+        margin = critical * (upper - estimate) / special.ndtri((1 + options.confidence) / 2)
         look |= {
             "critical_value": critical,
             "spent": spent,
-            "lower": estimate - reach,
-            "upper": estimate + reach,
+            "lower": estimate - margin,
+            "upper": estimate + margin,
         }
     elif counted:
         look |= {"lower": counted[-1]["lower"], "upper": counted[-1]["upper"]}
@@ -99,12 +89,14 @@ def with_this_look(
     if np.isnan(lower) and not np.isnan(se):  # So early that there is nothing to spend.
         lower, upper = -np.inf, np.inf
     limited = table.assign(
-        sequential_lower=np.where(leads, lower, np.nan), sequential_upper=np.where(leads, upper, np.nan)
+        sequential_lower=np.where(is_headline, lower, np.nan),
+        sequential_upper=np.where(is_headline, upper, np.nan),
     )
     return limited, [*earlier, look]
 
 
-def look_caveats(looks: list[Look], options: Options) -> Iterator[Caveat]:
+def look_warnings(looks: list[Look], options: Options) -> Iterator[AnalysisWarning]:
+    """Warn if the last look spent none of the error."""
     *earlier, last = looks
     if last["critical_value"] is None and last["lower"] is not None:
         ended = any(
@@ -115,7 +107,7 @@ def look_caveats(looks: list[Look], options: Options) -> Iterator[Caveat]:
             if ended
             else "it adds no information to the last"
         )
-        yield Caveat(
+        yield AnalysisWarning(
             "spent_nothing",
             f"This look spends nothing, since {reason}. Its sequential limits are those of that look.",
         )

@@ -14,6 +14,7 @@ from pydantic import BaseModel
 
 from ivsurv.estimators.quantities import EFFECTS
 
+from .diagnostics import Diagnostics
 from .errors import InputError
 from .store.provenance import analysis_options, versions
 from .store.publish import RECORD, publish, read_file, read_record, to_json
@@ -43,7 +44,7 @@ class Result:
     """
 
     table: pd.DataFrame
-    diagnostics: dict[str, Any]
+    diagnostics: Diagnostics
     run: dict[str, Any]
 
     def __post_init__(self) -> None:

@@ -54,13 +54,19 @@ def run_job(make_request: Callable[[], "AnalysisRequest"], execution: ExecutionO
 
 
 def check(given: dict[str, Any]) -> None:
+    """Run the stages that come before any fit. It always uses this machine's threads, and never a cluster."""
     job = _job(given)
     with quiet_libraries(), Cluster(ExecutionOptions(), threads_by_default=True) as cluster:
         from ivsurv.tasks.cohort.describe.text import describe_text
-        from ivsurv.tasks.stages.analysis import Analysis
+        from ivsurv.tasks.cohort.prepare import prepare_cohort
+        from ivsurv.tasks.looks import earlier_looks
+        from ivsurv.tasks.stages.planning import plan_analysis
 
-        cohort = Analysis(job.files.data, job.options, cluster.runner()).prepare()
-        print(describe_text(cohort.description, cohort.warnings))
+        earlier_looks(job.options.previous, job.options)
+        runner = cluster.runner()
+        cohort = prepare_cohort(job.files.data, job.options, runner)
+        warnings = [warning.text for warning in plan_analysis(cohort, job.options, runner).warnings]
+        print(describe_text(cohort.description, [*warnings, *cohort.warnings]))
 
 
 def serve(given: dict[str, Any]) -> None:

@@ -34,7 +34,7 @@ def demo(given: dict[str, Any]) -> None:
         return AnalysisRequest(
             designs.simulate(DEMO_DESIGN, chosen.subjects, chosen.seed),
             parse_options(options | own_options(ExecutionOptions, given)),
-            {"truth": _truth(DEMO_DESIGN, list(DEMO_TIMES), chosen.seed)},
+            _truth(DEMO_DESIGN, list(DEMO_TIMES), chosen.seed),
         )
 
     run_job(make_request, execution, chosen.out)

@@ -1,1 +1,1 @@
-"""A cohort as the method sees it: patterns, subjects, features and the time grid."""
+"""A cohort as the method sees it: covariate patterns, subjects, features, folds and the time grid."""

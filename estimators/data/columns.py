@@ -53,6 +53,7 @@ class Column:
     normal_scores: NormalScores | None = None
 
     def write(self, patterns: Patterns, feature: Floats) -> None:
+        """Fill `feature` with this column's value for each pattern."""
         values = patterns.covariates[self.covariate]
         if self.kind == "value":
             values = self.normal_scores(values) if self.normal_scores else values
@@ -68,7 +69,7 @@ def _standardise(values: Floats, low: float, high: float, centre: float, scale: 
 
 
 def columns_of(covariate: int, values: Floats, levels: int, robust: bool = False) -> list[Column]:
-    """From a sample of the covariate in random order; `levels` is 0 for a number.
+    """Choose a covariate's columns from a sample of it in random order. `levels` is 0 for a number.
 
     In a `robust` column no extreme value can sway a linear model: a number with a long tail is replaced by
     its normal scores, and any other is kept within the range of the sample.
@@ -79,7 +80,8 @@ def columns_of(covariate: int, values: Floats, levels: int, robust: bool = False
         return [Column(covariate, "level", int(level), _centre_of(shares[level])) for level in others]
     known, columns = ~np.isnan(values), []
     if not known.all():
-        columns += [Column(covariate, "missing", centre=_centre_of(1 - known.mean()))] if known.any() else []
+        if known.any():
+            columns.append(Column(covariate, "missing", centre=_centre_of(1 - known.mean())))
         values = values[known]
     if not len(values) or (lowest := float(values.min())) == (highest := float(values.max())):
         return columns
@@ -96,7 +98,7 @@ def columns_of(covariate: int, values: Floats, levels: int, robust: bool = False
 
 
 def _centre_of(share: float) -> float:
-    """Of an indicator. A rare one stays 0 in most rows, which lets the fits skip them."""
+    """Return the centre of an indicator. A rare one stays 0 in most rows, which lets the fits skip them."""
     return 0.0 if share < _RARE else share
 
 

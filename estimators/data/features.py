@@ -34,17 +34,20 @@ class TreeColumn:
 
     covariate: int | None  # None for the instrument, the treatment or their product
     levels: int  # 0 for a number
-    places: tuple[int, ...] = ()  # the columns of the matrix that it is made from
+    indices: tuple[int, ...] = ()  # the columns of the matrix that it is made from
     factor: int | None = None  # or else the factor that it is
 
 
-def mean_and_spread(values: Floats, weights: Floats) -> tuple[float, float]:
+def mean_and_sd(values: Floats, weights: Floats) -> tuple[float, float]:
+    """Return the weighted mean and standard deviation."""
     mean = float((values * weights).sum() / weights.sum())
     return mean, float(np.sqrt(((values - mean) ** 2 * weights).sum() / weights.sum()))
 
 
 @dataclass(frozen=True)
 class Features:
+    """What one model adjusts for. The *terms* are the instrument, the treatment and their product."""
+
     columns: tuple[Column, ...]
     factors: tuple[Factor, ...] = ()
     terms: tuple[Term, ...] = ()
@@ -52,19 +55,19 @@ class Features:
     instrument_scale: float = 1.0
 
     @property
-    def free(self) -> int:
-        """The matrix starts with this many columns for the constant and the terms."""
+    def leading_columns(self) -> int:
+        """The number of columns at the start of the matrix that hold the constant and the terms."""
         return 1 + len(self.terms)
 
     @cached_property
     def knots(self) -> Floats:
-        """For each column of the matrix; NaN where it cannot bend."""
+        """The knots of each column's linear spline, as columns x knots. They are NaN if it has no spline."""
         none = (np.nan,) * len(KNOTS)
-        return np.array([none] * self.free + [column.knots or none for column in self.columns])
+        return np.array([none] * self.leading_columns + [column.knots or none for column in self.columns])
 
     @cached_property
     def levels(self) -> list[slice]:
-        """Each factor's coefficients."""
+        """Where each factor's coefficients stand among all the coefficients."""
         ends = np.cumsum([len(self.knots) + self.knots.size, *(factor.levels for factor in self.factors)])
         return list(map(slice, ends[:-1], ends[1:]))
 
@@ -75,18 +78,18 @@ class Features:
 
     @cached_property
     def tree_columns(self) -> list[TreeColumn]:
-        found = [TreeColumn(None, 0, (place,)) for place in range(1, self.free)]
+        found = [TreeColumn(None, 0, (index,)) for index in range(1, self.leading_columns)]
         levels_of: dict[int, list[int]] = {}
-        for place, column in enumerate(self.columns, self.free):
+        for index, column in enumerate(self.columns, self.leading_columns):
             if column.kind == "level":
-                levels_of.setdefault(column.covariate, []).append(place)
+                levels_of.setdefault(column.covariate, []).append(index)
             else:
-                found.append(TreeColumn(column.covariate, 0, (place,)))
+                found.append(TreeColumn(column.covariate, 0, (index,)))
         # The commonest level has no column of its own.
         found += [TreeColumn(covariate, 1 + len(own), tuple(own)) for covariate, own in levels_of.items()]
         return found + [
-            TreeColumn(factor.covariate, factor.levels, factor=place)
-            for place, factor in enumerate(self.factors)
+            TreeColumn(factor.covariate, factor.levels, factor=index)
+            for index, factor in enumerate(self.factors)
             if factor.levels <= MOST_LEVELS_IN_TREES
         ]
 
@@ -94,30 +97,35 @@ class Features:
     def tree_levels(self) -> Ints:
         return np.array([column.levels for column in self.tree_columns], int)
 
-    def design(self, patterns: Patterns, shifts: Sequence[float] = (0.0,)) -> "Design":
-        """The patterns once for each shift of the instrument, one copy under another."""
-        values = np.empty((self.free + len(self.columns), len(shifts), len(patterns)))
+    def matrix(self, patterns: Patterns, instrument_offsets: Sequence[float] = (0.0,)) -> "DesignMatrix":
+        """Return the design matrix, with one copy of the patterns for each offset of the instrument."""
+        values = np.empty((self.leading_columns + len(self.columns), len(instrument_offsets), len(patterns)))
         values[0] = 1.0
-        for place, column in enumerate(self.columns, self.free):
-            column.write(patterns, values[place, 0])
-        values[self.free :, 1:] = values[self.free :, :1]
-        for copy, shift in enumerate(shifts):
-            self.write_terms(patterns.instrument + shift, patterns.treatment, values[:, copy].T)
+        for index, column in enumerate(self.columns, self.leading_columns):
+            column.write(patterns, values[index, 0])
+        values[self.leading_columns :, 1:] = values[self.leading_columns :, :1]
+        for copy, offset in enumerate(instrument_offsets):
+            self.write_terms(patterns.instrument + offset, patterns.treatment, values[:, copy].T)
         codes = [
-            np.tile(patterns.covariates[each.covariate].astype(np.intp), len(shifts)) for each in self.factors
+            np.tile(patterns.covariates[each.covariate].astype(np.intp), len(instrument_offsets))
+            for each in self.factors
         ]
-        return Design(self, values.reshape(len(values), -1).T, codes)
+        return DesignMatrix(self, values.reshape(len(values), -1).T, codes)
 
     def write_terms(self, instrument: Floats | float, treatment: Floats | float, values: Floats) -> None:
+        """Set the instrument and the treatment in `values`, which is rows x columns."""
         scaled = (instrument - self.instrument_centre) / self.instrument_scale
         by_term = {"instrument": scaled, "treatment": treatment, "interaction": scaled * treatment}
-        for place, term in enumerate(self.terms, 1):
-            values[:, place] = by_term[term]
+        for index, term in enumerate(self.terms, 1):
+            values[:, index] = by_term[term]
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    """A linear model of it has a coefficient for each column, each knot of each column, and each level."""
+class DesignMatrix:
+    """The `values` are rows x columns, and the `codes` give each row's level of each factor.
+
+    A linear model has a coefficient for each column, then for each knot of each column, then for each level.
+    """
 
     features: Features
     values: Floats
@@ -140,96 +148,101 @@ class Design:
         return self.levels[-1].stop if self.levels else self.first_level
 
     def hinges(self, column: int) -> slice:
+        """Say where the coefficients of a column's spline stand. A *hinge* is max(value - knot, 0)."""
         return slice(self.width + column * len(KNOTS), self.width + (column + 1) * len(KNOTS))
 
-    def margin(self, coefficients: Floats) -> Floats:
-        margin = _margin(self.values.T, self.features.knots, coefficients)
+    def linear_predictor(self, coefficients: Floats) -> Floats:
+        """Return the linear predictor of each row."""
+        eta = _linear_predictor(self.values.T, self.features.knots, coefficients)
         for levels, codes in zip(self.levels, self.codes, strict=True):
             if coefficients[levels].any():
-                margin += coefficients[levels][codes]
-        return margin
+                eta += coefficients[levels][codes]
+        return eta
 
     @cached_property
-    def matrix(self) -> Floats | sparse.csr_array:
+    def compact_values(self) -> Floats | sparse.csr_array:
         """`values`, in sparse form if they are mostly rare indicators."""
         some = self.values[:1_000]
         return _sparse(self.values) if np.count_nonzero(some) < _SPARSE * some.size else self.values
 
     def basis(self, used: Ints) -> Floats | sparse.csr_array:
-        """The columns and the hinges that these coefficients multiply."""
+        """Return the columns and the hinges that the `used` coefficients multiply, as rows x used."""
         if len(used) == self.width == used[-1] + 1:
-            return self.matrix
-        if not isinstance(self.matrix, sparse.csr_array):
+            return self.compact_values
+        if not isinstance(self.compact_values, sparse.csr_array):
             return self._dense_basis(used)
         hinges = _sparse(self._dense_basis(used[used >= self.width]))
-        return sparse.hstack([self.matrix[:, used[used < self.width]], hinges], format="csr")
+        return sparse.hstack([self.compact_values[:, used[used < self.width]], hinges], format="csr")
 
     def _dense_basis(self, used: Ints) -> Floats:
         basis = np.empty((len(used), len(self.values)))
-        for row, place in zip(basis, used, strict=True):
-            if place < self.width:
-                row[:] = self.values[:, place]
+        for row, index in zip(basis, used, strict=True):
+            if index < self.width:
+                row[:] = self.values[:, index]
             else:
-                column, knot = divmod(place - self.width, len(KNOTS))
+                column, knot = divmod(index - self.width, len(KNOTS))
                 np.maximum(self.values[:, column] - self.features.knots[column, knot], 0, out=row)
         return basis.T
 
     @cached_property
     def membership(self) -> sparse.csr_array:
-        """Levels x rows."""
+        """The indicators of the factors' levels, as levels x rows."""
         level = np.concatenate(
-            [codes + at.start - self.first_level for at, codes in zip(self.levels, self.codes, strict=True)]
+            [
+                codes + span.start - self.first_level
+                for span, codes in zip(self.levels, self.codes, strict=True)
+            ]
         )
-        places = level, np.tile(np.arange(len(self.values)), len(self.codes))
+        indices = level, np.tile(np.arange(len(self.values)), len(self.codes))
         return sparse.csr_array(
-            (np.ones(len(level)), places), (self.size - self.first_level, len(self.values))
+            (np.ones(len(level)), indices), (self.size - self.first_level, len(self.values))
         )
 
     def for_trees(self, with_terms: bool = True) -> Floats:
-        """Rows x `Features.tree_columns`. A category is the code of its level, and a term left out is 0."""
+        """Return rows x `Features.tree_columns`. A category is its level's code, and a term left out is 0."""
         columns = self.features.tree_columns
-        matrix = np.zeros((len(columns), len(self.values)), np.float32)
-        for values, column in zip(matrix, columns, strict=True):
+        by_column = np.zeros((len(columns), len(self.values)), np.float32)
+        for values, column in zip(by_column, columns, strict=True):
             if column.factor is not None:
                 values[:] = self.codes[column.factor]
             elif column.levels:
-                for code, place in enumerate(column.places, 1):
-                    values[self.values[:, place] > 0] = code
+                for code, index in enumerate(column.indices, 1):
+                    values[self.values[:, index] > 0] = code
             elif with_terms or column.covariate is not None:
-                values[:] = self.values[:, column.places[0]]
-        return matrix.T
+                values[:] = self.values[:, column.indices[0]]
+        return by_column.T
 
     def with_effects(self, effects: Floats) -> Floats:
-        """The matrix, and each factor as one more column: the `effects` of its levels in a linear model."""
+        """Return the values, with one more column for each factor that holds the `effects` of its levels."""
         if not len(effects):
             return self.values
         columns = [
-            effects[at.start - self.first_level :][codes]
-            for at, codes in zip(self.levels, self.codes, strict=True)
+            effects[span.start - self.first_level :][codes]
+            for span, codes in zip(self.levels, self.codes, strict=True)
         ]
         return np.column_stack([self.values, *columns])
 
 
 def _sparse(values: Floats) -> sparse.csr_array:
-    """Several times quicker than SciPy's own conversion, for a matrix that is stored by column."""
-    places = np.flatnonzero(values.T != 0)
-    column, row = np.divmod(places, len(values))
-    return sparse.csr_array((values.T.ravel()[places], (row, column)), values.shape)
+    """This is several times quicker than SciPy's own conversion, for a matrix that is stored by column."""
+    indices = np.flatnonzero(values.T != 0)
+    column, row = np.divmod(indices, len(values))
+    return sparse.csr_array((values.T.ravel()[indices], (row, column)), values.shape)
 
 
 @compiled
-def _margin(columns: Floats, knots: Floats, coefficients: Floats) -> Floats:
+def _linear_predictor(columns: Floats, knots: Floats, coefficients: Floats) -> Floats:
     """Unlike a BLAS product, it skips zeros and gives a row the same bits wherever the row stands."""
     width, rows = columns.shape
-    margin = np.zeros(rows)
+    eta = np.zeros(rows)
     for column in range(width):
         values, slope = columns[column], coefficients[column]
         if slope != 0:
             for row in range(rows):
-                margin[row] += slope * values[row]
-        for place in range(knots.shape[1]):
-            knot, slope = knots[column, place], coefficients[width + column * knots.shape[1] + place]
+                eta[row] += slope * values[row]
+        for index in range(knots.shape[1]):
+            knot, slope = knots[column, index], coefficients[width + column * knots.shape[1] + index]
             if slope != 0:
                 for row in range(rows):
-                    margin[row] += slope * max(values[row] - knot, 0.0)
-    return margin
+                    eta[row] += slope * max(values[row] - knot, 0.0)
+    return eta

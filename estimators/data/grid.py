@@ -1,7 +1,7 @@
-"""The internal time grid, and its blocks.
+"""The time grid on which hazards are estimated, and the blocks of time that share a fit.
 
-Interval k is (grid[k - 1], grid[k]], and interval 0 is time 0 alone. The grid comes from the data;
-the times that a user asks for are added to it, and never set the accuracy.
+Interval k is (grid[k - 1], grid[k]], and interval 0 is time 0 alone. The grid comes from the data.
+The times that a user asks for are added to it, so they never make it coarser.
 """
 
 import math
@@ -19,20 +19,22 @@ _COHORT_SHARE, _RISK_SET_SHARE = 1 / 64, 1 / 10
 _TIED = 2.5e-7
 _EVEN_STEPS = 24
 _MOST_EXACT_TIMES = 128
-# Blocks grow as the root of the events, since each learns the covariates' effects afresh.
+# The number of blocks grows as the root of the number of events, since each has its own coefficients.
 _EVENTS_FOR_ONE_BLOCK, _MOST_BLOCKS = 500, 8
-# More than any interval can hold but through ties.
-_PILE_SHARE = 0.05
+# Only tied times can put so large a share of the cohort in one interval.
+_SHARE_OF_A_LARGE_TIE = 0.05
 
 
-def _slack(times: Floats, last: float) -> Floats:
+def _tolerance(times: Floats, last: float) -> Floats:
     return _TIED * times + 1e-12 * last
 
 
 def internal_grid(sorted_times: Floats, exact: bool) -> Floats:
-    """Every time if there are few, or if `exact`; otherwise times close enough in rank and in length."""
-    slack = _slack(sorted_times, sorted_times[-1])
-    distinct = sorted_times[np.append(np.diff(sorted_times) > slack[1:], True) & (sorted_times > slack)]
+    """Return every distinct time if there are few or if `exact` is set, and otherwise enough of them."""
+    tolerance = _tolerance(sorted_times, sorted_times[-1])
+    distinct = sorted_times[
+        np.append(np.diff(sorted_times) > tolerance[1:], True) & (sorted_times > tolerance)
+    ]
     if exact or len(distinct) <= _MOST_EXACT_TIMES:
         return np.append(0.0, distinct)
     subjects = len(sorted_times)
@@ -45,17 +47,17 @@ def internal_grid(sorted_times: Floats, exact: bool) -> Floats:
 
 
 def first_reaching(grid: Floats, times: Floats) -> Ints:
-    """For each time, the first point of the grid that is later or tied with it."""
-    return np.searchsorted(grid, times - _slack(times, grid[-1]))
+    """Return for each time the index of the first point of the grid that is later or tied with it."""
+    return np.searchsorted(grid, times - _tolerance(times, grid[-1]))
 
 
 def is_before(times: Floats, others: Floats, last: float) -> Flags:
-    """Earlier, and not merely by rounding error."""
-    return times + _slack(times, last) < others
+    """Flag the times that precede the `others` by more than rounding error. `last` gives the scale."""
+    return times + _tolerance(times, last) < others
 
 
 def default_times(sorted_times: Floats) -> Floats:
-    """Round steps, up to the time at which a twentieth of the cohort is still followed."""
+    """Return times at round steps, for as long as a twentieth of the cohort is still followed."""
     subjects = len(sorted_times)
     horizon = sorted_times[-min(max(subjects // 20, 40), math.ceil(subjects / 2))] or sorted_times[-1]
     if horizon == 0:
@@ -69,18 +71,19 @@ def default_times(sorted_times: Floats) -> Floats:
 
 
 def place_on_grid(grid: Floats, time: Floats, status: Ints) -> Ints:
-    """The interval at whose end each subject leaves.
+    """Return the interval at whose end each subject leaves.
 
     An event goes to the interval that holds it. A censoring goes to the nearest grid point: counting it as
     surviving the whole interval would bias survival upwards, and half of them each way cancels that.
     """
     interval = first_reaching(grid, time)
     middle = np.append(0.0, (grid[:-1] + grid[1:]) / 2)
-    return interval - ((status == CENSORED) & is_before(time, middle[interval], grid[-1]))
+    rounds_down = (status == CENSORED) & is_before(time, middle[interval], grid[-1])
+    return np.where(rounds_down, interval - 1, interval)
 
 
 def equal_event_ends(grid: Floats, allowed: Floats, events: Floats, blocks: int | None) -> Ints:
-    """The last interval of each block: equal in events, and cut only at `allowed` times."""
+    """Return the last interval of each block. The blocks have equal `events`, and end at `allowed` times."""
     total = np.cumsum(events)
     count = blocks or int(np.clip(round(math.sqrt(total[-1] / _EVENTS_FOR_ONE_BLOCK)), 1, _MOST_BLOCKS))
     candidates = np.searchsorted(grid, allowed)
@@ -88,36 +91,39 @@ def equal_event_ends(grid: Floats, allowed: Floats, events: Floats, blocks: int 
     return np.union1d(cuts[total[cuts] < total[-1]], [len(grid) - 1])
 
 
-def pile_ends(grid: Floats, allowed: Floats, shares: Floats) -> tuple[Ints, Ints]:
-    """The cuts before and after each time at which a large share of the cohort leaves at once.
+def ends_around_ties(grid: Floats, allowed: Floats, shares: Floats) -> tuple[Ints, Ints]:
+    """Return the intervals just before, and at, each time when a large share of the cohort leaves at once.
 
-    A site's closing or the end of the study picks other people than ordinary drop-out does.
+    A site's closing or the end of the study censors other people than ordinary drop-out does.
     """
     candidates = np.searchsorted(grid, allowed)
-    piles = np.flatnonzero(shares[candidates] >= _PILE_SHARE)
-    return candidates[piles[piles > 0] - 1], candidates[piles]
+    ties = np.flatnonzero(shares[candidates] >= _SHARE_OF_A_LARGE_TIE)
+    return candidates[ties[ties > 0] - 1], candidates[ties]
 
 
 @dataclass(frozen=True)
 class Timeline:
+    """The grid over all of follow-up, and the times that are reported."""
+
     grid: Floats
     internal: Floats  # the points of the grid that owe nothing to the requested times
     times: Floats
-    primary: int | None
+    primary: int | None  # the index of `primary_time` among the times
+    last_time: float  # the longest follow-up in the cohort
 
     @property
     def intervals(self) -> Ints:
-        """Each time's place on the grid. A time beyond follow-up borrows the last."""
+        """Each time's index in the grid. A time beyond follow-up is given the last."""
         return np.minimum(first_reaching(self.grid, self.times), len(self.grid) - 1)
 
     @property
-    def followed(self) -> Flags:
+    def within_follow_up(self) -> Flags:
         return first_reaching(self.grid, self.times) < len(self.grid)
 
 
-def make_timeline(even: Floats, sampled: Floats, last: float, settings: Settings) -> Timeline:
-    """From an even sample of the subjects' times, all that were sampled, and the `last` of the cohort."""
-    ordered = np.sort(even)
+def make_timeline(uniform: Floats, sampled: Floats, last: float, settings: Settings) -> Timeline:
+    """Choose the grid from the times of the `uniform` subsample, of all the `sampled`, and the `last` one."""
+    ordered = np.sort(uniform)
     known = np.sort(sampled) if settings.saturated else ordered
     internal = internal_grid(known if known[-1] == last else np.append(known, last), settings.saturated)
     times = default_times(ordered) if settings.times is None else np.array(settings.times, float)
@@ -127,4 +133,5 @@ def make_timeline(even: Floats, sampled: Floats, last: float, settings: Settings
         primary = int(np.searchsorted(times, settings.primary_time))
     # A requested time that is tied with a point of the grid adds none.
     following = internal.take(first_reaching(internal, times), mode="clip")
-    return Timeline(np.union1d(internal, times[is_before(times, following, last)]), internal, times, primary)
+    grid = np.union1d(internal, times[is_before(times, following, last)])
+    return Timeline(grid, internal, times, primary, last)

@@ -1,4 +1,4 @@
-"""Sums by cluster or by stratum, which add across partitions however a key's rows are spread."""
+"""Sums by cluster or by stratum, which add across partitions however a key's rows are divided among them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,20 +6,39 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Hashes
+from ..arrays import Floats, Hashes, Ints
+from ..compiling import compiled
 
 
 @dataclass(frozen=True)
-class Keyed:
-    keys: Hashes  # distinct, and in order
-    values: Any  # a matrix, dense or sparse, with a row for each key
+class KeyedSums:
+    """Named vectors or matrices, dense or sparse, each with a row for each of the sorted `keys`."""
 
-    def __add__(self, other: "Keyed") -> "Keyed":
+    keys: Hashes
+    sums: dict[str, Any]
+
+    def __add__(self, other: "KeyedSums") -> "KeyedSums":
         keys = np.union1d(self.keys, other.keys)
-        return Keyed(keys, self._spread(keys) + other._spread(keys))
+        ours, theirs = self._aligned_to(keys), other._aligned_to(keys)
+        return KeyedSums(keys, {name: ours[name] + theirs[name] for name in ours})
 
-    def _spread(self, keys: Hashes) -> Any:
+    def _aligned_to(self, keys: Hashes) -> dict[str, Any]:
         if len(keys) == len(self.keys):
-            return self.values
-        places = np.searchsorted(keys, self.keys), np.arange(len(self.keys))
-        return sparse.csr_array((np.ones(len(self.keys)), places), (len(keys), len(self.keys))) @ self.values
+            return self.sums
+        positions = np.searchsorted(keys, self.keys), np.arange(len(self.keys))
+        align = sparse.csr_array((np.ones(len(self.keys)), positions), (len(keys), len(self.keys)))
+        return {name: align @ values for name, values in self.sums.items()}
+
+
+@compiled
+def add_by_index(index: Ints, weight: Floats, scores: Floats, sums: Floats) -> None:
+    """Add each row of `scores`, times its weight, to the row of `sums` that its index names.
+
+    Both arrays have three axes. Only the scores that `sums` has room for on its second axis are added.
+    """
+    for row in range(len(index)):
+        factor, target = weight[row], index[row]
+        if factor != 0:
+            for score in range(sums.shape[1]):
+                for time in range(sums.shape[2]):
+                    sums[target, score, time] += factor * scores[row, score, time]

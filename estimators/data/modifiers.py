@@ -1,4 +1,4 @@
-"""The basis in which the effect may vary along a number."""
+"""The spline in which the effect may vary along a numeric effect modifier."""
 
 from dataclasses import dataclass
 
@@ -21,6 +21,7 @@ class Modifier:
 
     @classmethod
     def of(cls, variable: int, sampled: Floats) -> "Modifier":
+        """Place the knots at quantiles of the `sampled` values."""
         values = sampled[~np.isnan(sampled)]
         centre, scale = float(values.mean()), float(values.std())
         knots = np.unique(np.quantile(values, _KNOTS, method="inverted_cdf") - centre) / scale
@@ -30,7 +31,7 @@ class Modifier:
         return cls(variable, centre, scale, knots, shown + 0.0)
 
     def basis(self, values: Floats) -> Floats:
-        """Values x functions, the first two of which are the line's. A missing value's row is zero."""
+        """Return values x basis functions, starting with 1 and the value. A missing value has zeros."""
         scaled = (values - self.centre) / self.scale
         functions = [np.ones_like(scaled), scaled]
         if len(self.knots) == len(_KNOTS):

@@ -1,7 +1,7 @@
-"""Rows of a cohort, and the collapse of those that are equal.
+"""The rows of a cohort, and the collapse of equal rows into covariate patterns.
 
-A *pattern* is a distinct (covariates, instrument, treatment). Every nuisance is a function of the pattern,
-and a trial has far fewer patterns than subjects, so models are fitted to patterns and predict for them.
+A *pattern* is a distinct combination of covariates, instrument and treatment. Every nuisance function depends
+on the pattern alone, and a trial has far fewer patterns than subjects, so the models work on patterns.
 """
 
 from collections.abc import Sequence
@@ -12,12 +12,13 @@ import pandas as pd
 
 from ..arrays import Flags, Floats, Hashes, Ints
 
-CENSORED, EVENT, COMPETING = 0, 1, 2
+STATUSES = 3
+CENSORED, EVENT, COMPETING = range(STATUSES)
 
 
 @dataclass(frozen=True)
 class Records:
-    """Some subjects, as they were read."""
+    """Some subjects as they were read. Each array has an entry for each subject."""
 
     covariates: list[Floats]  # each a number (NaN if missing) or a level's code
     instrument: Floats
@@ -25,8 +26,8 @@ class Records:
     time: Floats
     status: Ints
     weight: Floats
-    key: Hashes  # the subject's own, which decides whether a fit sees it
-    unit: Hashes  # of the independent unit that is split into folds: the subject, or its cluster
+    key: Hashes  # the subject's own hash, which decides whether they are in the training sample
+    unit: Hashes  # the hash of the subject's cluster, or without clusters the key
     stratum: Hashes
 
     def __len__(self) -> int:
@@ -41,6 +42,7 @@ class Records:
 
 
 def concatenate(parts: Sequence[Records]) -> Records:
+    """Put the subjects of several parts one after another."""
     if len(parts) == 1:
         return parts[0]
     covariates, *others = zip(*(vars(part).values() for part in parts), strict=True)
@@ -49,6 +51,8 @@ def concatenate(parts: Sequence[Records]) -> Records:
 
 @dataclass(frozen=True)
 class Patterns:
+    """Covariate patterns. Each array has an entry for each pattern."""
+
     covariates: list[Floats]
     instrument: Floats
     treatment: Floats
@@ -63,16 +67,16 @@ class Patterns:
 
 
 def collapse(rows: Patterns) -> tuple[Patterns, Ints]:
-    """The distinct rows and each row's place among them; or, if few are equal, the rows as they are."""
-    place, distinct = np.zeros(len(rows), np.int64), 1
+    """Return the distinct rows, and each row's index among them. If few are equal, all rows are kept."""
+    pattern, distinct = np.zeros(len(rows), np.int64), 1
     for column in (rows.instrument, rows.treatment, *rows.covariates):
         codes, values = pd.factorize(column, use_na_sentinel=False)
-        place, distinct = place * len(values) + codes, distinct * len(values)
+        pattern, distinct = pattern * len(values) + codes, distinct * len(values)
         if distinct > len(rows):
-            place, seen = pd.factorize(place)
+            pattern, seen = pd.factorize(pattern)
             if (distinct := len(seen)) > 0.9 * len(rows):
                 return rows, np.arange(len(rows))
-    place, seen = pd.factorize(place)
+    pattern, seen = pd.factorize(pattern)
     example = np.empty(len(seen), np.int64)
-    example[place] = np.arange(len(rows))
-    return rows[example], place
+    example[pattern] = np.arange(len(rows))
+    return rows[example], pattern

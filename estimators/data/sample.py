@@ -1,4 +1,4 @@
-"""The subjects whom the fits may see: all of a small cohort, and `training_rows` of a large one."""
+"""The training sample: all of a small cohort, or `training_rows` subjects of a large one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,20 +7,22 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints, sum_by
-from .draws import uniform
-from .records import CENSORED, Patterns, Records, concatenate
-from .subjects import Exits, Piece, Placement, Subjects
+from .folds import GridAndFolds
+from .random_numbers import uniform
+from .records import CENSORED, STATUSES, Patterns, Records, concatenate
+from .subjects import Exits, SubjectData, Subjects
 
 
 @dataclass(frozen=True)
-class Rates:
-    """The chances of being in the sample. Events carry the information, and may fill half of it."""
+class SamplingRates:
+    """The probabilities of being sampled, for those who are censored and for those who have an event."""
 
     censored: float
     events: float
 
     @classmethod
-    def of(cls, subjects: int, events: int, most: int) -> "Rates":
+    def of(cls, subjects: int, events: int, most: int) -> "SamplingRates":
+        """Aim at `most` subjects. Events carry the information, so they may fill half of the sample."""
         if subjects <= most:
             return cls(1.0, 1.0)
         if 2 * events >= subjects:
@@ -28,67 +30,77 @@ class Rates:
         kept = min(events, most / 2)
         return cls((most - kept) / (subjects - events), kept / events)
 
-    def excess(self, records: Records) -> Floats:
-        """Under 1 for those who are drawn."""
+    def relative_draw(self, records: Records) -> Floats:
+        """Return each subject's uniform number over their rate. Those under 1 are sampled."""
         return uniform(records.key) / np.where(records.status == CENSORED, self.censored, self.events)
 
-    def draw(self, records: Records) -> Records:
-        return records.where(self.excess(records) < 1)
+    def sample(self, records: Records) -> Records:
+        return records.where(self.relative_draw(records) < 1)
 
 
 @dataclass(frozen=True)
-class Drawn:
-    """The sample as it was read, in order of key."""
+class SampledRecords:
+    """The training sample as it was read, in order of key, which is a random order."""
 
     records: Records
-    rates: Rates
+    rates: SamplingRates
 
     @classmethod
-    def join(cls, parts: Sequence[Records], rates: Rates, most: int) -> "Drawn":
+    def join(cls, parts: Sequence[Records], rates: SamplingRates, most: int) -> "SampledRecords":
+        """Join the partitions' samples. If chance has given more than `most`, the rates are lowered."""
         records = concatenate(parts)
         order = np.argsort(records.key)
         if len(records) > most:
-            excess = rates.excess(records)
-            limit = float(np.partition(excess, most)[most])
-            order, rates = order[excess[order] < limit], Rates(rates.censored * limit, rates.events * limit)
+            relative_draw = rates.relative_draw(records)
+            limit = float(np.partition(relative_draw, most)[most])
+            order = order[relative_draw[order] < limit]
+            rates = SamplingRates(rates.censored * limit, rates.events * limit)
         return cls(records[order], rates)
 
     @property
-    def even(self) -> Records:
-        """The part in which everyone had the same chance. So had they in any number of its first rows."""
+    def uniform_subsample(self) -> Records:
+        """The part in which events are not oversampled. Any number of its first rows is a random sample."""
         return self.records[: np.searchsorted(uniform(self.records.key), self.rates.censored)]
 
 
 @dataclass(frozen=True)
 class Sample:
-    piece: Piece
-    priority: Floats  # whoever's is under a rate is in the draw at that rate
+    """The training sample on the time grid, with its folds."""
+
+    data: SubjectData
+    uniform_draw: Floats  # A subject is in the subsample at any rate that exceeds this number.
     folds: Ints  # repeats x subjects
-    rates: Rates
+    rates: SamplingRates
 
     @classmethod
-    def of(cls, drawn: Drawn, placement: Placement) -> "Sample":
-        records = drawn.records
-        folds = np.array([placement.fold_of(records, repeat) for repeat in range(len(placement.fold_edges))])
-        return cls(placement.place(records), uniform(records.key), folds, drawn.rates)
+    def of(cls, sampled: SampledRecords, layout: GridAndFolds) -> "Sample":
+        records = sampled.records
+        folds = np.array([layout.fold_of(records, repeat) for repeat in range(len(layout.fold_edges))])
+        return cls(layout.discretise(records), uniform(records.key), folds, sampled.rates)
 
-    def draw(self, rate: Floats, evidence: float) -> "Training":
-        """Each subject at a `rate` that the sample allows, weighted by `evidence` over that."""
-        chosen = self.priority < rate
-        piece = self.piece.where(chosen, evidence / rate[chosen])
-        subjects, patterns = piece.subjects, len(piece.patterns)
-        leaving = subjects.interval.astype(np.int64) * 3 + np.where(
-            subjects.status == CENSORED, 2, subjects.status - 1
-        )
-        keys, row = np.unique(leaving * patterns + subjects.pattern, return_inverse=True)
-        leaving, pattern = np.divmod(keys, patterns)
-        tally = Exits(pattern, leaving // 3, ((leaving + 1) % 3).astype(np.int8), np.zeros(0))
-        return Training(piece.patterns, subjects, self.folds[:, chosen], tally, row)
+    def subsample(self, rate: Floats, weight_scale: float) -> "TrainingSubjects":
+        """Take each subject with probability `rate`, and multiply their weight by `weight_scale` / `rate`."""
+        chosen = self.uniform_draw < rate
+        data = self.data.where(chosen, weight_scale / rate[chosen])
+        exits, exit_row = _distinct_exits(data)
+        return TrainingSubjects(data.patterns, data.subjects, self.folds[:, chosen], exits, exit_row)
+
+
+def _distinct_exits(data: SubjectData) -> tuple[Exits, Ints]:
+    """Return the distinct exits, as yet without weights, and each subject's row among them."""
+    subjects, patterns = data.subjects, len(data.patterns)
+    # This order puts an interval's events before its censorings.
+    rank_of_status = (subjects.status - 1) % STATUSES
+    rank = subjects.interval.astype(np.int64) * STATUSES + rank_of_status
+    keys, exit_row = np.unique(rank * patterns + subjects.pattern, return_inverse=True)
+    rank, pattern = np.divmod(keys, patterns)
+    status = ((rank + 1) % STATUSES).astype(np.int8)
+    return Exits(pattern, rank // STATUSES, status, np.zeros(0)), exit_row
 
 
 @dataclass(frozen=True)
-class Split:
-    """The tallies of the subjects outside one fold, whom its models are fitted to, and of those in it."""
+class FoldSplit:
+    """The exits of the subjects outside one fold, to whom its models are fitted, and of those in it."""
 
     training: Exits
     held_out: Exits
@@ -96,29 +108,27 @@ class Split:
 
 
 @dataclass(frozen=True)
-class Training:
-    """The subjects that one model is fitted to, in all the folds."""
+class TrainingSubjects:
+    """The subjects that one model is fitted to, in all the folds together."""
 
     patterns: Patterns
     subjects: Subjects
-    folds: Ints
-    # Subjects who left alike, in order of interval, with events before censorings.
-    tally: Exits
-    row_in_tally: Ints
+    folds: Ints  # repeats x subjects
+    distinct_exits: Exits  # in order of interval, with events before censorings
+    exit_row: Ints  # each subject's row in `distinct_exits`
 
     @cached_property
-    def sizes(self) -> Ints:
-        """Each pattern's subjects."""
+    def pattern_sizes(self) -> Ints:
         return np.bincount(self.subjects.pattern)
 
-    def split(self, repeat: int, fold: int | None, copies: Floats | float = 1.0) -> Split:
-        """With no `fold`, nobody is held out."""
-        held_out = self.folds[repeat] == fold
-        trained_on = ~held_out * copies
-        subjects = int(np.count_nonzero(trained_on * self.subjects.weight))
-        return Split(self.tally_of(trained_on), self.tally_of(held_out * copies), subjects)
+    def split(self, repeat: int, fold: int | None, copies: Floats | float = 1.0) -> FoldSplit:
+        """Hold out one fold, or nobody if `fold` is None. `copies` are a bootstrap replicate's counts."""
+        is_held_out = self.folds[repeat] == fold
+        training, held_out = np.where(is_held_out, 0.0, copies), np.where(is_held_out, copies, 0.0)
+        subjects = int(np.count_nonzero(training * self.subjects.weight))
+        return FoldSplit(self.exits_of(training), self.exits_of(held_out), subjects)
 
-    def tally_of(self, copies: Floats | Flags) -> Exits:
-        """The tally with so many copies of each subject."""
-        weight = sum_by(self.row_in_tally, self.subjects.weight * copies, len(self.tally.pattern))
-        return replace(self.tally, weight=weight)
+    def exits_of(self, copies: Floats | Flags) -> Exits:
+        """Return the distinct exits, weighted as if there were so many `copies` of each subject."""
+        weight = sum_by(self.exit_row, self.subjects.weight * copies, len(self.distinct_exits.pattern))
+        return replace(self.distinct_exits, weight=weight)

@@ -5,61 +5,54 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Flags, Ints
-from .support import LifeTable
+from ..arrays import Flags, Floats, Ints
+from .support import TREATMENT_AXIS, LifeTable
 
 
 def is_small(counts: Any, least: int) -> Any:
-    """Nobody is described by a zero."""
+    """Flag the counts from 1 to `least` - 1. A count of zero describes nobody."""
     return (np.asarray(counts) > 0) & (np.asarray(counts) < least)
 
 
 def subjects_in_words(count: float, least: int | None, estimated: bool = False) -> str:
+    """Write a count for a warning, rounded to a multiple of `least` if `min_cell` has set that."""
+    if least and count < least:
+        return f"fewer than {least} subjects"
     if least:
-        return (
-            f"fewer than {least} subjects"
-            if count < least
-            else f"about {least * round(count / least):,} subjects"
-        )
-    return "about " * estimated + f"{count:,.0f} subjects"
+        return f"about {least * round(count / least):,} subjects"
+    return f"about {count:,.0f} subjects" if estimated else f"{count:,.0f} subjects"
 
 
 @dataclass(frozen=True)
 class SmallCells:
-    """Of one group."""
+    """What must be withheld for one group. The noncompliers are its always-takers and its never-takers."""
 
-    whole: bool  # the group itself, whose name is then withheld too
-    kinds: bool  # its always-takers or never-takers
+    group: bool  # The group itself is too small, so that even its name is withheld.
+    noncompliers: bool
     times: Flags
-    times_of_kinds: Flags
+    noncompliers_times: Flags
 
     @classmethod
     def of(
-        cls, table: LifeTable, of_interest: Any, intervals: Ints, primary: int | None, least: int
+        cls, table: LifeTable, of_interest: Floats, intervals: Ints, primary: int | None, least: int
     ) -> "SmallCells":
-        """`of_interest` is like `table.events`, without the competing ones."""
-        sizes = (table.events + table.censorings).sum(axis=-1)
+        """`of_interest` is like `table.events` without the competing events, and `primary` indexes a time."""
+        sizes = table.cell_sizes
+        # Causes x arms x treatments x times. The counts have the numbers at risk as a third row.
         events = np.cumsum([of_interest, table.events - of_interest], axis=-1)[..., intervals]
         counts = np.array([*events, table.at_risk])
-        times = (
-            is_small(counts.sum(axis=2), least).any(axis=(0, 1)) | is_small(sizes.sum(axis=1), least).any()
-        )
-        # The step between two times shows how many events came between them.
-        so_far, shown = events.sum(axis=(1, 2)).T, np.zeros(2)
+        small_arm = is_small(sizes.sum(axis=TREATMENT_AXIS), least).any()
+        times = is_small(counts.sum(axis=2), least).any(axis=(0, 1)) | small_arm
+        # The step in a curve between two times shows how many events came between them.
+        so_far, last_shown = events.sum(axis=(1, 2)).T, np.zeros(2)
         for time in np.flatnonzero(~times):
-            before_primary = (
-                primary is not None
-                and time < primary
-                and is_small(so_far[primary] - so_far[time], least).any()
-            )
-            if before_primary or is_small(so_far[time] - shown, least).any():
+            steps = [so_far[time] - last_shown]
+            if primary is not None and time < primary:
+                steps.append(so_far[primary] - so_far[time])
+            if is_small(steps, least).any():
                 times[time] = True
             else:
-                shown = so_far[time]
-        kinds = bool(is_small(sizes, least).any())
-        return cls(
-            bool(is_small(sizes.sum(), least)),
-            kinds,
-            times,
-            times | kinds | is_small(counts, least).any(axis=(0, 1, 2)),
-        )
+                last_shown = so_far[time]
+        noncompliers = bool(is_small(sizes, least).any())
+        noncompliers_times = times | noncompliers | is_small(counts, least).any(axis=(0, 1, 2))
+        return cls(bool(is_small(sizes.sum(), least)), noncompliers, times, noncompliers_times)

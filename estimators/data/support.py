@@ -1,66 +1,85 @@
 """Which times the follow-up can support, judged from counts alone."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints, divide, sum_from_end
 from ..notes import FEW_AT_RISK, FEWEST_AT_RISK, WITHHELD, Note
 
+# The first two axes of a life table.
+ARM_AXIS, TREATMENT_AXIS = 0, 1
 # A cell whose follow-up has ended matters if its survivors are more than this share of the arm.
-_LARGEST_UNSEEN_SHARE = 0.05
+_LARGEST_UNFOLLOWED_SHARE = 0.05
 
 
 @dataclass(frozen=True)
 class LifeTable:
-    """Subjects counted by arm, treatment, and interval or time."""
+    """Numbers of subjects. A *cell* is one arm with one treatment."""
 
-    events: Floats  # of any cause
-    censorings: Floats
-    at_risk: Floats  # at each requested time, from the exact times
+    events: Floats  # arms x treatments x intervals, of any cause
+    censorings: Floats  # arms x treatments x intervals
+    at_risk: Floats  # arms x treatments x requested times, counted from the exact times
+
+    @property
+    def cell_sizes(self) -> Floats:
+        """The number of subjects, as arms x treatments."""
+        return (self.events + self.censorings).sum(axis=-1)
 
     def as_treated(self) -> "LifeTable":
-        """The same subjects, with the treatment as their arm."""
-        return LifeTable(*(counts.sum(axis=0)[:, None] for counts in vars(self).values()))
+        """Return the table of the same subjects, with the treatment as their arm."""
+        return LifeTable(*(counts.sum(axis=ARM_AXIS)[:, None] for counts in vars(self).values()))
+
+    def summed_over(self, *axes: int) -> "LifeTable":
+        return LifeTable(*(counts.sum(axis=axes) for counts in vars(self).values()))
 
 
-def kaplan_meier(events: Floats, censorings: Floats) -> tuple[Floats, Floats]:
-    """Survival after each interval, and the probability of being uncensored on entering it."""
+class KaplanMeier(NamedTuple):
+    survival: Floats  # after each interval
+    uncensored: Floats  # the probability of being uncensored on entering each interval
+
+
+def kaplan_meier(events: Floats, censorings: Floats) -> KaplanMeier:
+    """Estimate both curves from counts whose last axis is the intervals."""
     entering = sum_from_end(events + censorings)
     survival = np.cumprod(1 - divide(events, entering), axis=-1)
-    uncensored = np.cumprod(1 - divide(censorings, entering - events), axis=-1)
-    return survival, np.concatenate([np.ones_like(uncensored[..., :1]), uncensored[..., :-1]], axis=-1)
+    uncensored_after = np.cumprod(1 - divide(censorings, entering - events), axis=-1)
+    uncensored = np.concatenate([np.ones_like(survival[..., :1]), uncensored_after[..., :-1]], axis=-1)
+    return KaplanMeier(survival, uncensored)
 
 
 def judge_support(table: LifeTable, intervals: Ints) -> Ints:
-    """The gravest `Note` of each requested time, which `intervals` places on the grid."""
-    sizes = (table.events + table.censorings).sum(axis=-1)
-    if not sizes.sum(axis=1).all():
+    """Return the gravest `Note` for each requested time. `intervals` places those times on the grid."""
+    arm_sizes = table.cell_sizes.sum(axis=TREATMENT_AXIS)
+    if not arm_sizes.all():
         return np.full(len(intervals), Note.ONE_ARM)
-    if sizes.sum(axis=1).min() < FEWEST_AT_RISK:
+    if arm_sizes.min() < FEWEST_AT_RISK:
         return np.full(len(intervals), Note.TOO_SMALL)
 
-    at_risk = table.at_risk.sum(axis=1)
-    # Few at risk is no problem where they are few because the rest have had the event.
-    thinned = kaplan_meier(table.events.sum(axis=1), table.censorings.sum(axis=1))[1][:, intervals] < 0.5
-    last_survival = kaplan_meier(table.events, table.censorings)[0][..., -1]
-    unseen = (last_survival * sizes / sizes.sum(axis=1, keepdims=True))[..., None] * (table.at_risk == 0)
+    arms, everyone = table.summed_over(TREATMENT_AXIS), table.summed_over(ARM_AXIS, TREATMENT_AXIS)
+    # A small risk set is no problem if it is small because the others have had the event.
+    mostly_censored = kaplan_meier(arms.events, arms.censorings).uncensored[:, intervals] < 0.5
+    last_survival = kaplan_meier(table.events, table.censorings).survival[..., -1]
+    survivors_share_of_arm = last_survival * table.cell_sizes / arm_sizes[:, None]
+    has_ended = (survivors_share_of_arm > _LARGEST_UNFOLLOWED_SHARE)[..., None] & (table.at_risk == 0)
     reasons = {
-        Note.BEYOND_FOLLOW_UP: at_risk.sum(axis=0) == 0,
-        Note.TOO_THIN: (thinned & (at_risk < FEWEST_AT_RISK)).any(axis=0),
-        Note.FOLLOW_UP_ENDED: (unseen > _LARGEST_UNSEEN_SHARE).any(axis=(0, 1)),
-        Note.FEW_AT_RISK: (thinned & (at_risk < FEW_AT_RISK)).any(axis=0),
-        Note.NO_EVENT: np.cumsum(table.events.sum(axis=(0, 1)))[intervals] == 0,
+        Note.BEYOND_FOLLOW_UP: everyone.at_risk == 0,
+        Note.TOO_THIN: (mostly_censored & (arms.at_risk < FEWEST_AT_RISK)).any(axis=ARM_AXIS),
+        Note.FOLLOW_UP_ENDED: has_ended.any(axis=(ARM_AXIS, TREATMENT_AXIS)),
+        Note.FEW_AT_RISK: (mostly_censored & (arms.at_risk < FEW_AT_RISK)).any(axis=ARM_AXIS),
+        Note.NO_EVENT: np.cumsum(everyone.events)[intervals] == 0,
     }
     return np.select(list(reasons.values()), list(reasons))
 
 
 def is_supported(notes: Ints) -> Flags:
+    """Say for each code of notes whether its row may have numbers."""
     return notes & WITHHELD == 0
 
 
 def well_followed(table: LifeTable, intervals: Ints) -> Flags:
-    """The times by which censoring has taken under half of those who would otherwise still be at risk."""
-    events, censorings = table.events.sum(axis=(0, 1)), table.censorings.sum(axis=(0, 1))
-    at_risk = table.at_risk.sum(axis=(0, 1)) / (events + censorings).sum()
-    return (kaplan_meier(events, censorings)[1][intervals] >= 0.5) & (at_risk >= 0.1)
+    """Flag the times at which half are still uncensored, and a tenth of the cohort is still at risk."""
+    everyone = table.summed_over(ARM_AXIS, TREATMENT_AXIS)
+    uncensored = kaplan_meier(everyone.events, everyone.censorings).uncensored[intervals]
+    return (uncensored >= 0.5) & (everyone.at_risk / table.cell_sizes.sum() >= 0.1)

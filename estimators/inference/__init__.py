@@ -1,1 +1,1 @@
-"""Step 3: from sums to intervals, bands, tests, diagnostics and the table."""
+"""Turns the sums of the scores into estimates, intervals, bands, tests, diagnostics and the table."""

@@ -1,105 +1,73 @@
 """The estimates of an analysis, by estimator, quantity and group."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats, divide
-from ..notes import Note
-from ..nuisance.plan import Plan
-from ..quantities import Part, Quantity, Score
-from ..score.scores import Scores, coefficients, parts_of
-from ..score.sums import Moments, RatioSums
-from ..settings import Estimator, Settings
-from .intervals import Estimate, allowing_for_few_events, solve
+from ..plan import Plan
+from ..quantities import Quantity, Score
+from ..score.scorer import Components
+from ..settings import Settings
+from ..sums.moments import Moments, RatioSums
+from ..sums.score_sums import ScoreSums
+from .intervals import Estimate, solve
 
-# For each repeat, the scores of each fold, or their total if the folds are to be pooled.
-ByRepeat = Sequence[Sequence[Scores]]
+# For each repeat, the sums of each fold, or their total if the folds are pooled.
+ByRepeat = Sequence[Sequence[ScoreSums]]
 
 
 class Key(NamedTuple):
     estimator: str
     quantity: str
-    group: str
+    group: str = "all"
 
 
-def _sums_of(quantity: Quantity, moments: Moments, parts: list[Part]) -> RatioSums:
-    """A product or a difference of ratios becomes one ratio with the same value and influence values."""
-    totals = moments.totals[:, : None if quantity.timed else 1]
+def _sums_of(quantity: Quantity, moments: Moments, components: Components) -> RatioSums:
+    """By the delta method, a product or a difference of two ratios becomes one equivalent ratio."""
+    totals = moments.totals if quantity.varies_with_time else moments.totals[:, :1]
 
-    def combination(score: Score) -> tuple[Floats, Floats]:
-        own = coefficients(score, parts)
-        return own[:, None] * np.ones(totals.shape[1]), own @ totals
+    def coefficients_and_total(score: Score) -> tuple[Floats, Floats]:
+        coefficients = components.coefficients(score)
+        return np.repeat(coefficients[:, None], totals.shape[1], axis=1), coefficients @ totals
 
-    top, top_total = combination(quantity.numerator)
-    bottom, bottom_total = combination(quantity.denominator)
-    if second := quantity.times or quantity.less:
-        (above, above_total), (below, below_total) = map(combination, second)
-        value = divide(above_total, below_total * (np.abs(below_total) > 1e-12 * moments.units), np.nan)
+    numerator, numerator_total = coefficients_and_total(quantity.numerator)
+    denominator, denominator_total = coefficients_and_total(quantity.denominator)
+    if second := quantity.multiplied_by or quantity.minus:
+        (above, above_total), (below, below_total) = map(coefficients_and_total, second)
+        is_zero = np.abs(below_total) <= 1e-12 * moments.units
+        value = divide(above_total, np.where(is_zero, 0.0, below_total), np.nan)
         influence = divide(above - value * below, below_total, np.nan)
-        if quantity.times:
-            top = top * value + top_total * influence
+        if quantity.multiplied_by:
+            numerator = numerator * value + numerator_total * influence
         else:
-            top = top - value * bottom - bottom_total * influence
-    return moments.ratio(top, bottom, quantity.banded)
+            numerator = numerator - value * denominator - denominator_total * influence
+    return moments.ratio(numerator, denominator, quantity.banded)
 
 
-def ratio_sums(scores: Scores, plan: Plan) -> dict[Key, RatioSums]:
+def ratio_sums(scores: ScoreSums, plan: Plan) -> dict[Key, RatioSums]:
+    """Return the sums for every quantity that is a ratio of mean scores."""
     sums: dict[Key, RatioSums] = {}
-    for estimator in plan.settings.chosen:
-        quantities = plan.quantities(estimator)
-        parts = parts_of(quantities)[0]
-        sums |= {
-            Key(estimator.name, quantity.name, group): _sums_of(
-                quantity, scores.moments[estimator.name, group], parts
-            )
-            for quantity in quantities
-            for group in plan.settings.groups
-        }
-    return sums | {Key(*key, "all"): each.sums for key, each in scores.profiles.items() if each.sums}
+    for estimator in plan.settings.all_estimators:
+        components = plan.components(estimator)
+        for quantity in plan.quantities(estimator):
+            for group in plan.settings.groups:
+                moments = scores.of_group(estimator.name, group)
+                sums[Key(estimator.name, quantity.name, group)] = _sums_of(quantity, moments, components)
+    return sums | {Key(*key): means.sums for key, means in scores.covariate_means.items() if means.sums}
 
 
 def solve_all(scores: ByRepeat, plan: Plan) -> dict[Key, Estimate]:
+    """Return every estimate, before any small-sample correction."""
     sums = [[ratio_sums(fold, plan) for fold in folds] for folds in scores]
     return {
         key: solve([[fold[key] for fold in folds] for folds in sums], plan.settings) for key in sums[0][0]
     }
 
 
-def one_event(checks: Mapping[str, Floats], estimator: Estimator, group: str, plan: Plan) -> float:
-    """What an event adds to the sum of N^2 in a typical subject of the smaller arm, who weighs more."""
-    subjects, _, squares = checks[f"weights/{estimator.name}/{group}"]
-    return float(divide(squares, subjects)) * max(plan.odds(estimator), 1 / plan.odds(estimator))
-
-
-def as_far_as_known(
-    estimates: Mapping[Key, Estimate], checks: Mapping[str, Floats], plan: Plan
-) -> dict[Key, Estimate]:
-    """Wider where few events were seen, and with no share for a subgroup that is too small for one."""
-    known = dict(estimates)
-    for estimator in plan.settings.chosen:
-        for quantity in plan.quantities(estimator):
-            for group in plan.settings.groups:
-                key = Key(estimator.name, quantity.name, group)
-                if not quantity.timed and plan.support_of(estimator, group)[0] & (
-                    Note.ONE_ARM | Note.TOO_SMALL
-                ):
-                    known[key] = replace(known[key], value=np.full(1, np.nan), se=np.full(1, np.nan))
-                # A share with no error in the whole cohort is fixed by the design.
-                varies = quantity.timed or estimates[key._replace(group="all")].se[0] > 1e-7
-                if estimator.has_influence_function and varies and quantity.scale != "ratio":
-                    # An event at a random time before t takes t / sqrt(3) from the area, in root mean square.
-                    size = plan.times**2 / 3 if quantity.scale == "duration" else 1.0
-                    known[key] = allowing_for_few_events(
-                        known[key], size * one_event(checks, estimator, group, plan)
-                    )
-    return known
-
-
 def subgroup_pairs(estimator: str, variable: int, settings: Settings) -> dict[Key, tuple[Key, Key]]:
-    """The headline effect of each subgroup, set against that of the first."""
+    """Pair the headline effect of each level of a covariate with that of its first level."""
     first, *others = (
         Key(estimator, settings.headline.difference, group) for group in settings.variables[variable].labels
     )
@@ -109,9 +77,9 @@ def subgroup_pairs(estimator: str, variable: int, settings: Settings) -> dict[Ke
 
 
 def point_estimates(estimates: Mapping[Key, Estimate], settings: Settings) -> dict[Key, Floats]:
-    """Everything that the bootstrap resamples, in the order in which it stores it."""
+    """Return everything that the bootstrap resamples, in the order in which a replicate stores it."""
     values = {key: estimate.value for key, estimate in estimates.items()}
-    for estimator in settings.chosen:
+    for estimator in settings.all_estimators:
         for variable in settings.subgroup_variables:
             pairs = subgroup_pairs(estimator.name, variable, settings)
             values |= {key: values[one] - values[other] for key, (one, other) in pairs.items()}
@@ -119,6 +87,7 @@ def point_estimates(estimates: Mapping[Key, Estimate], settings: Settings) -> di
 
 
 def replicate_estimates(scores: ByRepeat, plan: Plan) -> Floats:
+    """Return the `point_estimates` of one bootstrap replicate, one after another."""
     if not all(scores):
         raise ArithmeticError("the resample is empty")
     values = point_estimates(solve_all(scores, plan), plan.settings)

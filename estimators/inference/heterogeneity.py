@@ -1,4 +1,4 @@
-"""For whom the treatment works: the effect between subgroups, and along a number."""
+"""Effect modification: how the effect differs between subgroups, and along a numeric covariate."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays import Flags, Floats, divide
 from ..notes import Note
-from ..score.sums import Moments
 from ..settings import Settings
+from ..sums.moments import Moments
 from .effects import Key
 from .intervals import Estimate, wald_test
 
@@ -31,66 +31,63 @@ class Subgroups:
             influences = [estimate.bucket_influence() for estimate in estimates.values()]
             scaled = [divide(influence, np.sqrt((influence**2).sum(axis=0))) for influence in influences]
             for one, other in combinations(range(len(scaled)), 2):
-                correlation[:, one, other] = correlation[:, other, one] = (scaled[one] * scaled[other]).sum(
-                    axis=0
-                )
+                between = (scaled[one] * scaled[other]).sum(axis=0)
+                correlation[:, one, other] = correlation[:, other, one] = between
         values = np.column_stack([estimate.value for estimate in estimates.values()])
         return cls(list(estimates), values, correlation * errors[:, :, None] * errors[:, None, :])
 
     def difference(self, group: Key, reference: Key) -> tuple[Floats, Floats]:
-        """The difference at each time, and its standard error."""
+        """Return the difference between two subgroups at each time, and its standard error."""
         one, other, covariance = self.keys.index(group), self.keys.index(reference), self.covariance
         variance = covariance[:, one, one] + covariance[:, other, other] - 2 * covariance[:, one, other]
         return self.values[:, one] - self.values[:, other], np.sqrt(np.maximum(variance, 0))
 
     def test(self, usable: Flags, settings: Settings) -> dict[str, np.ndarray]:
-        """Wald's test that the `usable` (times x subgroups) agree."""
+        """Return the table's columns for Wald's test that the `usable` (times x subgroups) are equal."""
         statistic, p_value, compared = np.full((3, len(usable)), np.nan)
-        errors = np.diagonal(self.covariance, axis1=1, axis2=2)
-        for time, kept in enumerate(usable & np.isfinite(self.values) & (errors > 1e-20)):
+        variances = np.diagonal(self.covariance, axis1=1, axis2=2)
+        for time, kept in enumerate(usable & np.isfinite(self.values) & (variances > 1e-20)):
             if kept.sum() > 1:
-                steps, compared[time] = np.diff(np.eye(kept.sum()), axis=0), kept.sum()
-                covariance = steps @ self.covariance[time][np.ix_(kept, kept)] @ steps.T
+                contrasts, compared[time] = np.diff(np.eye(kept.sum()), axis=0), kept.sum()
+                covariance = contrasts @ self.covariance[time][np.ix_(kept, kept)] @ contrasts.T
                 statistic[time], p_value[time] = wald_test(
-                    steps @ self.values[time, kept], covariance, settings.grouping.units, settings
+                    contrasts @ self.values[time, kept], covariance, settings
                 )
         notes = np.where(np.isnan(compared), Note.TOO_FEW_SUBGROUPS, Note.WALD_TEST)
         return {"estimate": statistic, "p_value": p_value, "compared": compared, "note_code": notes}
 
 
 @dataclass(frozen=True)
-class Trend:
+class EffectCurve:
     """The beta that solves sum b(V) (N - Q b(V)'beta) = 0 at each time, and its sandwich covariance."""
 
-    coefficients: Floats  # times x functions
-    covariance: Floats
+    coefficients: Floats  # times x basis functions
+    covariance: Floats  # times x basis functions x basis functions
 
     @classmethod
-    def of(cls, moments: Moments, size: int, functions: int) -> "Trend":
-        """With the first so many `functions` of a basis of `size`."""
-        place = size + np.arange(size * size).reshape(size, size)[:functions, :functions]
-        bread = np.linalg.pinv(moments.totals[place, 0])
+    def of(cls, moments: Moments, basis_size: int, functions: int) -> "EffectCurve":
+        """Solve with the first so many `functions` of the basis, given the moments of `ModifierSums`."""
+        outer = basis_size + np.arange(basis_size**2).reshape(basis_size, basis_size)[:functions, :functions]
+        bread = np.linalg.pinv(moments.totals[outer, 0])
         coefficients = (bread @ moments.totals[:functions]).T
+        # Each estimating equation is a linear combination of the scores that were summed.
         equations = np.zeros((len(coefficients), functions, len(moments.totals)))
         for row in range(functions):
-            equations[:, row, row], equations[:, row, place[row]] = 1, -coefficients
-        meat = equations @ moments.symmetric.transpose(2, 0, 1) @ equations.transpose(0, 2, 1)
+            equations[:, row, row], equations[:, row, outer[row]] = 1, -coefficients
+        meat = equations @ moments.products.transpose(2, 0, 1) @ equations.transpose(0, 2, 1)
         return cls(coefficients, bread @ meat @ bread.T * moments.units / max(moments.units - functions, 1))
 
     def at(self, basis: Floats) -> tuple[Floats, Floats]:
-        """The effect by time, and its standard error."""
+        """Return the effect at each time for one value of the basis functions, and its standard error."""
         return self.coefficients @ basis, np.sqrt(np.maximum(basis @ self.covariance @ basis, 0))
 
     def test(self, settings: Settings) -> dict[str, np.ndarray]:
-        """That only the constant is needed."""
-        both = zip(self.coefficients[:, 1:], self.covariance[:, 1:, 1:], strict=True)
-        statistic, p_value = np.array(
-            [wald_test(*each, settings.grouping.units, settings) for each in both]
-        ).T
-        compared = np.full(len(statistic), self.coefficients.shape[1] - 1)
+        """Return the table's columns for Wald's test that the effect is constant."""
+        by_time = zip(self.coefficients[:, 1:], self.covariance[:, 1:, 1:], strict=True)
+        statistic, p_value = np.array([wald_test(*each, settings) for each in by_time]).T
         return {
             "estimate": statistic,
             "p_value": p_value,
-            "compared": compared,
+            "compared": np.full(len(statistic), self.coefficients.shape[1] - 1),
             "note_code": np.full(len(statistic), Note.SPLINE_TEST),
         }

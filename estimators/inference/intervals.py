@@ -1,33 +1,34 @@
-"""From sums to estimates, standard errors, bands and confidence sets."""
+"""From sums to estimates, standard errors, confidence bands and confidence sets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 from scipy import special
 
-from ..arrays import Flags, Floats, divide, total
-from ..data.draws import POISSON_QUANTILES
+from ..arrays import Flags, Floats, divide, mean, total
+from ..data.random_numbers import POISSON_QUANTILES
 from ..notes import Note
-from ..score.sums import RatioSums
 from ..settings import Settings
+from ..sums.moments import RatioSums
 
 _BAND_DRAWS = 5_000
-_UNSEEN_EVENTS, _ENOUGH_EVENTS = 3.5, 10
 # A sum of scores this small, for each unit, is rounding error around zero.
 _NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """One quantity's estimate and standard error at each time."""
+
     value: Floats
     se: Floats
-    sums: RatioSums  # over all folds, averaged over repeats
-    widened: Flags | bool = False  # whether it allows for events that were not seen
+    sums: RatioSums  # over all folds, averaged over the repeats
+    is_widened: Flags | bool = False  # by the correction for few events
 
     def bucket_influence(self) -> Floats:
-        """Buckets x times. Its cross-products estimate the covariance of the estimates."""
+        """Return the influence function summed within buckets, as buckets x times."""
         sums = self.sums
         return divide(
             sums.bucket_numerators - ratio(sums) * sums.bucket_denominators, sums.denominator, np.nan
@@ -35,79 +36,63 @@ class Estimate:
 
 
 def ratio(sums: RatioSums) -> Floats:
-    return divide(
-        sums.numerator, sums.denominator * (np.abs(sums.denominator) > _NEGLIGIBLE * sums.units), np.nan
-    )
+    """Return the Wald ratio, mean N / mean Q. It is NaN where the denominator is zero."""
+    is_zero = np.abs(sums.denominator) <= _NEGLIGIBLE * sums.units
+    return divide(sums.numerator, np.where(is_zero, 0.0, sums.denominator), np.nan)
 
 
-def _small_sample_factor(sums: RatioSums, settings: Settings) -> Floats | float:
+def _cluster_correction(sums: RatioSums, settings: Settings) -> Floats | float:
+    """A variance from G clusters is multiplied by G / (G - 1)."""
     return divide(sums.units, sums.units - 1, np.nan) if settings.clustered else 1.0
 
 
 def variance(sums: RatioSums, settings: Settings) -> Floats:
-    return divide(sums.residual_squares(ratio(sums)), sums.denominator**2, np.nan) * _small_sample_factor(
-        sums, settings
-    )
+    """Return the sandwich variance of the ratio."""
+    uncorrected = divide(sums.residual_squares(ratio(sums)), sums.denominator**2, np.nan)
+    return uncorrected * _cluster_correction(sums, settings)
 
 
 def solve(by_repeat: Sequence[Sequence[RatioSums]], settings: Settings) -> Estimate:
-    """`by_repeat` holds, for each repeat, the sums of each fold, or their total if they are to be pooled."""
+    """Return the estimate, given for each repeat the sums of each fold, or their total if they are pooled."""
     values = np.array([sum(map(ratio, folds)) / len(folds) for folds in by_repeat])
     variances = np.array(
         [sum(variance(sums, settings) for sums in folds) / len(folds) ** 2 for folds in by_repeat]
     )
-    pooled = total(sums for folds in by_repeat for sums in folds)
+    pooled = mean([total(folds) for folds in by_repeat])
     if len(by_repeat) == 1:
         return Estimate(values[0], np.sqrt(variances[0]), pooled)
-    # The median over splits, with the spread between them added to the variance (Chernozhukov et al. 2018).
+    # Take the median over the repeats, and add their spread to the variance (Chernozhukov et al. 2018).
     value = np.median(values, axis=0)
-    return Estimate(
-        value, np.sqrt(np.median(variances + (values - value) ** 2, axis=0)), pooled / len(by_repeat)
-    )
+    return Estimate(value, np.sqrt(np.median(variances + (values - value) ** 2, axis=0)), pooled)
 
 
 def pointwise_critical_value(sums: RatioSums, settings: Settings) -> float:
+    """Return the normal quantile, or with clusters that of Student's t."""
     level = (1 + settings.confidence) / 2
-    return float(
-        special.stdtrit(settings.grouping.freedom(sums.units[0]), level)
-        if settings.clustered
-        else special.ndtri(level)
-    )
-
-
-def allowing_for_few_events(estimate: Estimate, one_event: Floats | float) -> Estimate:
-    """A variance near zero may mean only that little has been seen. `one_event` is what one adds to N^2.
-
-    With no event this gives the exact Poisson limit of 3.7 events, and it fades out by ten.
-    """
-    sums = estimate.sums
-    seen = divide((estimate.se * sums.denominator) ** 2, one_event, _ENOUGH_EVENTS)
-    unseen = np.nan_to_num(_UNSEEN_EVENTS * np.maximum(1 - seen / _ENOUGH_EVENTS, 0) * one_event)
-    se = np.sqrt(estimate.se**2 + divide(unseen, sums.denominator**2))
-    return Estimate(
-        estimate.value, se, replace(sums, numerator_squares=sums.numerator_squares + unseen), unseen > 0
-    )
-
-
-def wald_test(values: Floats, covariance: Floats, units: float, settings: Settings) -> tuple[float, float]:
-    """That all the values are zero: the statistic, and its p-value."""
-    statistic = float(values @ np.linalg.pinv(covariance) @ values)
     if settings.clustered:
-        return statistic, special.fdtrc(
-            len(values), settings.grouping.freedom(units), statistic / len(values)
-        )
+        return float(special.stdtrit(settings.grouping.degrees_of_freedom(sums.units[0]), level))
+    return float(special.ndtri(level))
+
+
+def wald_test(values: Floats, covariance: Floats, settings: Settings) -> tuple[float, float]:
+    """Test that all the values are zero. Return the statistic and its p-value."""
+    statistic, grouping = float(values @ np.linalg.pinv(covariance) @ values), settings.grouping
+    if settings.clustered:
+        degrees_of_freedom = grouping.degrees_of_freedom(grouping.units)
+        return statistic, special.fdtrc(len(values), degrees_of_freedom, statistic / len(values))
     return statistic, special.chdtrc(len(values), statistic)
 
 
-def two_sided_p(value: Floats, se: Floats, units: float, settings: Settings) -> Floats:
-    tail = -np.abs(divide(value, se, np.nan))
-    return 2 * (
-        special.stdtr(settings.grouping.freedom(units), tail) if settings.clustered else special.ndtr(tail)
-    )
+def two_sided_p(value: Floats, se: Floats, settings: Settings) -> Floats:
+    """Return the p-value of the test that each value is zero."""
+    tail, grouping = -np.abs(divide(value, se, np.nan)), settings.grouping
+    if settings.clustered:
+        return 2 * special.stdtr(grouping.degrees_of_freedom(grouping.units), tail)
+    return 2 * special.ndtr(tail)
 
 
-def bounds_critical_value(width: Floats, se: Floats, pointwise: float, confidence: float) -> Floats:
-    """Imbens and Manski's: an effect between bounds that are far apart can be missed on only one side."""
+def imbens_manski_critical_value(width: Floats, se: Floats, pointwise: float, confidence: float) -> Floats:
+    """Return the critical value for an effect between bounds. Wide bounds can miss it on only one side."""
     normal, gap = special.ndtri((1 + confidence) / 2), np.maximum(divide(width, se), 0)
     critical = np.full(len(width), special.ndtri(confidence))
     for _ in range(8):  # Newton's method, from below on a concave function
@@ -118,9 +103,9 @@ def bounds_critical_value(width: Floats, se: Floats, pointwise: float, confidenc
 
 @lru_cache(maxsize=1)
 def multipliers(buckets: int, seed: int, clustered: bool) -> Floats:
-    """For subjects, how many more times than once each bucket is drawn: a Poisson count less 1.
+    """Return draws x buckets for the multiplier bootstrap. Each is a Poisson count less 1.
 
-    A few clusters have too few distinct resamples, and get normal draws.
+    A few clusters would have too few distinct resamples, so clusters get normal multipliers.
     """
     generator, shape = np.random.default_rng(seed), (_BAND_DRAWS, buckets)
     if clustered:
@@ -128,17 +113,19 @@ def multipliers(buckets: int, seed: int, clustered: bool) -> Floats:
     return (POISSON_QUANTILES - 1).astype(np.float32)[generator.integers(2**16, size=shape, dtype=np.uint16)]
 
 
-def band_critical_value(influence: Floats, allowance: float, pointwise: float, settings: Settings) -> float:
-    """The quantile of the largest absolute t statistic over the columns of `influence`.
+def band_critical_value(
+    influence: Floats, added_variance: float, pointwise: float, settings: Settings
+) -> float:
+    """Return the sup-t critical value of a simultaneous confidence band. `influence` is buckets x times.
 
-    `allowance` is added to each variance. A resample has a variance of its own, since with skewed scores
-    the samples that lack the large ones are both off centre and too sure.
+    Each resample is studentised by its own variance. With skewed scores, the samples that lack the large ones
+    are both off centre and too sure.
     """
     squares = (influence**2).sum(axis=0)
     varies = squares > _NEGLIGIBLE**2
     if varies.sum() < 2:
         return pointwise
-    scaled = (influence[:, varies] / np.sqrt(squares[varies] + allowance)).astype(np.float32)
+    scaled = (influence[:, varies] / np.sqrt(squares[varies] + added_variance)).astype(np.float32)
     draws = multipliers(len(scaled), settings.seed, settings.clustered)
     statistics = np.abs(draws @ scaled)
     if not settings.clustered:
@@ -148,24 +135,25 @@ def band_critical_value(influence: Floats, allowance: float, pointwise: float, s
     return max(pointwise, quantile * pointwise / special.ndtri((1 + settings.confidence) / 2))
 
 
-def robust_set(sums: RatioSums, critical: float, settings: Settings) -> dict[str, np.ndarray]:
-    """Every effect psi at which the mean of N - psi Q is within `critical` standard errors of zero.
+def anderson_rubin_set(sums: RatioSums, critical: float, settings: Settings) -> dict[str, np.ndarray]:
+    """Return the table's columns for every psi at which the mean of N - psi Q does not differ from zero.
 
-    It never divides by Q, so it holds however weak the instrument. The condition is a quadratic in psi,
-    so the set is an interval, two rays with a gap between them, or the whole line.
+    This is the manual's *robust set*, and for a risk ratio it is Fieller's interval. It never divides by Q,
+    so it holds however weak the instrument is. The condition is a psi^2 - 2 b psi + c <= 0, so the set is an
+    interval, two rays with a gap between them, or the whole line.
     """
-    squared = critical**2 * _small_sample_factor(sums, settings)
+    squared = critical**2 * _cluster_correction(sums, settings)
     inflation = 1 + squared / np.maximum(sums.units, 1)
     a = inflation * sums.denominator**2 - squared * sums.denominator_squares
     b = inflation * sums.numerator * sums.denominator - squared * sums.products
     c = inflation * sums.numerator**2 - squared * sums.numerator_squares
-    reach = np.sqrt(np.maximum(b**2 - a * c, 0))
-    first, second = np.sort([divide(b - reach, a), divide(b + reach, a)], axis=0)
-    bounded, rays = a > 0, (a <= 0) & (second > first)
+    root = np.sqrt(np.maximum(b**2 - a * c, 0))
+    first, second = np.sort([divide(b - root, a), divide(b + root, a)], axis=0)
+    is_interval, is_two_rays = a > 0, (a <= 0) & (second > first)
     return {
-        "robust_lower": np.where(bounded, first, -np.inf),
-        "robust_upper": np.where(bounded, second, np.inf),
-        "gap_lower": np.where(rays, first, np.nan),
-        "gap_upper": np.where(rays, second, np.nan),
-        "note_code": np.select([bounded, rays], [0, Note.TWO_RAYS], Note.WHOLE_LINE),
+        "robust_lower": np.where(is_interval, first, -np.inf),
+        "robust_upper": np.where(is_interval, second, np.inf),
+        "gap_lower": np.where(is_two_rays, first, np.nan),
+        "gap_upper": np.where(is_two_rays, second, np.nan),
+        "note_code": np.select([is_interval, is_two_rays], [0, Note.TWO_RAYS], Note.WHOLE_LINE),
     }

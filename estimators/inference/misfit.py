@@ -7,11 +7,11 @@ import numpy as np
 
 from ..arrays import divide
 from ..data.features import MOST_LEVELS_AS_COLUMNS, MOST_LEVELS_IN_TREES
-from ..notes import Caveat
+from ..notes import AnalysisWarning
 from ..nuisance.corrections import Correction
 from ..nuisance.models import Nuisance
-from ..nuisance.plan import Plan
-from ..score.scores import Scores
+from ..plan import Plan
+from ..sums.score_sums import ScoreSums
 from .effects import Key, solve_all
 from .intervals import Estimate
 from .rows import Rows
@@ -27,30 +27,35 @@ class Rescored:
     """The first repeat, scored again after correcting some nuisance models for what they missed."""
 
     corrections: Mapping[str, Correction]
-    scores: list[Scores]
+    scores: list[ScoreSums]
 
 
-def misfit(scores: Sequence[Scores], rescored: Rescored, effect: Rows, plan: Plan) -> Iterator[Caveat]:
-    """`scores` are those of the first repeat, and `effect` the main estimator's rows of the table."""
-    key = Key(plan.settings.main.name, plan.settings.headline.difference, "all")
+def misfit(
+    scores: Sequence[ScoreSums], rescored: Rescored, effect: Rows, plan: Plan
+) -> Iterator[AnalysisWarning]:
+    """Warn if correcting the models moves the estimate.
+
+    `scores` are those of the first repeat, and `effect` is the main estimator's rows of the table.
+    """
+    key = Key(plan.settings.main_estimator.name, plan.settings.headline.difference)
     before, after = (solve_all([each], plan)[key] for each in (scores, rescored.scores))
     move = after.value - before.value
     noise = np.sqrt(np.square(after.bucket_influence() - before.bucket_influence()).sum(axis=0))
     # An estimator without a standard error of its own is judged by the spread of its scores.
     se = effect.get("se", before.se)
     size = np.abs(divide(move, se))
-    counts = (
+    is_large = (
         np.isfinite(effect["estimate"]) & (size >= _LARGE_MOVE) & (np.abs(move) > _SIGNIFICANT_MOVE * noise)
     )
-    if not counts.any():
+    if not is_large.any():
         return
-    worst = int(np.argmax(np.where(counts, size, 0)))
+    worst = int(np.argmax(np.where(is_large, size, 0)))
     missed = "; ".join(
         f"the model `{name}` misses a pattern in {_listed(correction.covariates, plan)}"
         for name, correction in rescored.corrections.items()
     )
     remedies = " ".join(_remedies(rescored.corrections, plan))
-    yield Caveat(
+    yield AnalysisWarning(
         "misfit",
         f"Held-out residuals show that {missed}. Correcting for that moves the estimate at time "
         f"{plan.times[worst]:g} by {move[worst]:+.2g}, or {size[worst]:.1f} standard errors, so the "
@@ -62,32 +67,33 @@ def _listed(covariates: list[int], plan: Plan) -> str:
     settings = plan.settings
     names = [f"`{variable.name}`" for variable in settings.variables]
     # The records may hold two more columns after the covariates.
-    names += [f"`{settings.instrument_probability}`"] * (settings.probability_column is not None)
-    names += ["the strata"]
-    *others, last = (names[place] for place in covariates)
+    if settings.probability_column is not None:
+        names.append(f"`{settings.instrument_probability}`")
+    names.append("the strata")
+    *others, last = (names[index] for index in covariates)
     return f"{', '.join(others)} and {last}" if others else last
 
 
 def _remedies(corrections: Mapping[str, Correction], plan: Plan) -> Iterator[str]:
     settings = plan.settings
-    if all(plan.nuisances[name].learner.is_boosted for name in corrections):
+    if all(plan.models.nuisances[name].learner.is_boosted for name in corrections):
         yield "Set a larger `n_estimators` in `learner_params`, or try another `learner`."
     else:
         yield "Use the default `learner`, which fits curves and interactions."
-    concerned = sorted({place for each in corrections.values() for place in each.covariates})
+    concerned = sorted({index for each in corrections.values() for index in each.covariates})
     factors = [
-        place
-        for place in concerned
-        if place < len(settings.variables) and len(settings.variables[place].levels) > MOST_LEVELS_AS_COLUMNS
+        index
+        for index in concerned
+        if index < len(settings.variables) and len(settings.variables[index].levels) > MOST_LEVELS_AS_COLUMNS
     ]
-    if factors and not settings.shift:
+    if factors and plan.design.allows_strata:
         yield f"Naming {_listed(factors, plan)} in `strata` removes the effect of each level exactly."
-    if plan.sampled:
+    if plan.models.is_sampled:
         yield f"The models saw at most {settings.training_rows:,} subjects: raise `training_rows`."
 
 
 def left_out_of_trees(nuisance: Nuisance, plan: Plan) -> list[str]:
-    """The names of the covariates that have too many levels for this model's boosted trees."""
+    """Name the covariates that have too many levels for this model's boosted trees."""
     variables = plan.settings.variables
     return [
         variables[factor.covariate].name
@@ -98,12 +104,15 @@ def left_out_of_trees(nuisance: Nuisance, plan: Plan) -> list[str]:
     ]
 
 
-def many_levels(plan: Plan) -> Iterator[Caveat]:
+def many_levels(plan: Plan) -> Iterator[AnalysisWarning]:
+    """Warn of each factor whose interactions with the other covariates could not be fitted."""
     if len(plan.settings.variables) < 2:
         return
-    names = (name for nuisance in plan.nuisances.values() for name in left_out_of_trees(nuisance, plan))
+    names = (
+        name for nuisance in plan.models.nuisances.values() for name in left_out_of_trees(nuisance, plan)
+    )
     for name in dict.fromkeys(names):
-        yield Caveat(
+        yield AnalysisWarning(
             "many_levels",
             f"`{name}` has more than {MOST_LEVELS_IN_TREES:,} levels, which is too many for the trees. Each "
             "level has an effect of its own, but no interaction with another covariate is adjusted for or "
@@ -111,20 +120,25 @@ def many_levels(plan: Plan) -> Iterator[Caveat]:
         )
 
 
-def influential(estimate: Estimate, effect: Rows, plan: Plan) -> Iterator[Caveat]:
-    """A unit that dominates the variance dominates the bucket that it was pooled into."""
+def influential(estimate: Estimate, effect: Rows, plan: Plan) -> Iterator[AnalysisWarning]:
+    """Warn if a few units dominate the variance. Each then dominates the bucket that it was pooled into."""
     if "se" not in effect:
         return
     squares = np.sort(np.square(estimate.bucket_influence()), axis=0)
     share = divide(squares[-_HANDFUL:].sum(axis=0), squares.sum(axis=0))
-    has_many = np.minimum(plan.events, plan.at_risk.sum(axis=0)).clip(max=plan.units) >= _MANY
+    has_many = (
+        np.minimum(plan.follow_up.events, plan.follow_up.at_risk.sum(axis=0)).clip(
+            max=plan.settings.grouping.units
+        )
+        >= _MANY
+    )
     concerned = np.flatnonzero(np.isfinite(effect["se"]) & has_many & (share > 0.5))
     if not len(concerned):
         return
     first = plan.times[concerned[0]]
     when = f"time {first:g}" if len(concerned) == 1 else f"{len(concerned):,} times from {first:g}"
     units = "clusters" if plan.settings.clustered else "subjects"
-    yield Caveat(
+    yield AnalysisWarning(
         "influential",
         f"A handful of {units} carry most of the variance of the estimate at {when}, so the estimate and its "
         "standard error are both unstable. Look for extreme covariates or `weights`, and at the overlap. A "

@@ -1,23 +1,23 @@
-"""Where the covariates fix the instrument, the data hold no comparison. This finds such parts of a cohort."""
+"""Checks of overlap (positivity). Where the covariates fix the instrument, the data hold no comparison."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from ..arrays import Flags, Floats, divide, sum_by
-from ..data.census import Census
+from ..data.counts import CohortCounts, InstrumentByLevel
 from ..data.features import MOST_LEVELS_AS_COLUMNS
+from ..data.folds import nested_in_clusters
 from ..data.records import EVENT, Patterns, Records
 from ..data.small_cells import subjects_in_words
-from ..data.subjects import nested_in_clusters
-from ..notes import Caveat
-from ..nuisance.plan import Plan
+from ..notes import AnalysisWarning
+from ..plan import Plan
 from ..settings import Variable
 
-# How often, for each covariate, chance alone may pass for a lack of overlap.
+# This is the probability, for each covariate, that chance alone is taken for a lack of overlap.
 _BY_CHANCE = 1e-4
 _SMALLEST_LEVEL, _MOST_NAMED = 10, 3
 _TOLERABLE_BIAS = 0.3
@@ -34,59 +34,63 @@ class _Levels:
 
     size: Floats
     mean: Floats  # of the instrument
-    fixed: Flags  # whether everyone there has the same instrument
+    is_fixed: Flags  # whether everyone there has the same instrument
 
     @classmethod
-    def of(cls, size: Floats, total: Floats, squares: Floats) -> "_Levels":
-        mean = divide(total, size)
-        return cls(size, mean, (size > 0) & (squares - mean * total <= 1e-12 * squares))
+    def of(cls, counts: InstrumentByLevel) -> "_Levels":
+        mean = divide(counts.sums, counts.subjects)
+        has_no_variance = counts.squares - mean * counts.sums <= 1e-12 * counts.squares
+        return cls(counts.subjects, mean, (counts.subjects > 0) & has_no_variance)
 
 
 class _Search:
-    def __init__(self, even: Records, plan: Plan) -> None:
-        self._even, self._plan, self._evidence = even, plan, plan.instrument_evidence
-        self._values, counts = np.unique(even.instrument, return_counts=True)
-        self._shares = counts / len(even)
+    """Searches one covariate at a time for levels or ranges in which the instrument does not vary."""
+
+    def __init__(self, sample: Records, plan: Plan) -> None:
+        self._sample, self._plan, self._information = sample, plan, plan.models.instrument_information
+        self._values, counts = np.unique(sample.instrument, return_counts=True)
+        self._shares = counts / len(sample)
 
     def _share_of(self, instrument: Floats) -> Floats:
         return self._shares[np.searchsorted((self._values[1:] + self._values[:-1]) / 2, instrument)]
 
     def fixed_levels(self, levels: _Levels) -> Flags:
-        """Those too large to be in one arm by chance; or all that are, if there are far too many."""
-        trials = np.maximum(levels.size * self._evidence, 1)
+        """Flag the levels too large to be in one arm by chance, or all such if there are far too many."""
+        trials = np.maximum(levels.size * self._information, 1)
         sizes, of_level = np.unique(trials, return_inverse=True)
         commonest = np.sort(self._shares)[-30:]
         chance = np.where(sizes == 1, 1, (commonest ** sizes[:, None]).sum(axis=1))[of_level]
-        excess = levels.size @ (levels.fixed - chance)
+        excess = levels.size @ (levels.is_fixed - chance)
         error = math.sqrt(levels.size**2 @ (chance * (1 - chance)))
-        everywhere = levels.fixed[levels.size > 0].all() and chance.prod() < _BY_CHANCE
+        everywhere = levels.is_fixed[levels.size > 0].all() and chance.prod() < _BY_CHANCE
         if everywhere or excess > max(5 * error, 0.05 * levels.size.sum()):
-            return levels.fixed
+            return levels.is_fixed
         unlikely = self._share_of(levels.mean) ** trials < _BY_CHANCE / len(trials)
-        return levels.fixed & unlikely & (levels.size >= _SMALLEST_LEVEL)
+        return levels.is_fixed & unlikely & (levels.size >= _SMALLEST_LEVEL)
 
     def fixed_ranges(self, levels: _Levels) -> Flags:
-        """Runs of a number's values that are all in one arm. They must be twice as long as chance makes."""
-        goes_on = levels.fixed[1:] & levels.fixed[:-1] & np.isclose(levels.mean[1:], levels.mean[:-1])
+        """Flag the runs of a number's values in one arm that are twice as long as chance makes them."""
+        goes_on = levels.is_fixed[1:] & levels.is_fixed[:-1] & np.isclose(levels.mean[1:], levels.mean[:-1])
         run, subjects = np.append(0, np.cumsum(~goes_on)), levels.size.sum()
         length = sum_by(run, levels.size, run[-1] + 1)[run]
-        unlikely = length * self._evidence * -np.log(self._share_of(levels.mean)) > 2 * math.log(
+        unlikely = length * self._information * -np.log(self._share_of(levels.mean)) > 2 * math.log(
             subjects / _BY_CHANCE
         )
-        return levels.fixed & unlikely & (length >= 0.005 * subjects)
+        return levels.is_fixed & unlikely & (length >= 0.005 * subjects)
 
-    def of_number(self, variable: Variable, place: int, rows: int) -> Caveat | None:
-        values, instrument = self._even.covariates[place][:rows], self._even.instrument[:rows]
+    def of_number(self, variable: Variable, index: int, rows: int) -> AnalysisWarning | None:
+        """Search the first so many `rows`, and all of them only if that finds something."""
+        values, instrument = self._sample.covariates[index][:rows], self._sample.instrument[:rows]
         distinct, level = np.unique(values, return_inverse=True)
-        levels = _Levels.of(*(sum_by(level, instrument**power, len(distinct)) for power in range(3)))
+        levels = _Levels.of(InstrumentByLevel.of(level, instrument, len(distinct)))
         found = self.fixed_ranges(levels)
         # A number whose values repeat may be the code of a site.
         if len(distinct) < len(values) / 2:
             found |= self.fixed_levels(levels)
         if not found.any():
             return None
-        if len(values) < len(self._even):
-            return self.of_number(variable, place, len(self._even))
+        if len(values) < len(self._sample):
+            return self.of_number(variable, index, len(self._sample))
         goes_on = found[1:] & found[:-1] & np.isclose(levels.mean[1:], levels.mean[:-1])
         firsts, lasts = (
             np.flatnonzero(found & edge) for edge in (np.append(True, ~goes_on), np.append(~goes_on, True))
@@ -98,22 +102,26 @@ class _Search:
             _range(distinct[first], distinct[last], self._plan)
             for first, last in zip(firsts, lasts, strict=True)
         ]
-        return self.caveat(
-            variable, names, sizes * self._plan.subjects / len(values), estimated=self._plan.sampled
+        return self.warning(
+            variable,
+            names,
+            sizes * self._plan.settings.grouping.subjects / len(values),
+            estimated=self._plan.models.is_sampled,
         )
 
-    def caveat(self, variable: Variable, names: list[str], sizes: Floats, estimated: bool = False) -> Caveat:
+    def warning(
+        self, variable: Variable, names: list[str], sizes: Floats, estimated: bool = False
+    ) -> AnalysisWarning:
         largest = [
-            names[at]
-            for at in np.argsort(-sizes, kind="stable")[:_MOST_NAMED]
-            if _may_name(sizes[at], self._plan)
+            names[index]
+            for index in np.argsort(-sizes, kind="stable")[:_MOST_NAMED]
+            if _may_name(sizes[index], self._plan)
         ]
         others = len(names) - len(largest)
-        where = (
-            " or ".join(largest) + f" or {others:,} more" * bool(others)
-            if largest
-            else f"any of {others:,} values"
-        )
+        if not largest:
+            where = f"any of {others:,} values"
+        else:
+            where = " or ".join([*largest, f"{others:,} more"] if others else largest)
         found = f"where `{variable.name}` is {where}, everyone has the same value of the instrument"
         return _no_overlap(found, sizes.sum(), self._plan, estimated)
 
@@ -134,13 +142,13 @@ def _range(lowest: float, highest: float, plan: Plan) -> str:
 
 def _no_overlap(
     found: str, subjects: float, plan: Plan, estimated: bool, fatal_share: float = 0.99
-) -> Caveat:
-    share = subjects / plan.subjects
-    count = subjects_in_words(subjects, plan.settings.min_cell, estimated) + f" ({share:.0%})" * bool(
-        share >= 0.01
-    )
+) -> AnalysisWarning:
+    share = subjects / plan.settings.grouping.subjects
+    count = subjects_in_words(subjects, plan.settings.min_cell, estimated)
+    if share >= 0.01:
+        count += f" ({share:.0%})"
     if share >= fatal_share:
-        return Caveat(
+        return AnalysisWarning(
             "overlap",
             f"There is no overlap: {found}. That concerns {count}, so nothing is left to compare. If whole "
             "sites were assigned, name the column in `cluster`, and not in `covariates` or `strata`. If a "
@@ -148,7 +156,7 @@ def _no_overlap(
             fatal=True,
             subjects=subjects,
         )
-    return Caveat(
+    return AnalysisWarning(
         "overlap",
         f"Part of the cohort has no overlap: {found}. For those {count} the data hold no comparison, so the "
         f"estimate rests on a model and its interval may miss. {_REMEDY}",
@@ -156,65 +164,64 @@ def _no_overlap(
     )
 
 
-def overlap_from_counts(even: Records, census: Census, plan: Plan) -> Iterator[Caveat]:
-    settings, search = plan.settings, _Search(even, plan)
-    if not any(estimator.instrumented for estimator in settings.chosen):
+def overlap_from_counts(sample: Records, counts: CohortCounts, plan: Plan) -> Iterator[AnalysisWarning]:
+    """Warn of each covariate that fixes the instrument, or whose levels are too small to adjust for."""
+    settings, search = plan.settings, _Search(sample, plan)
+    if not any(estimator.uses_instrument for estimator in settings.all_estimators):
         return
-    for name in nested_in_clusters(even, settings) if settings.pooling == "per-fold" else ():
-        yield Caveat(
+    for name in nested_in_clusters(sample, settings) if settings.pooling == "per-fold" else ():
+        yield AnalysisWarning(
             "thin_levels",
             f"With `pooling` per fold, each cluster stays in one fold, so no model can adjust for `{name}`, "
             "whose levels lie within clusters. Pool the folds, or name it in `strata`.",
         )
-    for place, variable in enumerate(settings.variables):
-        if place in settings.in_strata:
+    for index, variable in enumerate(settings.variables):
+        if index in settings.stratum_variables:
             continue
         if not variable.levels:
-            yield from filter(None, [search.of_number(variable, place, _ROWS_SEARCHED)])
+            yield from filter(None, [search.of_number(variable, index, _ROWS_SEARCHED)])
             continue
-        levels, fatal = _Levels.of(*census.levels[place]), False
+        levels, fatal = _Levels.of(counts.levels[index]), False
         if (found := search.fixed_levels(levels)).any():
-            caveat = search.caveat(
-                variable, [variable.levels[at] for at in np.flatnonzero(found)], levels.size[found]
+            warning = search.warning(
+                variable, [variable.levels[index] for index in np.flatnonzero(found)], levels.size[found]
             )
-            fatal = caveat.fatal
-            yield caveat
+            fatal = warning.fatal
+            yield warning
         if (
             not fatal
             and len(variable.levels) > MOST_LEVELS_AS_COLUMNS
             and settings.instrument_probability is None
         ):
             yield from _thin_levels(
-                variable, levels, float(even.instrument.var()), census.counts[0, :, :, EVENT].sum(), plan
+                variable, levels, float(sample.instrument.var()), counts.exits[EVENT].sum(), plan
             )
 
 
 def _thin_levels(
     variable: Variable, levels: _Levels, variance: float, events: float, plan: Plan
-) -> Iterator[Caveat]:
+) -> Iterator[AnalysisWarning]:
     size, mean = levels.size[levels.size > 0], levels.mean[levels.size > 0]
-    freedom = len(size) - 1
+    degrees_of_freedom = len(size) - 1
     statistic = (
-        np.maximum(size * plan.instrument_evidence, 1)
+        np.maximum(size * plan.models.instrument_information, 1)
         @ (mean - np.average(mean, weights=size)) ** 2
         / variance
     )
-    if freedom < MOST_LEVELS_AS_COLUMNS or special.chdtrc(freedom, statistic) > 1e-3:
+    if degrees_of_freedom < MOST_LEVELS_AS_COLUMNS or special.chdtrc(degrees_of_freedom, statistic) > 1e-3:
         return
-    # The bias, in standard errors, if the levels differed as much in risk as in the instrument. It is the
-    # product of how far the two models shrink them.
-    spread = (statistic / freedom - 1) / (size.mean() * (0.25 if plan.shift else variance))
-    seen = min(events, plan.settings.training_rows / 3) / len(size)
-    if (
-        spread * freedom / statistic / (1 + spread * seen) * math.sqrt(events) / 2 > _TOLERABLE_BIAS
-        or np.median(size) < 50
-    ):
-        remedy = (
-            "Name it in `strata`"
-            if plan.shift is None
-            else "Group its levels, or split the instrument and use `strata`"
-        )
-        yield Caveat(
+    # Estimate the bias in standard errors, if the levels differed as much in risk as in the instrument. It is
+    # the product of how far the two models shrink them.
+    between_levels = (statistic / degrees_of_freedom - 1) / (
+        size.mean() * (variance if plan.design.has_arms else 0.25)
+    )
+    events_in_a_level = min(events, plan.settings.training_rows / 3) / len(size)
+    shrinkage = degrees_of_freedom / statistic / (1 + between_levels * events_in_a_level)
+    if between_levels * shrinkage * math.sqrt(events) / 2 > _TOLERABLE_BIAS or np.median(size) < 50:
+        remedy = "Name it in `strata`"
+        if not plan.design.allows_strata:
+            remedy = "Group its levels, or split the instrument and use `strata`"
+        yield AnalysisWarning(
             "thin_levels",
             f"`{variable.name}` has {len(size):,} levels, of about {size.mean():,.0f} subjects each, and "
             "they predict the instrument. No model can learn so many from so few, so confounding remains and "
@@ -222,44 +229,32 @@ def _thin_levels(
         )
 
 
-def one_arm_strata(strata: float, subjects: float, plan: Plan) -> Iterator[Caveat]:
-    if subjects == plan.subjects:
-        yield Caveat(
-            "overlap",
-            f"There is no overlap within `strata`: in each of the {strata:,.0f}, everyone is in one arm. "
-            f"That concerns all {subjects:,.0f} subjects, so nothing is left to compare. If whole sites were "
-            "assigned, name the column in `cluster`.",
-            fatal=True,
-        )
-    elif strata:
-        yield Caveat(
-            "one_arm_strata",
-            f"{strata:,.0f} of the {plan.settings.grouping.strata:,} strata have one arm and so no overlap. "
-            f"Their {subjects_in_words(subjects, plan.settings.min_cell)} add nothing to the estimate, "
-            "which is about the other strata.",
-            subjects=subjects,
-        )
+def overlap_from_propensity(patterns: Patterns, propensity: Floats, plan: Plan) -> Iterator[AnalysisWarning]:
+    """Warn if an end of the range of propensity scores holds only one arm, as when a rule sets it.
 
-
-def overlap_from_model(patterns: Patterns, chance: Floats, plan: Plan) -> Iterator[Caveat]:
-    """From an even sample, a row each, and its held-out probabilities of instrument 1.
-
-    It finds a rule that takes several covariates: an end of the range of probabilities with one arm in it.
+    The arguments have a row for each subject of a random sample, and the propensity scores are held out.
     """
-    order, subjects = np.argsort(chance, kind="stable"), len(chance)
+    order, subjects = np.argsort(propensity, kind="stable"), len(propensity)
     ends = []
     for arm, rows in ((0, order), (1, order[::-1])):
         exceptions = np.cumsum(patterns.instrument[rows] != arm)
         one_arm = np.flatnonzero(exceptions <= 0.003 * np.arange(1, subjects + 1))
         ends.append((rows[: one_arm.max(initial=-1) + 1], exceptions[-1] / subjects))
-    # Longer than the end that a strong but honest predictor leaves.
-    least = max(120, 3 * math.sqrt(subjects), 0.01 * subjects) / plan.instrument_evidence
-    found = [rows for rows, rival_share in ends if len(rows) * rival_share / 0.5 >= least and rival_share > 0]
+    # A strong predictor leaves a short end with one arm, even where there is overlap.
+    least = max(120, 3 * math.sqrt(subjects), 0.01 * subjects) / plan.models.instrument_information
+    found = [
+        rows
+        for rows, share_of_other_arm in ends
+        if len(rows) * share_of_other_arm / 0.5 >= least and share_of_other_arm > 0
+    ]
     both = sum(len(rows) for rows, _ in ends)
-    if both >= 0.9 * subjects and subjects * plan.instrument_evidence * min(share for _, share in ends) >= 20:
+    if (
+        both >= 0.9 * subjects
+        and subjects * plan.models.instrument_information * min(share for _, share in ends) >= 20
+    ):
         found = [rows for rows, _ in ends if len(rows)]
     if found:
-        concerned = sum(map(len, found)) * plan.subjects / subjects
+        concerned = sum(map(len, found)) * plan.settings.grouping.subjects / subjects
         where = _describe(patterns, max(found, key=len), plan)
         yield _no_overlap(
             f"the covariates all but fix the instrument, most of all {where}", concerned, plan, True, 0.9
@@ -267,7 +262,7 @@ def overlap_from_model(patterns: Patterns, chance: Floats, plan: Plan) -> Iterat
 
 
 def _describe(patterns: Patterns, rows: np.ndarray, plan: Plan) -> str:
-    """The two covariates in which these rows differ most from the others."""
+    """Name the two covariates in which these rows differ most from the others."""
     traits = []
     for variable, values in zip(plan.settings.variables, patterns.covariates, strict=False):
         own = values[rows][~np.isnan(values[rows])]
@@ -282,9 +277,17 @@ def _describe(patterns: Patterns, rows: np.ndarray, plan: Plan) -> str:
             traits.append(
                 (gap, f"`{variable.name}` is {variable.levels[level] if named else 'at some levels'}")
             )
-        elif len(own) and (spread := np.nanstd(values)):
-            gap = max(abs(own.mean() - np.nanmean(values)), abs(own.std() - spread)) / spread
+        elif len(own) and (sd := np.nanstd(values)):
+            gap = max(abs(own.mean() - np.nanmean(values)), abs(own.std() - sd)) / sd
             traits.append(
                 (gap, f"`{variable.name}` is {_range(np.quantile(own, 0.05), np.quantile(own, 0.95), plan)}")
             )
     return "where " + " and ".join(words for _, words in sorted(traits, reverse=True)[:2])
+
+
+def beyond_what_counts_found(
+    from_models: Sequence[AnalysisWarning], from_counts: Sequence[AnalysisWarning]
+) -> list[AnalysisWarning]:
+    """Keep the warnings that concern many more subjects than the counts have already been warned of."""
+    counted = sum(warning.subjects or 0 for warning in from_counts if warning.code == "overlap")
+    return [warning for warning in from_models if (warning.subjects or 0) > 1.5 * counted]

@@ -1,119 +1,102 @@
-"""A look at the fits before anyone is scored, on held-out subjects of the sample. It sees no effect."""
+"""A review of the fits before anyone is scored, on held-out subjects of the sample. It sees no effect.
+
+It checks positivity, of the instrument and of censoring, and chooses the headline time.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints, sum_by
+from ..arrays import Flags, Floats, Ints
 from ..data.sample import Sample
-from ..data.small_cells import subjects_in_words
 from ..data.support import is_supported
-from ..notes import Caveat, Note
-from ..nuisance.fitting import Fits
-from ..nuisance.plan import Plan
-from ..nuisance.predictions import Predictions
-from ..score.contrast import ratio_totals
+from ..notes import AnalysisWarning, Note, note_where
+from ..nuisance.cross_fitting import FoldFits
+from ..plan import Plan
 from ..score.curves import uncensored_at
+from ..score.plan import HeldOut
 from ..settings import Estimator
-from .overlap import overlap_from_model
+from .overlap import overlap_from_propensity
 
 _ROWS_REVIEWED = 20_000
 # Whoever has less than this share of the average chance of being followed is as good as never followed.
 _LEAST_FOLLOWED = 0.05
-MANY_UNSEEN = 0.05
+MANY_UNFOLLOWED = 0.05
 
 
 @dataclass(frozen=True)
-class Review:
-    # By estimator and time, the share of subjects who have almost no chance of being followed. Nobody's
-    # weight is then bounded, yet the estimate rests on a model.
-    unseen: dict[str, Floats]
-    caveats: list[Caveat]
-    lead: int | None  # the place among the times of the one that leads every summary
+class FitReview:
+    # By estimator and time, the share of subjects who have almost no chance of being followed so long.
+    # No weight need have been bounded for them, and yet the estimate rests on the outcome model.
+    unfollowed_share: dict[str, Floats]
+    warnings: list[AnalysisWarning]
+    headline_time: int | None  # the index of the time that every summary quotes
 
     def notes(self, plan: Plan, estimator: Estimator, group: str) -> Ints:
-        return _notes(plan, estimator, group, self.unseen)
+        """Return the `Note` for each time, from follow-up, from `min_cell` and from the censoring model."""
+        return _notes(plan, estimator, group, self.unfollowed_share)
 
 
-def _notes(plan: Plan, estimator: Estimator, group: str, unseen: dict[str, Floats]) -> Ints:
-    support = plan.support_of(estimator, group)
-    if plan.small_cells:
-        support = np.where(plan.small_cells[group].times, Note.SMALL_CELL, support)
-    return support | (is_supported(support) & (unseen[estimator.name] > MANY_UNSEEN)) * Note.UNFOLLOWED
+def _notes(plan: Plan, estimator: Estimator, group: str, unfollowed_share: dict[str, Floats]) -> Ints:
+    notes = plan.follow_up.notes(estimator, group)
+    if plan.follow_up.small_cells:
+        notes = np.where(plan.follow_up.small_cells[group].times, Note.SMALL_CELL, notes)
+    has_many = is_supported(notes) & (unfollowed_share[estimator.name] > MANY_UNFOLLOWED)
+    return notes | note_where(has_many, Note.UNFOLLOWED)
 
 
-def review(sample: Sample, fits: Sequence[Fits], plan: Plan) -> Review:
+def review_fits(sample: Sample, fits: Sequence[FoldFits], plan: Plan) -> FitReview:
     """`fits` are those of each fold of the first repeat."""
-    settings, reviewed = plan.settings, sample.priority < sample.rates.censored
-    reviewed[_ROWS_REVIEWED:] = False
-    unseen: dict[str, Floats] = {estimator.name: np.zeros(len(plan.times)) for estimator in settings.chosen}
-    chance, totals = np.zeros(len(reviewed)), np.zeros((len(settings.chosen), 3))
-    for fold, fitted in enumerate(fits):
-        if not (held_out := reviewed & (sample.folds[0] == fold)).any():
+    settings, is_reviewed = plan.settings, sample.uniform_draw < sample.rates.censored
+    is_reviewed[_ROWS_REVIEWED:] = False
+    unfollowed: dict[str, Floats] = {name: np.zeros(len(plan.times)) for name in settings.estimators}
+    propensity, folds = np.zeros(len(is_reviewed)), []
+    for fold, fold_fits in enumerate(fits):
+        if not (in_fold := is_reviewed & (sample.folds[0] == fold)).any():
             continue
-        piece = sample.piece.where(held_out)
-        predictions, pattern = Predictions(plan, fitted, piece.patterns), piece.subjects.pattern
-        for estimator in settings.chosen:
-            unseen[estimator.name] += (
-                np.bincount(pattern) @ _is_unseen(predictions, estimator) / reviewed.sum()
+        held_out = HeldOut(sample.data.where(in_fold), fold_fits, plan.scoring)
+        folds.append(held_out)
+        pattern = held_out.data.subjects.pattern
+        for estimator in settings.all_estimators:
+            unfollowed[estimator.name] += (
+                np.bincount(pattern) @ _is_unfollowed(held_out, estimator) / is_reviewed.sum()
             )
-        if "instrument" in predictions:
-            chance[held_out] = predictions.probability("instrument")[pattern]
-        elif plan.shift:
-            totals += ratio_totals(predictions, sum_by(pattern, piece.subjects.weight, len(piece.patterns)))
+        if "instrument" in plan.models.nuisances:
+            propensity[in_fold] = held_out.predictions.probability("instrument")[pattern]
 
-    caveats = list(_shifted_out_of_sight(totals, plan))
-    if "instrument" in plan.nuisances and settings.variables:
-        rows = sample.piece.patterns[sample.piece.subjects.pattern[reviewed]]
-        caveats += overlap_from_model(rows, chance[reviewed], plan)
-    return Review(unseen, caveats, _lead(plan, _notes(plan, settings.main, "all", unseen)))
+    warnings = list(plan.design.warnings_from_fits(folds, settings))
+    if "instrument" in plan.models.nuisances and settings.variables:
+        rows = sample.data.patterns[sample.data.subjects.pattern[is_reviewed]]
+        warnings += overlap_from_propensity(rows, propensity[is_reviewed], plan)
+    notes = _notes(plan, settings.main_estimator, "all", unfollowed)
+    return FitReview(unfollowed, warnings, _headline_time(plan, notes))
 
 
-def _is_unseen(predictions: Predictions, estimator: Estimator) -> np.ndarray:
-    """Patterns x times."""
-    plan = predictions.plan
+def _is_unfollowed(held_out: HeldOut, estimator: Estimator) -> Flags:
+    """Return patterns x times, or a single column if it is the same at all times."""
+    plan, predictions = held_out.plan, held_out.predictions
     if estimator.censoring == "ignorable":
-        censoring = predictions.hazards(estimator.nuisance("censoring_hazard"), [predictions.own])
-        followed = uncensored_at(censoring, plan.time_intervals)
-        average = plan.uncensored[plan.time_intervals]
-    elif estimator.weighted and "observation" in predictions:
-        followed = predictions.probability("observation")[:, None]
-        average = np.array(plan.averages["observation"])
+        censoring = predictions.hazards(estimator.model_name("censoring_hazard"), [predictions.observed_cell])
+        followed, average = (
+            uncensored_at(censoring, plan.time.intervals),
+            plan.time.uncensored[plan.time.intervals],
+        )
+    elif estimator.uses_weighting and "observation" in predictions:
+        followed, average = predictions.probability("observation")[:, None], np.array(plan.share_observed)
     else:
         return np.zeros((len(predictions.patterns), 1), bool)
     return followed < np.maximum(plan.floor(average), _LEAST_FOLLOWED * average)
 
 
-def _shifted_out_of_sight(totals: Floats, plan: Plan) -> list[Caveat]:
-    """A density ratio averages the share of shifted values that like subjects are seen to have."""
-    chosen = zip(plan.settings.chosen, totals, strict=True)
-    seen = min(
-        (
-            min(up, down) / size
-            for each, (up, down, size) in chosen
-            if size and each.weighted and each.instrumented
-        ),
-        default=1,
-    )
-    if seen > 0.5:
-        return []
-    whom = subjects_in_words((1 - seen) * plan.subjects, plan.settings.min_cell, estimated=True)
-    text = (
-        f"The covariates leave the instrument too little overlap for this `shift`: {whom} ({1 - seen:.0%}) "
-        "would be shifted to values that nobody like them has, so the estimate rests on a model. Lower "
-        "`shift`, keep a part of the cohort with `where`, or move a covariate that sets the instrument to "
-        "`cluster`."
-    )
-    return [Caveat("overlap", text, subjects=(1 - seen) * plan.subjects)]
-
-
-def _lead(plan: Plan, notes: Ints) -> int | None:
-    """The time named in advance, or else one chosen from follow-up alone."""
-    if plan.primary is not None:
-        return plan.primary
-    sound, supported = np.flatnonzero(notes == 0), np.flatnonzero(is_supported(notes))
-    if len(sound):
-        return int(sound[plan.well_followed[sound]].max(initial=sound[0]))
+def _headline_time(plan: Plan, notes: Ints) -> int | None:
+    """Return the time that was named in advance, or else one that is chosen from follow-up alone."""
+    if plan.follow_up.primary is not None:
+        return plan.follow_up.primary
+    without_notes, supported = np.flatnonzero(notes == 0), np.flatnonzero(is_supported(notes))
+    if len(without_notes):
+        return int(without_notes[plan.follow_up.well_followed[without_notes]].max(initial=without_notes[0]))
+    if not len(supported):
+        return None
     with_events = supported[notes[supported] & Note.NO_EVENT == 0]
-    return int(with_events[0] if len(with_events) else supported[-1]) if len(supported) else None
+    return int(with_events[0] if len(with_events) else supported[-1])

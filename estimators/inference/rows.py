@@ -1,4 +1,4 @@
-"""The rows of the table for one estimator."""
+"""The rows of the table for one estimator: each quantity with its limits and its notes."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -10,284 +10,283 @@ from scipy.optimize import isotonic_regression
 from ..arrays import Flags, Floats, divide
 from ..data.modifiers import Modifier
 from ..data.support import is_supported
-from ..notes import Note
-from ..nuisance.plan import Plan
+from ..diagnostics import DropoutSensitivity
+from ..notes import TOO_FEW_SUBJECTS, Note, note_where
+from ..plan import Plan
 from ..quantities import Quantity
-from ..score.scores import DROPOUT, Scores, parts_of
 from ..settings import Estimator
-from .effects import Key, one_event, subgroup_pairs
-from .heterogeneity import Subgroups, Trend
+from ..sums.consumers import MomentsKey
+from ..sums.score_sums import ScoreSums
+from .effects import Key, subgroup_pairs
+from .heterogeneity import EffectCurve, Subgroups
 from .intervals import (
     Estimate,
+    anderson_rubin_set,
     band_critical_value,
-    bounds_critical_value,
+    imbens_manski_critical_value,
     pointwise_critical_value,
-    robust_set,
     two_sided_p,
 )
-from .review import Review
-from .validity import validity_test
+from .review import FitReview
+from .small_samples import variance_of_one_event
+from .validity import kitagawa_test
 
-# Columns of some rows: an array, or one value for them all.
+# Some rows of the table, by the name of the column. A column is an array, or one value for all the rows.
 Rows = dict[str, Any]
-Blocks = Iterator[tuple[Key, Rows]]
-# A ratio needs about three events above and below.
+KeyedRows = Iterator[tuple[Key, Rows]]
+# A ratio needs about three events in its numerator, and as many in its denominator.
 _LEAST_Z_OF_A_RISK = 1.4
 
 
-def as_shown(values: Floats, quantity: Quantity | None) -> Floats:
-    """For a curve, the nearest that is monotone and between 0 and 1. Gaps stay gaps."""
-    shown, known = values.copy(), np.isfinite(values)
+def monotone(values: Floats, quantity: Quantity | None) -> Floats:
+    """Make a curve monotone and keep it between 0 and 1. Other quantities, and gaps, are unchanged."""
+    projected, known = values.copy(), np.isfinite(values)
     if quantity and quantity.scale in ("falling", "rising") and known.any():
-        shown[known] = np.clip(
+        projected[known] = np.clip(
             isotonic_regression(values[known], increasing=quantity.scale == "rising").x, 0, 1
         )
-    return shown
+    return projected
 
 
 @dataclass(frozen=True)
 class Tabulator:
     estimator: Estimator
     estimates: Mapping[Key, Estimate]
-    scores: Scores  # averaged over the repeats
-    review: Review
-    dropout: dict[str, Any] | None
+    scores: ScoreSums  # averaged over the repeats
+    review: FitReview
+    dropout: DropoutSensitivity | None
     plan: Plan
 
-    def blocks(self) -> Blocks:
+    def all_rows(self) -> KeyedRows:
+        """Yield the estimator's rows in the table's order."""
         settings, estimator = self.plan.settings, self.estimator
-        quantities = sorted(
-            self.plan.quantities(estimator), key=lambda each: each.name != settings.headline.difference
-        )
-        for quantity in quantities:
+        headline_first = sorted(self.plan.quantities(estimator), key=lambda each: each.name != self._headline)
+        for quantity in headline_first:
             for group in settings.groups:
                 key = self._key(quantity.name, group)
-                rows = self._over_time(key, quantity) if quantity.timed else self._timeless(key)
-                yield key, self._without_small_kinds(rows, quantity, group)
+                rows = (
+                    self._over_time(key, quantity) if quantity.varies_with_time else self._without_time(key)
+                )
+                yield key, self._without_few_noncompliers(rows, quantity, group)
         labels = [label for variable in settings.variables for label in variable.labels]
-        for key in (Key(*name, "all") for name in self.scores.profiles if name[0] == estimator.name):
-            yield key, self._timeless(key) | {"group": labels}
-        if estimator.instrumented and estimator.has_influence_function:
+        for key in (Key(*each) for each in self.scores.covariate_means):
+            if key.estimator == estimator.name:
+                yield key, self._without_time(key) | {"group": labels}
+        if estimator.uses_instrument and estimator.has_influence_function:
             for group in settings.groups:
                 yield self._key("direct_effect_to_undo", group), self._direct_effect_to_undo(group)
             yield from self._validity()
-        if self.dropout and (estimator.name, DROPOUT) in self.scores.moments:
-            for arm, found in self.dropout["arms"].items():
-                factor = np.array([found["tipping_point"]])
-                rows = {
-                    "estimate": factor,
-                    "time": self.dropout["time"],
-                    "note_code": np.isnan(factor) * Note.NOT_UNDONE,
-                }
-                yield self._key("censoring_tipping_point", arm), rows
+        yield from self._tipping_points()
         for variable in settings.subgroup_variables:
             yield from self._subgroups(variable)
-        for place, modifier in enumerate(self.plan.modifiers * estimator.has_influence_function):
-            yield from self._along(place, modifier)
+        if estimator.has_influence_function:
+            for modifier in self.plan.scoring.modifiers:
+                yield from self._effect_curve(modifier)
+
+    @property
+    def _headline(self) -> str:
+        return self.plan.settings.headline.difference
 
     def _key(self, quantity: str, group: str = "all") -> Key:
         return Key(self.estimator.name, quantity, group)
 
-    def _supported(self, group: str) -> Flags:
-        return is_supported(self.plan.support_of(self.estimator, group))
+    def _is_supported(self, group: str) -> Flags:
+        return is_supported(self.plan.follow_up.notes(self.estimator, group))
 
     def _one_event(self, group: str) -> float:
-        return (
-            one_event(self.scores.checks, self.estimator, group, self.plan)
-            if self.estimator.weighted
-            else 0.0
-        )
+        return variance_of_one_event(self.scores.checks, self.estimator, group, self.plan)
 
-    def _critical(self, estimate: Estimate | None = None) -> float:
-        estimate = estimate or self.estimates[self._key(self.plan.settings.headline.difference)]
+    def _critical_value(self, estimate: Estimate | None = None) -> float:
+        estimate = estimate or self.estimates[self._key(self._headline)]
         return pointwise_critical_value(estimate.sums, self.plan.settings)
 
-    def _timed(self, rows: Rows, *groups: str) -> Rows:
-        """Give the rows their times, and take away the numbers at those that follow-up cannot support."""
+    def _with_times(self, rows: Rows, *groups: str) -> Rows:
+        """Give the rows their times, and remove the numbers at the times that follow-up cannot support."""
         notes = np.bitwise_or.reduce(
             [self.review.notes(self.plan, self.estimator, group) for group in groups]
         )
         supported = is_supported(notes)
-        notes |= rows.pop("note_code", 0) * supported
-        notes &= ~((notes & Note.NO_EVENT > 0) * Note.FEW_EVENTS)
+        notes |= np.where(supported, rows.get("note_code", 0), 0)
+        # A row that says that there was no event need not also say that there were few.
+        notes &= ~note_where(notes & Note.NO_EVENT > 0, Note.FEW_EVENTS)
         numbers = {name: np.where(supported, values, np.nan) for name, values in rows.items()}
         return {**numbers, "time": self.plan.times, "note_code": notes}
 
-    def _without_small_kinds(self, rows: Rows, quantity: Quantity, group: str) -> Rows:
-        """Always-takers and never-takers are each one cell of the compliance table."""
-        small = self.plan.small_cells.get(group)
-        if not (small and quantity.is_of_one_cell):
+    def _without_few_noncompliers(self, rows: Rows, quantity: Quantity, group: str) -> Rows:
+        """Always-takers and never-takers are each one cell of the compliance table, which may be small."""
+        small = self.plan.follow_up.small_cells.get(group)
+        if not (small and quantity.is_of_noncompliers):
             return rows
-        withheld = small.times_of_kinds if quantity.timed else np.array([small.kinds])
-        kept = {
-            "note_code": np.where(withheld, Note.SMALL_CELL, rows["note_code"]),
-            "time": rows.get("time", np.nan),
-        }
-        return {name: np.where(withheld, np.nan, values) for name, values in rows.items()} | kept
+        withheld = small.noncompliers_times if quantity.varies_with_time else np.array([small.noncompliers])
+        numbers = {name: np.where(withheld, np.nan, values) for name, values in rows.items()}
+        notes = np.where(withheld, Note.SMALL_CELL, rows["note_code"])
+        return numbers | {"note_code": notes, "time": rows.get("time", np.nan)}
 
     def _interval(self, value: Floats, se: Floats, critical: float) -> Rows:
-        notes = np.isnan(value) * Note.NO_COMPLIERS
+        notes = note_where(np.isnan(value), Note.NO_COMPLIERS)
         if not self.estimator.has_influence_function:
             return {"estimate": value, "note_code": notes | Note.NO_ANALYTIC_ERROR}
+        margin = critical * se
         return {
             "estimate": value,
             "se": se,
-            "lower": value - critical * se,
-            "upper": value + critical * se,
+            "lower": value - margin,
+            "upper": value + margin,
             "note_code": notes,
         }
 
-    def _timeless(self, key: Key) -> Rows:
+    def _without_time(self, key: Key) -> Rows:
         estimate = self.estimates[key]
-        rows = self._interval(estimate.value, estimate.se, self._critical(estimate))
-        if reason := self.plan.support_of(self.estimator, key.group)[0] & (Note.ONE_ARM | Note.TOO_SMALL):
+        if reason := self.plan.follow_up.notes(self.estimator, key.group)[0] & TOO_FEW_SUBJECTS:
             return {"estimate": np.full(len(estimate.value), np.nan), "note_code": reason}
-        return rows
+        return self._interval(estimate.value, estimate.se, self._critical_value(estimate))
 
     def _over_time(self, key: Key, quantity: Quantity) -> Rows:
-        estimate, settings = self.estimates[key], self.plan.settings
-        critical = self._critical(estimate)
+        estimate = self.estimates[key]
+        critical = self._critical_value(estimate)
         rows = self._interval(estimate.value, estimate.se, critical)
-        rows["note_code"] |= estimate.widened * Note.FEW_EVENTS
+        rows["note_code"] |= note_where(estimate.is_widened, Note.FEW_EVENTS)
         if not quantity.is_of_compliers:
             rows["note_code"] = np.where(
                 rows["note_code"] & Note.NO_COMPLIERS, Note.NOBODY, rows["note_code"]
             )
         if quantity.scale == "ratio":
-            rows |= self._ratio(key, rows, critical)
+            rows |= self._on_the_log_scale(key, rows, critical)
         if self.estimator.has_influence_function:
             if quantity.banded:
                 rows |= self._band(estimate, key.group, critical)
             if quantity.robust:
-                robust = robust_set(estimate.sums, critical, settings)
-                known = rows["note_code"] & Note.RISK_NEAR_ZERO == 0
-                rows |= {name: np.where(known, values, np.nan) for name, values in robust.items()} | {
-                    "note_code": rows["note_code"] | robust["note_code"] * known
-                }
+                rows |= self._robust_set(estimate, rows, critical)
             if quantity.scale == "bound":
                 rows |= self._between_bounds(key.group, critical)
-        rows = self._timed(rows, key.group)
+        rows = self._with_times(rows, key.group)
         if quantity.scale in ("falling", "rising"):
-            shown: Rows = {
-                name: as_shown(rows[name], quantity)
+            rows["raw_estimate"] = rows["estimate"]
+            rows |= {
+                name: monotone(rows[name], quantity)
                 for name in ("estimate", "lower", "upper")
                 if name in rows
             }
-            rows |= {"raw_estimate": rows["estimate"], **shown}
         return rows
 
-    def _ratio(self, key: Key, rows: Rows, critical: float) -> Rows:
-        """Limits on the log scale, and no number where either risk cannot be told from nothing."""
-        risks, least = self.estimates[self._key("risk_ratio", key.group)].sums, self._one_event(key.group)
-        direction = np.sign(
-            self.estimates[self._key(self.plan.settings.headline.difference, key.group)].sums.denominator
-        )
-        known = rows["estimate"] > 0
-        for events, squares in (
+    def _on_the_log_scale(self, key: Key, rows: Rows, critical: float) -> Rows:
+        """Return a ratio's limits. It has no number where either risk cannot be told from zero."""
+        risks, one_event = self.estimates[self._key("risk_ratio", key.group)].sums, self._one_event(key.group)
+        sign_of_first_stage = np.sign(self.estimates[self._key(self._headline, key.group)].sums.denominator)
+        is_known = rows["estimate"] > 0
+        for risk, squares in (
             (risks.numerator, risks.numerator_squares),
             (risks.denominator, risks.denominator_squares),
         ):
-            known &= direction * events > _LEAST_Z_OF_A_RISK * np.sqrt(np.abs(squares) + least)
-        value = np.where(known, rows["estimate"], np.nan)
-        found = {
+            is_known &= sign_of_first_stage * risk > _LEAST_Z_OF_A_RISK * np.sqrt(np.abs(squares) + one_event)
+        value = np.where(is_known, rows["estimate"], np.nan)
+        notes = (rows["note_code"] & Note.NO_ANALYTIC_ERROR) | note_where(~is_known, Note.RISK_NEAR_ZERO)
+        if "se" not in rows:
+            return {"estimate": value, "note_code": notes}
+        se, factor = (
+            np.where(is_known, rows["se"], np.nan),
+            np.exp(np.minimum(critical * rows["se"] / value, 700)),
+        )
+        return {
             "estimate": value,
-            "note_code": rows["note_code"] & Note.NO_ANALYTIC_ERROR | ~known * Note.RISK_NEAR_ZERO,
+            "se": se,
+            "lower": value / factor,
+            "upper": value * factor,
+            "note_code": notes,
         }
-        if "se" in rows:
-            factor = np.exp(np.minimum(critical * rows["se"] / value, 700))
-            found |= {
-                "se": np.where(known, rows["se"], np.nan),
-                "lower": value / factor,
-                "upper": value * factor,
-            }
-        return found
+
+    def _robust_set(self, estimate: Estimate, rows: Rows, critical: float) -> Rows:
+        robust = anderson_rubin_set(estimate.sums, critical, self.plan.settings)
+        has_number = rows["note_code"] & Note.RISK_NEAR_ZERO == 0
+        notes = rows["note_code"] | np.where(has_number, robust["note_code"], 0)
+        return {name: np.where(has_number, values, np.nan) for name, values in robust.items()} | {
+            "note_code": notes
+        }
 
     def _between_bounds(self, group: str, pointwise: float) -> Rows:
-        """The interval for the effect itself, which both bounds' rows carry."""
+        """Return Imbens and Manski's interval for the effect itself, which the rows of both bounds carry."""
         least, most = (
             self.estimates[self._key(name, group)] for name in ("population_lower", "population_upper")
         )
-        critical = bounds_critical_value(
+        critical = imbens_manski_critical_value(
             most.value - least.value, np.maximum(least.se, most.se), pointwise, self.plan.settings.confidence
         )
-        ends = np.array(
-            [
-                least.value - critical * least.se,
-                most.value - critical * most.se,
-                least.value + critical * least.se,
-                most.value + critical * most.se,
-            ]
-        )
-        return {"lower": ends.min(axis=0), "upper": ends.max(axis=0)}
+        return {
+            "lower": np.minimum(least.value - critical * least.se, most.value - critical * most.se),
+            "upper": np.maximum(least.value + critical * least.se, most.value + critical * most.se),
+        }
 
     def _band(self, estimate: Estimate, group: str, pointwise: float) -> Rows:
-        # A band must hold at the first few events too, so it always allows for one more.
-        allowance = float(divide(self._one_event(group), estimate.sums.denominator[0] ** 2, np.nan))
-        critical = band_critical_value(
-            estimate.bucket_influence()[:, self._supported(group)], allowance, pointwise, self.plan.settings
-        )
-        reach = critical * np.sqrt(estimate.se**2 + allowance)
-        return {"band_lower": estimate.value - reach, "band_upper": estimate.value + reach}
+        # A band must hold at the first few events too, so it always has the variance of one more event.
+        added_variance = float(divide(self._one_event(group), estimate.sums.denominator[0] ** 2, np.nan))
+        influence = estimate.bucket_influence()[:, self._is_supported(group)]
+        critical = band_critical_value(influence, added_variance, pointwise, self.plan.settings)
+        margin = critical * np.sqrt(estimate.se**2 + added_variance)
+        return {"band_lower": estimate.value - margin, "band_upper": estimate.value + margin}
 
     def _direct_effect_to_undo(self, group: str) -> Rows:
-        """The least direct effect of the instrument that would put zero in the robust set."""
+        """Return the least direct effect of the instrument that would put zero in the robust set."""
         itt = self.estimates[self._key(self.plan.settings.headline.itt, group)]
-        margin = np.maximum(np.abs(itt.value) - self._critical(itt) * itt.se, 0)
-        return self._timed(
-            {"estimate": np.where(margin > 0, np.sign(itt.value) * margin, 0.0), "se": itt.se}, group
+        size = np.maximum(np.abs(itt.value) - self._critical_value(itt) * itt.se, 0)
+        return self._with_times(
+            {"estimate": np.where(size > 0, np.sign(itt.value) * size, 0.0), "se": itt.se}, group
         )
 
-    def _validity(self) -> Blocks:
-        notes = self.review.notes(self.plan, self.estimator, "all")
+    def _validity(self) -> KeyedRows:
+        plan, estimator = self.plan, self.estimator
+        notes = self.review.notes(plan, estimator, "all")
         if len(times := np.flatnonzero(notes & ~int(Note.NO_EVENT) == 0)):
-            moments = self.scores.moments[self.estimator.name, "all"]
-            parts = parts_of(self.plan.quantities(self.estimator))[0]
-            statistic, p_value = validity_test(
-                moments,
-                parts,
-                times,
-                self._one_event("all"),
-                self.plan.odds(self.estimator),
-                self.plan.settings,
+            moments, odds = self.scores.of_group(estimator.name), plan.design.allocation_odds
+            statistic, p_value = kitagawa_test(
+                moments, plan.components(estimator), times, self._one_event("all"), odds, plan.settings
             )
-            yield (
-                self._key("instrument_validity"),
-                {"estimate": np.array([statistic]), "p_value": p_value, "note_code": 0},
-            )
+            rows = {"estimate": np.array([statistic]), "p_value": p_value, "note_code": 0}
+            yield self._key("instrument_validity"), rows
 
-    def _subgroups(self, place: int) -> Blocks:
-        settings, variable = self.plan.settings, self.plan.settings.variables[place]
-        keys = [self._key(settings.headline.difference, group) for group in variable.labels]
+    def _tipping_points(self) -> KeyedRows:
+        if not self.dropout or self.dropout["estimator"] != self.estimator.name:
+            return
+        for arm, sensitivity in self.dropout["arms"].items():
+            factor = np.array([sensitivity["tipping_point"]])
+            notes = note_where(np.isnan(factor), Note.NOT_UNDONE)
+            rows = {"estimate": factor, "time": self.dropout["time"], "note_code": notes}
+            yield self._key("censoring_tipping_point", arm), rows
+
+    def _subgroups(self, index: int) -> KeyedRows:
+        settings, variable = self.plan.settings, self.plan.settings.variables[index]
+        keys = [self._key(self._headline, group) for group in variable.labels]
         subgroups = Subgroups.of({key: self.estimates[key] for key in keys}, settings.clustered)
-        for key, (one, other) in subgroup_pairs(self.estimator.name, place, settings).items():
-            yield key, self._timed(self._tested(*subgroups.difference(one, other)), one.group, other.group)
-        if self.estimator.has_influence_function and len(keys) > 1:
-            test = subgroups.test(np.column_stack([self._supported(key.group) for key in keys]), settings)
-            if place == settings.by:
-                yield self._key("subgroup_heterogeneity"), self._timed(dict(test), "all")
-            if place in settings.modifying:
-                yield self._key("modifier_heterogeneity", variable.name), self._timed(dict(test), "all")
-
-    def _tested(self, value: Floats, se: Floats) -> Rows:
-        rows = self._interval(value, se, self._critical())
-        return (
-            rows | {"p_value": two_sided_p(value, se, self.plan.units, self.plan.settings)}
-            if "se" in rows
-            else rows
-        )
-
-    def _along(self, place: int, modifier: Modifier) -> Blocks:
-        settings, moments = self.plan.settings, self.scores.moments[self.estimator.name, place]
-        name, bases = settings.variables[modifier.variable].name, modifier.basis(modifier.shown)
-        curve, line = (Trend.of(moments, bases.shape[1], functions) for functions in (bases.shape[1], 2))
-        for value, basis in zip(modifier.shown, bases, strict=True):
-            rows = self._interval(*curve.at(basis), self._critical())
+        for key, (one, other) in subgroup_pairs(self.estimator.name, index, settings).items():
             yield (
-                self._key("modifier_effect", f"{name}={value:.12g}"),
-                self._timed(rows | {"modifier_value": value}, "all"),
+                key,
+                self._with_times(
+                    self._with_p_value(*subgroups.difference(one, other)), one.group, other.group
+                ),
             )
-        yield (
-            self._key("modifier_slope", name),
-            self._timed(self._tested(*line.at(np.array([0, 1 / modifier.scale]))), "all"),
+        if self.estimator.has_influence_function and len(keys) > 1:
+            test = subgroups.test(np.column_stack([self._is_supported(key.group) for key in keys]), settings)
+            if index == settings.by_variable:
+                yield self._key("subgroup_heterogeneity"), self._with_times(test, "all")
+            if index in settings.modifier_variables:
+                yield self._key("modifier_heterogeneity", variable.name), self._with_times(test, "all")
+
+    def _with_p_value(self, value: Floats, se: Floats) -> Rows:
+        rows = self._interval(value, se, self._critical_value())
+        if "se" in rows:
+            rows["p_value"] = two_sided_p(value, se, self.plan.settings)
+        return rows
+
+    def _effect_curve(self, modifier: Modifier) -> KeyedRows:
+        settings = self.plan.settings
+        name, bases = settings.variables[modifier.variable].name, modifier.basis(modifier.shown)
+        moments, size = self.scores.moments[MomentsKey(self.estimator.name, "modifier", name)], bases.shape[1]
+        curve, line = (
+            EffectCurve.of(moments, size, functions=size),
+            EffectCurve.of(moments, size, functions=2),
         )
-        yield self._key("modifier_heterogeneity", name), self._timed(curve.test(settings), "all")
+        for value, basis in zip(modifier.shown, bases, strict=True):
+            rows = self._interval(*curve.at(basis), self._critical_value()) | {"modifier_value": value}
+            yield self._key("modifier_effect", f"{name}={value:.12g}"), self._with_times(rows, "all")
+        slope = self._with_p_value(*line.at(np.array([0, 1 / modifier.scale])))
+        yield self._key("modifier_slope", name), self._with_times(slope, "all")
+        yield self._key("modifier_heterogeneity", name), self._with_times(curve.test(settings), "all")

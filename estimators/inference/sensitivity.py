@@ -1,74 +1,86 @@
-"""The effect at the leading time if the instrument acted directly, or if drop-out were informative."""
+"""Sensitivity analyses at one time, for a direct effect of the instrument and for informative drop-out."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..arrays import Floats, divide
-from ..nuisance.plan import Plan
+from ..diagnostics import DirectEffectSensitivity, DropoutInOneArm, DropoutSensitivity, Limits
+from ..plan import Plan
 from ..score.dropout import HAZARD_FACTORS
-from ..score.sums import Moments
 from ..settings import Estimator
+from ..sums.consumers import ARMS, DENOMINATOR, NUMERATOR
+from ..sums.moments import Moments
 from .effects import Key
 from .intervals import Estimate, pointwise_critical_value, ratio, solve
 
-ARMS = ("control", "encouraged")
+_DIRECT_EFFECTS, _SHOWN_FACTORS = 81, 33
 
 
 def direct_effects(
-    estimator: Estimator, estimates: Mapping[Key, Estimate], lead: int, plan: Plan
-) -> dict[str, Any]:
-    """(mean N - b) / mean Q, for a range of direct effects b."""
+    estimator: Estimator, estimates: Mapping[Key, Estimate], time: int, plan: Plan
+) -> DirectEffectSensitivity:
+    """Return (mean N - b) / mean Q for a range of violations b of the exclusion restriction."""
     headline = plan.settings.headline
     effect, itt, share = (
-        estimates[Key(estimator.name, name, "all")]
-        for name in (headline.difference, headline.itt, "complier_share")
+        estimates[Key(estimator.name, name)] for name in (headline.difference, headline.itt, "complier_share")
     )
     critical = pointwise_critical_value(effect.sums, plan.settings)
-    direct = np.linspace(-1, 1, 81) * (1.25 * abs(itt.value[lead]) + critical * itt.se[lead])
-    # The score is N - b W for a unit of weight W, and its variance needs only sums that are at hand.
-    moved = ratio(effect.sums)[lead] - direct / ratio(share.sums)
-    with_weight = itt.sums.products[lead] - moved * share.sums.products
+    direct = np.linspace(-1, 1, _DIRECT_EFFECTS) * (1.25 * abs(itt.value[time]) + critical * itt.se[time])
+    # A unit of weight W has the score N - b W - psi Q, whose variance needs only sums that are at hand.
+    psi = ratio(effect.sums)[time] - direct / ratio(share.sums)
+    products_with_weight = itt.sums.products[time] - psi * share.sums.products
     squares = (
-        effect.sums.numerator_squares[lead]
-        - 2 * moved * effect.sums.products[lead]
-        + moved**2 * effect.sums.denominator_squares[lead]
+        effect.sums.numerator_squares[time]
+        - 2 * psi * effect.sums.products[time]
+        + psi**2 * effect.sums.denominator_squares[time]
     )
-    squares += direct**2 * itt.sums.denominator_squares[lead] - 2 * direct * with_weight
-    se = np.sqrt(np.maximum(squares, 0)) / abs(effect.sums.denominator[lead])
-    # Scaled to meet the table's own standard error at no direct effect, under any pooling.
-    se *= divide(effect.se[lead], se[len(se) // 2], 1.0)
-    value = effect.value[lead] - direct / share.value
+    squares += direct**2 * itt.sums.denominator_squares[time] - 2 * direct * products_with_weight
+    se = np.sqrt(np.maximum(squares, 0)) / abs(effect.sums.denominator[time])
+    # This makes it agree with the table's standard error at no direct effect, under any pooling.
+    se *= divide(effect.se[time], se[len(se) // 2], 1.0)
     return {
         "estimator": estimator.name,
-        "time": plan.times[lead],
-        "direct_effect": direct,
-        **_limits(value, critical * se),
+        "time": float(plan.times[time]),
+        "direct_effect": direct.tolist(),
+        **_limits(effect.value[time] - direct / share.value, critical * se),
     }
 
 
-def _limits(value: Floats, reach: Floats) -> dict[str, Floats]:
-    return {"estimate": value, "lower": value - reach, "upper": value + reach}
+def _limits(value: Floats, margin: Floats) -> Limits:
+    return {
+        "estimate": value.tolist(),
+        "lower": (value - margin).tolist(),
+        "upper": (value + margin).tolist(),
+    }
 
 
-def informative_dropout(moments: Moments, effect: Estimate, lead: int, plan: Plan) -> dict[str, Any]:
-    """For each arm, the effect against the hazard factor, and where the interval reaches zero."""
-    top = np.array([[1.0], [0.0]]) * np.ones(2 * len(HAZARD_FACTORS))
-    moved = solve([[moments.ratio(top, 1 - top)]], plan.settings)
+def informative_dropout(
+    estimator: str, moments: Moments, effect: Estimate, time: int, plan: Plan
+) -> DropoutSensitivity:
+    """Return for each arm the effect against the hazard factor, and the tipping point of the interval."""
+    numerator, denominator = np.zeros((2, *moments.totals.shape))
+    numerator[NUMERATOR] = denominator[DENOMINATOR] = 1
+    changed = solve([[moments.ratio(numerator, denominator)]], plan.settings)
     critical = pointwise_critical_value(effect.sums, plan.settings)
-    powers = np.log2(HAZARD_FACTORS)
-    fine = np.linspace(powers[0], powers[-1], 33)
-    arms, as_analysed = {}, len(powers) // 2
-    for arm, value, se in zip(ARMS, moved.value.reshape(2, -1), moved.se.reshape(2, -1), strict=True):
-        # Moved to meet the table's own figures at a factor of 1, under any pooling.
-        value = value - value[as_analysed] + effect.value[lead]
-        reach = critical * np.sqrt(np.maximum(se**2 - se[as_analysed] ** 2 + effect.se[lead] ** 2, 0))
-        margin = np.sign(effect.value[lead]) * value - reach
-        crossings = CubicSpline(powers, margin).roots(extrapolate=False) if margin[as_analysed] > 0 else [0.0]
+    log_factors, as_analysed = np.log2(HAZARD_FACTORS), len(HAZARD_FACTORS) // 2
+    shown = np.linspace(log_factors[0], log_factors[-1], _SHOWN_FACTORS)
+    arms: dict[str, DropoutInOneArm] = {}
+    for arm, value, se in zip(ARMS, changed.value.reshape(2, -1), changed.se.reshape(2, -1), strict=True):
+        # This makes it agree with the table at a factor of 1, under any pooling.
+        value = value - value[as_analysed] + effect.value[time]
+        margin = critical * np.sqrt(np.maximum(se**2 - se[as_analysed] ** 2 + effect.se[time] ** 2, 0))
+        nearer_limit, crossings = np.sign(effect.value[time]) * value - margin, [0.0]
+        if nearer_limit[as_analysed] > 0:
+            crossings = CubicSpline(log_factors, nearer_limit).roots(extrapolate=False)
         arms[arm] = {
             "tipping_point": 2.0 ** min(crossings, key=abs, default=np.nan),
-            **_limits(*(CubicSpline(powers, each)(fine) for each in (value, reach))),
+            **_limits(CubicSpline(log_factors, value)(shown), CubicSpline(log_factors, margin)(shown)),
         }
-    return {"time": plan.times[lead], "hazard_factor": 2**fine, "arms": arms}
+    return {
+        "estimator": estimator,
+        "time": float(plan.times[time]),
+        "hazard_factor": (2**shown).tolist(),
+        "arms": arms,
+    }

@@ -1,4 +1,4 @@
-"""The tidy table."""
+"""Assembles the rows into the tidy table."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..arrays import Floats, Ints, divide
 from ..data.support import is_supported
-from ..notes import Note, words
+from ..notes import Note, note_where, words
 from ..quantities import QUANTITIES
 from .effects import Key
 from .rows import Rows
@@ -22,32 +22,33 @@ _WITH_FIGURES = Note.TWO_RAYS | Note.WALD_TEST | Note.SPLINE_TEST | Note.UNBOUND
 
 @dataclass(frozen=True)
 class Tabulated:
-    table: pd.DataFrame  # not yet `finished`
-    slots: Ints  # each row's place in a bootstrap replicate, or -1
+    table: pd.DataFrame  # before `finish_table`
+    positions: Ints  # each row's index in a bootstrap replicate, or -1 if it is not resampled
 
 
 def tabulate(rows: Iterable[tuple[Key, Rows]], resampled: Mapping[Key, Floats]) -> Tabulated:
-    slots, taken = {}, 0
+    """Stack the rows. `resampled` has the estimates in the order in which a replicate stores them."""
+    positions, taken = {}, 0
     for key, values in resampled.items():
-        slots[key], taken = taken + np.arange(len(values)), taken + len(values)
-    blocks = [{**key._asdict(), "slot": slots.get(key, -1), **own} for key, own in rows]
+        positions[key], taken = taken + np.arange(len(values)), taken + len(values)
+    blocks = [{**key._asdict(), "position": positions.get(key, -1), **own} for key, own in rows]
     ends = np.cumsum([len(block["estimate"]) for block in blocks])
 
     def column(name: str) -> np.ndarray:
-        kind = object if name in _LABELS[:3] else int if name in ("slot", "note_code") else float
+        kind = object if name in _LABELS[:3] else int if name in ("position", "note_code") else float
         values = np.empty(ends[-1], kind)
         for block, end in zip(blocks, ends, strict=True):
             values[end - len(block["estimate"]) : end] = block.get(name, np.nan)
         return values
 
-    return Tabulated(pd.DataFrame({name: column(name) for name in COLUMNS}), column("slot"))
+    return Tabulated(pd.DataFrame({name: column(name) for name in COLUMNS}), column("position"))
 
 
-def finished(table: pd.DataFrame) -> pd.DataFrame:
-    """Turn reciprocals over, and write each `note` from its code. A withheld row keeps only the note."""
+def finish_table(table: pd.DataFrame) -> pd.DataFrame:
+    """Invert the reciprocals, and write each `note` from its code. A withheld row keeps only the note."""
     columns = {name: np.array(column) for name, column in table.items() if name not in _LABELS[:3]}
     reciprocals = [name for name, quantity in QUANTITIES.items() if quantity.scale == "reciprocal"]
-    _turn_over(columns, np.flatnonzero(table["quantity"].isin(reciprocals)))
+    _invert(columns, np.flatnonzero(table["quantity"].isin(reciprocals)))
     codes = columns["note_code"]
     notes = list(map(words, codes.tolist()))
     for row in np.flatnonzero(codes & _WITH_FIGURES):
@@ -58,12 +59,12 @@ def finished(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: columns.get(name, table[name]) for name in table})
 
 
-def _turn_over(columns: dict[str, np.ndarray], rows: Ints) -> None:
-    """Limits on either side of zero become two rays (Altman 1998)."""
+def _invert(columns: dict[str, np.ndarray], rows: Ints) -> None:
+    """Turn risk differences into numbers needed to treat. Limits around zero give two rays (Altman 1998)."""
     difference = columns["estimate"][rows]
     equal = np.abs(difference) < 1e-12
-    columns["estimate"][rows] = divide(1.0, difference * ~equal, np.nan)
-    columns["note_code"][rows] |= equal * Note.NO_DIFFERENCE
+    columns["estimate"][rows] = divide(1.0, np.where(equal, 0.0, difference), np.nan)
+    columns["note_code"][rows] |= note_where(equal, Note.NO_DIFFERENCE)
     for prefix in ("", "bootstrap_"):
         if f"{prefix}se" not in columns:
             continue
@@ -75,4 +76,4 @@ def _turn_over(columns: dict[str, np.ndarray], rows: Ints) -> None:
         if not prefix:
             columns["gap_lower"][rows[rays]] = divide(1.0, lower[rays], -np.inf)
             columns["gap_upper"][rows[rays]] = divide(1.0, upper[rays], np.inf)
-            columns["note_code"][rows] |= rays * Note.UNBOUNDED
+            columns["note_code"][rows] |= note_where(rays, Note.UNBOUNDED)

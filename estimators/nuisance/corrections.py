@@ -11,16 +11,16 @@ import numpy as np
 from scipy.special import expit
 
 from ..arrays import Flags, Floats, divide, total
-from ..data.features import Design, Features
+from ..data.features import DesignMatrix, Features
 from ..data.records import Records, concatenate
-from ..data.sample import Rates
-from .fitting import Fits
+from ..data.sample import SamplingRates
+from .cross_fitting import FoldFits
 from .learners import Model
-from .losses import to_margin
+from .losses import apply_link
 from .models import Fit, Nuisance, Residuals
-from .plan import Plan
+from .plan import ModelPlan
 from .trees import Boosted, Boosting, TreeMatrix
-from .tuning import Evidence, try_trees
+from .tuning import PilotTest, grow_pilot_trees
 
 # A larger cohort has a smaller standard error, so the search must be able to find a smaller misfit.
 _FEWEST_SEARCHED, _SHARE_SEARCHED, _MOST_SEARCHED = 60_000, 0.1, 200_000
@@ -30,7 +30,7 @@ _NOTABLE_GAIN, _MOST_NAMED = 0.4, 4
 
 @dataclass(frozen=True)
 class Correction:
-    """Trees to add to a model's margin. The even folds get those that the odd folds gave, and vice versa."""
+    """Trees to add to a model. The even folds get those that the odd folds gave, and vice versa."""
 
     for_even_folds: Boosted
     for_odd_folds: Boosted
@@ -44,41 +44,44 @@ class _CorrectedModel(Model):
     original: Model
     baseline: float  # what an additive hazard model adds its prediction to
 
-    def predict(self, design: Design, trunk: Floats | float = 0.0) -> Floats:
-        predicted, added = self.original.predict(design, trunk), self.boosted.predict(design.for_trees())
+    def predict(self, matrix: DesignMatrix, offset: Floats | float = 0.0) -> Floats:
+        predicted, added = self.original.predict(matrix, offset), self.boosted.predict(matrix.for_trees())
         if self.link == "log":
             return (self.baseline + predicted) * np.exp(added) - self.baseline
-        margin = to_margin(self.link, predicted) + added
-        return expit(margin) if self.link == "logit" else margin
+        eta = apply_link(self.link, predicted) + added
+        return expit(eta) if self.link == "logit" else eta
 
 
-def searched_rates(subjects: int) -> Rates:
-    """The chance that a subject's residuals are searched. It does not depend on `training_rows`."""
+def searched_rates(subjects: int) -> SamplingRates:
+    """Return the probability that a subject's residuals are searched. `training_rows` does not limit it."""
     rate = min(np.clip(_SHARE_SEARCHED * subjects, _FEWEST_SEARCHED, _MOST_SEARCHED) / subjects, 1.0)
-    return Rates(rate, rate)
+    return SamplingRates(rate, rate)
 
 
 def in_order_of_key(parts: Sequence[Records]) -> Records:
-    """So that the trees do not depend on how the cohort was partitioned."""
+    """Join and sort the partitions' samples, so that the trees do not depend on the partitioning."""
     records = concatenate(parts)
     return records[np.argsort(records.key)]
 
 
-def searched_nuisances(plan: Plan) -> list[str]:
-    return [name for name in plan.decisive if plan.nuisances[name].features.has_covariates]
+def searched_nuisances(plan: ModelPlan) -> list[str]:
+    """Name the models that are checked."""
+    return [name for name in plan.sufficient if plan.nuisances[name].features.has_covariates]
 
 
-def find_correction(name: str, records: Records, fits: Sequence[Fits], plan: Plan) -> Correction | None:
-    """None if trees find nothing. `fits` are those of each fold of the first repeat."""
-    nuisance, placement = plan.nuisances[name], plan.placement
-    fold = placement.fold_of(records, 0)
+def find_correction(
+    name: str, records: Records, fits: Sequence[FoldFits], plan: ModelPlan
+) -> Correction | None:
+    """Return None if trees find nothing. `fits` are those of each fold of the first repeat."""
+    nuisance, layout = plan.nuisances[name], plan.layout
+    fold = layout.fold_of(records, 0)
     # Without cross-fitting there is one fold, and the halves are drawn at random.
     half = fold % 2 if len(fits) > 1 else records.unit % 2
     parts: list[Residuals] = []
     halves: list[Flags] = []
     for own_fold, own_half in product(range(len(fits)), (0, 1)):
         if (chosen := (fold == own_fold) & (half == own_half)).any():
-            parts.append(nuisance.residuals(fits[own_fold][name], placement.place(records.where(chosen))))
+            parts.append(nuisance.residuals(fits[own_fold][name], layout.discretise(records.where(chosen))))
             halves.append(np.full(len(parts[-1].gradient), own_half == 1))
     residuals, is_odd = Residuals(*map(np.concatenate, zip(*parts, strict=True))), np.concatenate(halves)
     if not (residuals.variance[is_odd].any() and residuals.variance[~is_odd].any()):
@@ -87,16 +90,16 @@ def find_correction(name: str, records: Records, fits: Sequence[Fits], plan: Pla
 
 
 def _boost_each_half(residuals: Residuals, is_odd: Flags, features: Features, seed: int) -> Correction | None:
-    matrix = TreeMatrix.of(residuals.values, features.tree_levels)
+    tree_matrix = TreeMatrix.of(residuals.values, features.tree_levels)
 
-    def fitted_to(rows: Flags) -> tuple[Boosting, Evidence]:
+    def fitted_to(rows: Flags) -> tuple[Boosting, PilotTest]:
         gradient, variance = residuals.gradient * rows, residuals.variance * rows
         # The loss is taken as quadratic about the final model.
-        boosting = Boosting(matrix, lambda added: (gradient + variance * added, variance), {}, seed)
-        return boosting, try_trees(boosting, residuals.gradient * ~rows, residuals.variance * ~rows)
+        boosting = Boosting(tree_matrix, lambda added: (gradient + variance * added, variance), {}, seed)
+        return boosting, grow_pilot_trees(boosting, residuals.gradient * ~rows, residuals.variance * ~rows)
 
     halves = [fitted_to(is_odd), fitted_to(~is_odd)]
-    both: Evidence = total(evidence for _, evidence in halves)
+    both: PilotTest = total(test for _, test in halves)
     if not both.is_significant:
         return None
     from_odd, from_even = (boosting.so_far().first(both.best_for_prediction) for boosting, _ in halves)
@@ -115,8 +118,10 @@ def _most_used(trees: Sequence[Boosted], features: Features) -> list[int]:
     return [covariate for covariate in ranked if gains[covariate] >= _NOTABLE_GAIN * gains[ranked[0]]]
 
 
-def corrected(fits: Sequence[Fits], corrections: Mapping[str, Correction], plan: Plan) -> list[Fits]:
-    """The fits of each fold, with the corrections added."""
+def corrected(
+    fits: Sequence[FoldFits], corrections: Mapping[str, Correction], plan: ModelPlan
+) -> list[FoldFits]:
+    """Return the fits of each fold, with the corrections added."""
     by_fold = [dict(own) for own in fits]
     for name, correction in corrections.items():
         for fold, own in enumerate(by_fold):
@@ -133,5 +138,5 @@ def _with_trees(nuisance: Nuisance, fits: Sequence[Fit], trees: Boosted) -> list
         )
         return replace(fit, model=model)
 
-    # A hazard's trunk is only the start of its blocks.
+    # An initial fit is only the offset of the later steps.
     return [*fits[: -nuisance.blocks], *map(correct, fits[-nuisance.blocks :])]

@@ -1,4 +1,4 @@
-"""The models of hazards: a baseline times a relative rate, fitted block by block."""
+"""The models of cause-specific hazards: a baseline times a relative rate, fitted in blocks of time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,158 +7,163 @@ from typing import ClassVar
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints, divide, sum_by, sum_from_end
-from ..data.features import Design
-from ..data.records import CENSORED, EVENT, Patterns
-from ..data.subjects import Exits, Piece, Subjects
-from .learners import Model, Start
-from .losses import Link, RiskSet
-from .models import Draw, Fit, Material, Nuisance, Residuals
+from ..data.features import DesignMatrix
+from ..data.records import CENSORED, EVENT, STATUSES, Patterns
+from ..data.subjects import Exits, SubjectData, Subjects
+from ..data.support import ARM_AXIS, TREATMENT_AXIS
+from .learners import Model, StartingPoint
+from .losses import Link, RiskSet, SamplingVariance
+from .models import Fit, Nuisance, Residuals, Subsampling, TrainingData
 
 
 @dataclass(frozen=True)
-class Leaving:
-    """The way of leaving that a hazard is of."""
+class Cause:
+    """The cause of exit that a hazard describes: the event, a competing event or censoring."""
 
     status: int
-    # With this, only those seen to have the event count: the outcome model of `if`.
+    # The outcome model of the estimator `if` is fitted only to those whose event was seen.
     among_observed: bool = False
 
-    def counts(self, exits: Exits) -> Flags | bool:
-        return exits.status == EVENT if self.among_observed else True
+    def is_eligible(self, exits: Exits) -> Flags:
+        """Flag those who are ever in this hazard's risk set."""
+        return exits.status == EVENT if self.among_observed else np.ones(len(exits.status), bool)
 
-    def last_interval(self, exits: Exits) -> Ints:
-        """Events precede censorings, so whoever has one is not at risk of censoring in that interval."""
-        return exits.interval - (exits.status != CENSORED) if self.status == CENSORED else exits.interval
+    def last_at_risk(self, exits: Exits) -> Ints:
+        """Return the last interval at risk. Whoever has an event in an interval cannot be censored in it."""
+        if self.status == CENSORED:
+            return np.where(exits.status == CENSORED, exits.interval, exits.interval - 1)
+        return exits.interval
 
     def life_table(self, exits: Floats) -> tuple[Floats, Floats]:
-        """From statuses x intervals, those who leave in this way and those at risk of it, by interval."""
-        leaving = exits[..., self.status, :]
+        """From statuses x intervals, return the exits by this cause and the number at risk, by interval."""
+        cases = exits[..., self.status, :]
         if self.among_observed:
-            return leaving, sum_from_end(leaving)
-        everyone = exits.sum(axis=-2)
-        return leaving, sum_from_end(everyone) - (everyone - leaving) * (self.status == CENSORED)
+            return cases, sum_from_end(cases)
+        by_any_cause = exits.sum(axis=-2)
+        entering = sum_from_end(by_any_cause)
+        if self.status == CENSORED:
+            return cases, entering - (by_any_cause - cases)
+        return cases, entering
 
 
 @dataclass(frozen=True)
-class CaseCohort(Draw):
-    """Those who leave within a span of intervals at one rate, and the others at risk in it at `rate`."""
+class CaseCohort(Subsampling):
+    """Samples the cases of a `span` of intervals at `case_rate`, and the others at risk in it at `rate`."""
 
     case_rate: float
-    leaving: Leaving
+    cause: Cause
     span: range
 
     def rates(self, subjects: Subjects) -> Floats:
-        last = self.leaving.last_interval(subjects)
-        case = (subjects.status == self.leaving.status) & (last < self.span.stop)
-        return np.where(case, self.case_rate, self.rate) * (
-            (last >= self.span.start) & self.leaving.counts(subjects)
-        )
+        last = self.cause.last_at_risk(subjects)
+        is_case = (subjects.status == self.cause.status) & (last < self.span.stop)
+        is_at_risk = (last >= self.span.start) & self.cause.is_eligible(subjects)
+        return np.where(is_at_risk, np.where(is_case, self.case_rate, self.rate), 0.0)
 
-    def noise(self, risk_set: RiskSet, sizes: Ints) -> tuple[float, Floats]:
-        """`RiskSet.sampling`, given each pattern's subjects."""
-        of_a_case = self.evidence / self.case_rate
-        controls = np.maximum(1 - risk_set.events_by_pattern / of_a_case / sizes, 0)
-        return of_a_case, max(1 - self.rate / self.case_rate, 0) * controls / sizes
+    def sampling_variance(self, risk_set: RiskSet, pattern_sizes: Ints) -> SamplingVariance:
+        """Return what the sampling adds to the variance of each pattern's gradient."""
+        case_weight = self.weight_scale / self.case_rate
+        share_of_controls = np.maximum(1 - risk_set.events_by_pattern / case_weight / pattern_sizes, 0)
+        of_controls = max(1 - self.rate / self.case_rate, 0) * share_of_controls / pattern_sizes
+        return SamplingVariance(case_weight, of_controls)
 
 
 @dataclass(frozen=True)
 class Hazard(Nuisance):
-    """In interval k it is tables["base"][k] + tables["slope"][k] * prediction.
+    """The hazard in interval k is tables["base"][k] + tables["slope"][k] * the model's prediction.
 
-    With a *trunk*, step 0 is a fit over all the blocks, and each block's fit is of departures from that.
+    In a Cox model the base is 0, the slope is Breslow's baseline hazard, and the prediction is the relative
+    rate. An initial fit spans all the blocks, and each block then fits a departure from it.
     """
 
-    leaving: Leaving
+    cause: Cause
     grid: Floats
     spans: tuple[range, ...]  # the intervals of each step
-    trunks: int = 0  # 1 if the first span is that of a trunk
+    first_block: int = 0  # the step of the first block, which is 1 if there is an initial fit
     link: ClassVar[Link] = "log"
 
     @property
     def blocks(self) -> int:
-        return len(self.spans) - self.trunks
+        return len(self.spans) - self.first_block
 
     def loss(self, patterns: Patterns, exits: Exits, step: int = 0) -> RiskSet:
-        first, end, count = self.spans[step].start, self.spans[step].stop, len(patterns)
-        last = self.leaving.last_interval(exits)
-        start, stop = np.searchsorted(last, [first, end])
-        weight = exits.weight * self.leaving.counts(exits) if self.leaving.among_observed else exits.weight
+        """The `exits` must be in order of their last interval at risk."""
+        span, last = self.spans[step], self.cause.last_at_risk(exits)
+        start, stop = np.searchsorted(last, [span.start, span.stop])
+        weight = exits.weight
+        if self.cause.among_observed:
+            weight = np.where(self.cause.is_eligible(exits), weight, 0.0)
         leaving = start + np.flatnonzero(weight[start:stop])
-        pattern, last_interval = exits.pattern[leaving], last[leaving] - first
-        event_weight = weight[leaving] * (exits.status[leaving] == self.leaving.status)
+        pattern, last_interval = exits.pattern[leaving], last[leaving] - span.start
+        event_weight = np.where(exits.status[leaving] == self.cause.status, weight[leaving], 0.0)
         return RiskSet(
             pattern,
             last_interval,
             weight[leaving],
             event_weight,
-            staying=sum_by(exits.pattern[stop:], weight[stop:], count),
-            events_by_pattern=sum_by(pattern, event_weight, count),
-            events_by_interval=sum_by(last_interval, event_weight, end - first),
-            interval_lengths=np.diff(self.grid, prepend=0.0)[first:end],
+            staying=sum_by(exits.pattern[stop:], weight[stop:], len(patterns)),
+            events_by_pattern=sum_by(pattern, event_weight, len(patterns)),
+            events_by_interval=sum_by(last_interval, event_weight, len(span)),
+            interval_lengths=np.diff(self.grid, prepend=0.0)[span.start : span.stop],
         )
 
-    def training_loss(self, material: Material, exits: Exits, step: int) -> RiskSet:
-        risk_set = self.loss(material.training.patterns, exits, step)
-        if isinstance(draw := self.draws[step], CaseCohort):
-            return replace(risk_set, sampling=draw.noise(risk_set, material.training.sizes))
+    def training_loss(self, data: TrainingData, exits: Exits, step: int) -> RiskSet:
+        risk_set = self.loss(data.subjects.patterns, exits, step)
+        if isinstance(subsampling := self.subsamplings[step], CaseCohort):
+            variance = subsampling.sampling_variance(risk_set, data.subjects.pattern_sizes)
+            return replace(risk_set, sampling_variance=variance)
         return risk_set
 
-    def fit(self, material: Material, exits: Exits, step: int, start: Start) -> Fit:
-        risk_set = self.training_loss(material, exits, step)
-        model = self.learner.fit(material.design, risk_set, start)
-        if self.has_trunk and step == 0:
+    def fit(self, data: TrainingData, exits: Exits, step: int, start: StartingPoint) -> Fit:
+        risk_set = self.training_loss(data, exits, step)
+        model = self.learner.fit(data.matrix, risk_set, start)
+        if step < self.first_block:
             return Fit(model)
-        crude = risk_set.baseline()
-        predicted = model.predict(material.design, start.offset)
+        crude, predicted = risk_set.baseline(), model.predict(data.matrix, start.offset)
         if self.learner.choice == "additive" and crude.any():
-            slope = risk_set.interval_lengths
-            base = crude - slope * divide(
-                risk_set.at_risk(predicted), risk_set.at_risk(np.ones_like(predicted))
-            )
+            mean_at_risk = divide(risk_set.at_risk(predicted), risk_set.at_risk(np.ones_like(predicted)))
+            base, slope = crude - risk_set.interval_lengths * mean_at_risk, risk_set.interval_lengths
         else:
             base, slope = np.zeros_like(crude), risk_set.baseline(np.maximum(predicted, 0))
         return Fit(model, {"base": base, "slope": slope, "crude": crude})
 
-    def predict(self, fits: Sequence[Fit], design: Design) -> Floats:
-        predicted = super().predict(fits, design)
-        # Only an additive model's term may be negative: it is added to a baseline, and is not a rate.
+    def predict(self, fits: Sequence[Fit], matrix: DesignMatrix) -> Floats:
+        predicted = super().predict(fits, matrix)
+        # Only an additive model's prediction may be negative: it is added to a baseline, and is not a rate.
         return predicted if self.learner.choice == "additive" else np.maximum(predicted, 0.0, out=predicted)
 
-    def residuals(self, fits: Sequence[Fit], piece: Piece) -> Residuals:
-        """The martingale residuals, summed over the blocks."""
-        design = self.design(piece.patterns)
-        exits = piece.subjects[np.argsort(self.leaving.last_interval(piece.subjects), kind="stable")]
-        observed, expected = np.zeros((2, len(piece.patterns)))
-        for step, predicted in enumerate(self.predict(fits, design).T, self.has_trunk):
-            risk_set, tables = self.loss(piece.patterns, exits, step), fits[step].tables
+    def residuals(self, fits: Sequence[Fit], data: SubjectData) -> Residuals:
+        """Return the martingale residuals, summed over the blocks."""
+        matrix = self.matrix(data.patterns)
+        exits = data.subjects[np.argsort(self.cause.last_at_risk(data.subjects), kind="stable")]
+        observed, expected = np.zeros((2, len(data.patterns)))
+        for step, predicted in enumerate(self.predict(fits, matrix).T, self.first_block):
+            risk_set, tables = self.loss(data.patterns, exits, step), fits[step].tables
             observed += risk_set.events_by_pattern
             expected += risk_set.exposure(tables["base"]) + predicted * risk_set.exposure(tables["slope"])
-        return Residuals(design.for_trees(), expected - observed, np.maximum(expected, 0))
+        return Residuals(matrix.for_trees(), expected - observed, np.maximum(expected, 0))
 
     def block_of_interval(self) -> Ints:
-        return np.repeat(np.arange(self.blocks), list(map(len, self.spans[self.has_trunk :])))
+        """Return for each interval the column of `predict` that applies in it."""
+        return np.repeat(np.arange(self.blocks), [len(span) for span in self.spans[self.first_block :]])
 
 
 @dataclass(frozen=True, kw_only=True)
-class CellHazard(Hazard):
-    """With no covariates: the life table of each instrument and treatment, with every interval its own block.
+class LifeTableHazard(Hazard):
+    """With no covariates, the hazard is the life table of each cell, and every interval is its own block.
 
-    The features are the treatment and, unless it is as treated, the instrument.
+    The features are the treatment and, unless the analysis is as treated, the instrument.
     """
 
-    everyone: Floats  # the census's weights
+    cohort_exits: Floats  # arms x treatments x statuses x intervals
 
-    def fit(self, material: Material, exits: Exits, step: int, start: Start) -> Fit:
-        weights = self.everyone
-        if start.earlier:
-            patterns = material.training.patterns
-            cell = (2 * patterns.instrument + patterns.treatment).astype(int)[exits.pattern]
-            row = (cell * 3 + exits.status) * len(self.grid) + exits.interval
-            weights = sum_by(row, exits.weight, weights.size).reshape(weights.shape)
+    def fit(self, data: TrainingData, exits: Exits, step: int, start: StartingPoint) -> Fit:
+        # The analysis itself counts the whole cohort, and a bootstrap replicate its resample.
+        table = self._tabulate(data.subjects.patterns, exits) if start.original else self.cohort_exits
         if "instrument" not in self.features.terms:
-            weights = weights.sum(axis=0, keepdims=True)
-        crude = divide(*self.leaving.life_table(weights.sum(axis=(0, 1))))
-        by_cell = divide(*self.leaving.life_table(weights))[..., : self.spans[0].stop]
+            table = table.sum(axis=ARM_AXIS, keepdims=True)
+        crude = divide(*self.cause.life_table(table.sum(axis=(ARM_AXIS, TREATMENT_AXIS))))
+        by_cell = divide(*self.cause.life_table(table))[..., : self.spans[0].stop]
         tables = {
             "base": np.zeros_like(crude),
             "slope": np.ones_like(crude),
@@ -167,9 +172,14 @@ class CellHazard(Hazard):
         }
         return Fit(Model("log", np.zeros(0)), tables)
 
-    def predict(self, fits: Sequence[Fit], design: Design) -> Floats:
-        terms = design.values[:, 1:].astype(int).T
-        return fits[0].tables["cells"][terms[1] if len(terms) > 1 else 0, terms[0]]
+    def _tabulate(self, patterns: Patterns, exits: Exits) -> Floats:
+        cell = (2 * patterns.instrument + patterns.treatment).astype(int)[exits.pattern]
+        position = (cell * STATUSES + exits.status) * len(self.grid) + exits.interval
+        return sum_by(position, exits.weight, self.cohort_exits.size).reshape(self.cohort_exits.shape)
+
+    def predict(self, fits: Sequence[Fit], matrix: DesignMatrix) -> Floats:
+        terms = dict(zip(self.features.terms, matrix.values[:, 1:].astype(int).T, strict=True))
+        return fits[0].tables["cells"][terms.get("instrument", 0), terms["treatment"]]
 
     def block_of_interval(self) -> Ints:
         return np.arange(self.spans[0].stop)

@@ -9,7 +9,7 @@ each cell has a slope on the product of its numbers. A number enters as a line, 
 bins that count as categories.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 
@@ -19,7 +19,7 @@ from ..arrays import Floats, Ints, divide, sum_by
 from ..compiling import compiled
 from ..data.features import MOST_LEVELS_AS_COLUMNS
 
-# Takes what is added to each row's margin, and gives the loss's gradient there and the gradient's variance.
+# Given what is added to each row's linear predictor, it returns the gradient and the gradient's variance.
 Derivatives = Callable[[Floats], tuple[Floats, Floats]]
 # A part is a column, its number of cells, and its shape. An interaction of two columns has an empty part.
 _Part = tuple[int, int, int]
@@ -35,7 +35,7 @@ _ROWS_FOR_COUNTING_VALUES = 1_000
 _SIGNIFICANT, _WORTH_RETESTING = 3.75, 1.0
 # The penalty is this share of the one that would predict best, since shrinkage would leave confounding in.
 _UNDERSMOOTHING = 1 / 3
-# In standard deviations, and on the scale of the margin.
+# In standard deviations, and on the scale of the linear predictor.
 _LARGEST_NUMBER, _LARGEST_EFFECT = 2.5, 2.0
 _MEAN_OF_V = 0.8  # for a standard normal number
 # The bins divide so many standard deviations on either side of the mean into equal parts.
@@ -55,7 +55,7 @@ class Interactions:
         return len(self.parts)
 
     def predict(self, values: Floats) -> Floats:
-        """What they add to the margin of each row of `values`."""
+        """Return what they add to the linear predictor of each row of `values`."""
         added, first = np.zeros(len(values)), 0
         for parts in self.parts:
             cell, product = _cells_and_products(np.ascontiguousarray(values.T), parts)
@@ -64,7 +64,7 @@ class Interactions:
         return added
 
     def gains_by_column(self, count: int) -> Floats:
-        gains = self.gains[:, None] * (self.parts[..., _SHAPE] != _EMPTY)
+        gains = np.where(self.parts[..., _SHAPE] == _EMPTY, 0.0, self.gains[:, None])
         return sum_by(self.parts[..., _COLUMN].ravel(), gains.ravel(), count)
 
     def and_then(self, other: "Interactions") -> "Interactions":
@@ -72,7 +72,7 @@ class Interactions:
 
 
 def fit_interactions(values: Floats, levels: Ints, derivatives: Derivatives) -> Interactions:
-    """Forward selection by the score test that the slopes of the cells have no variance.
+    """Select interactions one at a time, by the score test that the slopes of the cells have no variance.
 
     `levels` has the number of levels of each column of `values`, and 0 for a number.
     """
@@ -92,10 +92,10 @@ def fit_interactions(values: Floats, levels: Ints, derivatives: Derivatives) -> 
 
 
 def _test(values: Floats, candidates: Ints, gradient: Floats, variance: Floats) -> tuple[Floats, Floats]:
-    """For each candidate, a statistic that is about standard normal, and the slopes' estimated variance."""
+    """Return for each candidate a nearly standard normal statistic, and the slopes' variance."""
     rows, renumbered = np.flatnonzero(variance), candidates.copy()
-    used, places = np.unique(candidates[..., _COLUMN], return_inverse=True)
-    renumbered[..., _COLUMN] = places.reshape(candidates.shape[:2])
+    used, indices = np.unique(candidates[..., _COLUMN], return_inverse=True)
+    renumbered[..., _COLUMN] = indices.reshape(candidates.shape[:2])
     observed, expected, squared_information, fourth_cumulant = _score_tests(
         values.T[used].take(rows, axis=1), renumbered, gradient[rows], variance[rows]
     )
@@ -105,10 +105,10 @@ def _test(values: Floats, candidates: Ints, gradient: Floats, variance: Floats) 
     return statistic, divide(observed - expected, squared_information)
 
 
-def refit_interactions(values: Floats, earlier: Interactions, derivatives: Derivatives) -> Interactions:
-    """The same interactions and penalties, for a bootstrap replicate."""
+def refit_interactions(values: Floats, original: Interactions, derivatives: Derivatives) -> Interactions:
+    """Fit the same interactions with the same penalties, for a bootstrap replicate."""
     fitted = Interactions()
-    for parts, penalty in zip(earlier.parts, earlier.penalties, strict=True):
+    for parts, penalty in zip(original.parts, original.penalties, strict=True):
         fitted = fitted.and_then(_newton_step(values, parts, penalty, *derivatives(fitted.predict(values))))
     return fitted
 
@@ -122,7 +122,7 @@ def _newton_step(
 
 
 def _candidates(values: Floats, levels: Ints) -> Ints:
-    """Interactions x parts x fields."""
+    """Return the interactions to test, as interactions x parts x fields."""
     some = values[:: max(len(values) // _ROWS_FOR_COUNTING_VALUES, 1)]
     counts = [np.unique(column, return_counts=True)[1] for column in some.T]
     plain: list[_Part] = [
@@ -132,7 +132,7 @@ def _candidates(values: Floats, levels: Ints) -> Ints:
     return np.array(candidates, int).reshape(-1, 3, 3)
 
 
-def _with_a_factor(plain: list[_Part], counts: list[Ints]) -> Iterator[tuple[_Part, ...]]:
+def _with_a_factor(plain: list[_Part], counts: Sequence[Ints]) -> Iterator[tuple[_Part, ...]]:
     """`plain` has a part for each column, and `counts` the frequencies of that column's values."""
     numbers = [column for column, _, shape in plain if shape == _LINE and len(counts[column]) > 2]
     shaped = plain + [(column, 1, shape) for column in numbers for shape in (_STEP, _V)]
@@ -148,7 +148,7 @@ def _with_a_factor(plain: list[_Part], counts: list[Ints]) -> Iterator[tuple[_Pa
                 yield factor, first, second
 
 
-def _among_discrete_columns(plain: list[_Part], counts: list[Ints]) -> Iterator[tuple[_Part, ...]]:
+def _among_discrete_columns(plain: list[_Part], counts: Sequence[Ints]) -> Iterator[tuple[_Part, ...]]:
     discrete = [part for part in plain if 1 < len(counts[part[_COLUMN]]) <= MOST_LEVELS_AS_COLUMNS]
     discrete.sort(key=lambda part: counts[part[_COLUMN]].max())
     for first, second in combinations(discrete[:_DISCRETE_IN_PAIRS], 2):
@@ -158,17 +158,17 @@ def _among_discrete_columns(plain: list[_Part], counts: list[Ints]) -> Iterator[
 
 @compiled
 def _score_tests(columns: Floats, candidates: Ints, gradient: Floats, variance: Floats) -> Floats:
-    """For each candidate, four sums over its cells.
+    """Return for each candidate four sums over its cells.
 
     They are of the squared score, the information, the squared information and the fourth cumulant.
     """
     sums = np.zeros((4, len(candidates)))
-    for place, parts in enumerate(candidates):
+    for index, parts in enumerate(candidates):
         score, information, fourth_cumulant = _sums_by_cell(columns, parts, gradient, variance)
-        sums[0, place] = (score**2).sum()
-        sums[1, place] = information.sum()
-        sums[2, place] = (information**2).sum()
-        sums[3, place] = fourth_cumulant
+        sums[0, index] = (score**2).sum()
+        sums[1, index] = information.sum()
+        sums[2, index] = (information**2).sum()
+        sums[3, index] = fourth_cumulant
     return sums
 
 
@@ -176,7 +176,7 @@ def _score_tests(columns: Floats, candidates: Ints, gradient: Floats, variance: 
 def _sums_by_cell(
     columns: Floats, parts: Ints, gradient: Floats, variance: Floats
 ) -> tuple[Floats, Floats, float]:
-    """Each cell's score and information, and the scores' total fourth cumulant if counts are Poisson."""
+    """Return each cell's score and information, and the total fourth cumulant if counts are Poisson."""
     cell, product = _cells_and_products(columns, parts)
     sums, fourth_cumulant = np.zeros((parts[:, _CELLS].prod(), 2)), 0.0
     for row in range(len(cell)):
@@ -199,8 +199,8 @@ def _cells_and_products(columns: Floats, parts: Ints) -> tuple[Ints, Floats]:
         elif shape == _BINNED:
             middle, bins_in_a_unit = np.float32(cells / 2), np.float32(cells / 2 / _REACH_OF_BINS)
             for row in range(rows):
-                place = min(max(middle + bins_in_a_unit * values[row], 0), cells - 1)
-                cell[row] = cell[row] * cells + np.int32(place)
+                index = min(max(middle + bins_in_a_unit * values[row], 0), cells - 1)
+                cell[row] = cell[row] * cells + np.int32(index)
         elif shape == _LINE:
             for row in range(rows):
                 product[row] *= min(max(values[row], -limit), limit)

@@ -1,4 +1,4 @@
-"""The learners: each takes a design and a loss, and returns a model."""
+"""The learners. Each takes a design matrix and a loss, and returns a model."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, divide
-from ..data.features import Design
+from ..data.features import DesignMatrix
 from . import linear
 from .losses import Link, Loss, RiskSet, inverse_link
 from .newton import minimise, null_coefficients
-from .trees import Boosted, Boosting, grow_forest, matrix_of
-from .tuning import Evidence, try_trees
+from .trees import Boosted, Boosting, grow_forest, tree_matrix_of
+from .tuning import PilotTest, grow_pilot_trees
 from .xgboost_internals import Trees
 
 # Keeps a maximum-likelihood fit finite when a level has no events or two columns are the same.
 _TOKEN_PENALTY = 1e-4
-# On the chi-squared scale, where sampling error is 1 for each coefficient.
+# This tolerance is on the chi-squared scale, where sampling error is 1 for each coefficient.
 _CLOSE_ENOUGH = 0.1
 
 
@@ -30,60 +30,66 @@ class Model:
     penalties: Floats = field(default_factory=lambda: np.zeros(0))
     boosted: Boosted = field(default_factory=Boosted)
     forest: Trees = field(default_factory=Trees)
-    # Of the factors' levels, for a forest or a classifier, which take only numbers.
+    # A forest or a classifier takes only numbers, so it sees each level of a factor as that level's effect.
     effects: Floats = field(default_factory=lambda: np.zeros(0))
 
     @property
     def trees(self) -> int:
         return len(self.boosted.trees) + len(self.forest)
 
-    def margin(self, design: Design) -> Floats:
-        margin = design.margin(self.coefficients)
+    def linear_predictor(self, matrix: DesignMatrix) -> Floats:
+        """Return the prediction for each row on the scale of the link. The code calls it `eta`."""
+        eta = matrix.linear_predictor(self.coefficients)
         if self.boosted.trees:
-            margin += self.boosted.predict(design.for_trees())
+            eta += self.boosted.predict(matrix.for_trees())
         if self.forest:
-            margin += self.forest.predict(design.with_effects(self.effects))
-        return margin
+            eta += self.forest.predict(matrix.with_effects(self.effects))
+        return eta
 
-    def predict(self, design: Design, trunk: Floats | float = 0.0) -> Floats:
-        return inverse_link(self.link, self.margin(design) + trunk)
+    def predict(self, matrix: DesignMatrix, offset: Floats | float = 0.0) -> Floats:
+        """Return the prediction for each row. The `offset` is added to the linear predictor."""
+        return inverse_link(self.link, self.linear_predictor(matrix) + offset)
 
 
 @dataclass(frozen=True)
 class ClassifierModel(Model):
+    """Predicts with the user's own scikit-learn classifier."""
+
     classifier: Any = None
 
-    def predict(self, design: Design, trunk: Floats | float = 0.0) -> Floats:
-        values = design.with_effects(self.effects)[:, 1:]
+    def predict(self, matrix: DesignMatrix, offset: Floats | float = 0.0) -> Floats:
+        values = matrix.with_effects(self.effects)[:, 1:]
         probability = np.asarray(self.classifier.predict_proba(values)[:, 1], float)
         return probability if self.link == "logit" else -np.log1p(-np.minimum(probability, 0.999))
 
 
 @dataclass(frozen=True)
-class Start:
+class StartingPoint:
     """What a fit starts from."""
 
-    matter: Collection[int] = ()  # the covariates that any model of this fold found to matter
-    trunk: Floats | None = None  # for a block of time, the margin of the fit over all of them
-    earlier: Model | None = None  # for a bootstrap refit, the model whose tuning it keeps
-    regression: Model | None = None  # the default learner's linear stage, if a trial has fitted it
+    selected: Collection[int] = ()  # the covariates that any model of this fold selected
+    initial: Floats | None = None  # the linear predictor of the initial fit, if this step builds on one
+    original: Model | None = None  # for a bootstrap refit, the model whose tuning it keeps
+    regression: Model | None = None  # the default learner's linear stage, if a pilot has fitted it
     trees: int = 0  # how many trees the default learner adds to that
 
     @property
     def offset(self) -> Floats | float:
-        return 0.0 if self.trunk is None else self.trunk
+        return 0.0 if self.initial is None else self.initial
 
 
 @dataclass(frozen=True)
-class Trial:
-    """The default learner's linear stage in one fold, and the held-out evidence that trees improve on it."""
+class Pilot:
+    """The default learner's linear stage in one fold, and the test of whether trees improve on it."""
 
     regression: Model
-    evidence: Evidence
+    test: PilotTest
 
 
 @dataclass(frozen=True)
 class Learner:
+    """A way to fit a model, with the user's XGBoost `parameters`."""
+
     choice: Any  # a name in LEARNERS, or a scikit-learn classifier
     parameters: Mapping[str, Any] = field(default_factory=dict)
     seed: int = 0
@@ -96,88 +102,89 @@ class Learner:
     def is_boosted(self) -> bool:
         return self.choice == "xgboost"
 
-    def trial(self, design: Design, loss: Loss, held_out: Loss, start: Start) -> Trial | None:
-        if not (loss.informs() and held_out.informs()):
+    def pilot(self, matrix: DesignMatrix, loss: Loss, held_out: Loss, start: StartingPoint) -> Pilot | None:
+        """Fit the regression and pilot trees to `loss`, and test the trees on the `held_out` loss."""
+        if not (loss.is_informative() and held_out.is_informative()):
             return None
-        regression = _fit_regression(design, loss, start)
-        margin = regression.margin(design) + start.offset
-        boosting = _boosting(self, design, loss, margin, start)
-        return Trial(regression, try_trees(boosting, *held_out.for_trees(margin)))
+        regression = _fit_regression(matrix, loss, start)
+        eta = regression.linear_predictor(matrix) + start.offset
+        boosting = _boosting(self, matrix, loss, eta, start)
+        return Pilot(regression, grow_pilot_trees(boosting, *held_out.for_trees(eta)))
 
-    def fit(self, design: Design, loss: Loss, start: Start) -> Model:
-        if not loss.informs():
-            return Model(loss.link, null_coefficients(design, loss))
+    def fit(self, matrix: DesignMatrix, loss: Loss, start: StartingPoint) -> Model:
+        """Minimise the loss. With no information in it, the model has only a constant."""
+        if not loss.is_informative():
+            return Model(loss.link, null_coefficients(matrix, loss))
         if isinstance(self.choice, str):
-            return LEARNERS[self.choice](self, design, loss, start)
-        return _fit_classifier(self, design, loss)
+            return LEARNERS[self.choice](self, matrix, loss, start)
+        return _fit_classifier(self, matrix, loss)
 
 
-def _fit_regression(design: Design, loss: Loss, start: Start) -> Model:
-    if start.earlier and len(penalties := start.earlier.penalties):
-        first_guess = start.earlier.coefficients
-        coefficients = minimise(design, loss, penalties, _CLOSE_ENOUGH, first_guess, start.offset)
+def _fit_regression(matrix: DesignMatrix, loss: Loss, start: StartingPoint) -> Model:
+    if start.original and len(penalties := start.original.penalties):
+        first_guess = start.original.coefficients
+        coefficients = minimise(matrix, loss, penalties, _CLOSE_ENOUGH, first_guess, start.offset)
     else:
-        coefficients, penalties = linear.tuned_fit(design, loss, _CLOSE_ENOUGH, start.matter, start.trunk)
+        coefficients, penalties = linear.tuned_fit(matrix, loss, _CLOSE_ENOUGH, start.selected, start.initial)
     return Model(loss.link, coefficients, penalties)
 
 
-def _boosting(learner: Learner, design: Design, loss: Loss, margin: Floats, start: Start) -> Boosting:
+def _boosting(
+    learner: Learner, matrix: DesignMatrix, loss: Loss, eta: Floats, start: StartingPoint
+) -> Boosting:
     return Boosting(
-        matrix_of(design, loss.trees_see_terms, learner.parameters),
-        lambda added: loss.for_trees(margin + added),
+        tree_matrix_of(matrix, loss.trees_see_terms, learner.parameters),
+        lambda added: loss.for_trees(eta + added),
         learner.parameters,
         learner.seed,
-        start.earlier.boosted if start.earlier else None,
+        start.original.boosted if start.original else None,
     )
 
 
-def _fit_boosted(learner: Learner, design: Design, loss: Loss, start: Start) -> Model:
-    regression = start.regression or _fit_regression(design, loss, start)
-    rounds = start.earlier.trees if start.earlier else learner.parameters.get("n_estimators", start.trees)
-    if not (rounds and design.features.tree_columns):
+def _fit_boosted(learner: Learner, matrix: DesignMatrix, loss: Loss, start: StartingPoint) -> Model:
+    regression = start.regression or _fit_regression(matrix, loss, start)
+    rounds = start.original.trees if start.original else learner.parameters.get("n_estimators", start.trees)
+    if not (rounds and matrix.features.tree_columns):
         return regression
-    boosting = _boosting(learner, design, loss, regression.margin(design) + start.offset, start)
+    boosting = _boosting(learner, matrix, loss, regression.linear_predictor(matrix) + start.offset, start)
     return replace(regression, boosted=boosting.grow(rounds))
 
 
-def _fit_parametric(learner: Learner, design: Design, loss: Loss, start: Start) -> Model:
-    penalties = np.full(design.size, _TOKEN_PENALTY)
-    penalties[design.width : design.first_level] = np.inf
-    return Model(
-        loss.link,
-        minimise(design, loss, penalties, 1e-7, start.earlier.coefficients if start.earlier else None),
-    )
+def _fit_parametric(learner: Learner, matrix: DesignMatrix, loss: Loss, start: StartingPoint) -> Model:
+    penalties = np.full(matrix.size, _TOKEN_PENALTY)
+    penalties[matrix.width : matrix.first_level] = np.inf
+    first_guess = start.original.coefficients if start.original else None
+    return Model(loss.link, minimise(matrix, loss, penalties, 1e-7, first_guess))
 
 
-def _level_effects(design: Design, loss: Loss) -> Floats:
-    """For the learners that take only numbers."""
-    return (
-        linear.tuned_fit(design, loss, _CLOSE_ENOUGH)[0][design.first_level :]
-        if design.codes
-        else np.zeros(0)
-    )
+def _level_effects(matrix: DesignMatrix, loss: Loss) -> Floats:
+    """Return the effect of each level of each factor, for the learners that take only numbers."""
+    if not matrix.codes:
+        return np.zeros(0)
+    coefficients, _ = linear.tuned_fit(matrix, loss, _CLOSE_ENOUGH)
+    return coefficients[matrix.first_level :]
 
 
-def _fit_additive(learner: Learner, design: Design, loss: Loss, start: Start) -> Model:
+def _fit_additive(learner: Learner, matrix: DesignMatrix, loss: Loss, start: StartingPoint) -> Model:
     if not isinstance(loss, RiskSet):
-        return _fit_parametric(learner, design, loss, start)
-    effects = _level_effects(design, loss)
-    slopes = linear.additive_coefficients(design.with_effects(effects), loss)
+        return _fit_parametric(learner, matrix, loss, start)
+    effects = _level_effects(matrix, loss)
+    slopes = linear.additive_coefficients(matrix.with_effects(effects), loss)
     coefficients = np.concatenate(
-        [slopes[: design.width], np.zeros(design.first_level - design.width), effects]
+        [slopes[: matrix.width], np.zeros(matrix.first_level - matrix.width), effects]
     )
-    for levels, slope in zip(design.levels, slopes[design.width :], strict=True):
+    for levels, slope in zip(matrix.levels, slopes[matrix.width :], strict=True):
         coefficients[levels] *= slope
     return Model("identity", coefficients)
 
 
-def _fit_forest(learner: Learner, design: Design, loss: Loss, start: Start) -> Model:
-    effects = _level_effects(design, loss)
-    mean, forest = grow_forest(design.with_effects(effects), loss, learner.parameters, learner.seed)
-    return Model("identity", np.append(mean, np.zeros(design.size - 1)), forest=forest, effects=effects)
+def _fit_forest(learner: Learner, matrix: DesignMatrix, loss: Loss, start: StartingPoint) -> Model:
+    effects = _level_effects(matrix, loss)
+    mean, forest = grow_forest(matrix.with_effects(effects), loss, learner.parameters, learner.seed)
+    return Model("identity", np.append(mean, np.zeros(matrix.size - 1)), forest=forest, effects=effects)
 
 
-def _fit_classifier(learner: Learner, design: Design, loss: Loss) -> Model:
+def _fit_classifier(learner: Learner, matrix: DesignMatrix, loss: Loss) -> Model:
     from sklearn.base import clone
 
     successes, trials = loss.totals()
@@ -187,15 +194,15 @@ def _fit_classifier(learner: Learner, design: Design, loss: Loss) -> Model:
         baseline = loss.baseline()
         trials = successes + divide(censored_or_staying.exposure(baseline), baseline.sum())
 
-    # A row for each subject, not weights: not every classifier takes them, and leaf sizes count rows.
+    # Each subject gets a row, since not every classifier takes weights, and leaf sizes count rows.
     generator = np.random.default_rng(learner.seed)
     expected = np.concatenate([trials - successes, successes])
     copies = np.floor(np.maximum(expected, 0) + generator.random(len(expected))).astype(int)
     label, row = np.divmod(generator.permutation(np.repeat(np.arange(len(copies)), copies)), len(trials))
-    effects = _level_effects(design, loss)
-    values = design.with_effects(effects)[:, 1:]
+    effects = _level_effects(matrix, loss)
+    values = matrix.with_effects(effects)[:, 1:]
     if not values.shape[1] or len(np.unique(label)) < 2:
-        return Model(loss.link, null_coefficients(design, loss))
+        return Model(loss.link, null_coefficients(matrix, loss))
 
     classifier = clone(learner.choice)
     unseeded = [
@@ -209,7 +216,7 @@ def _fit_classifier(learner: Learner, design: Design, loss: Loss) -> Model:
     )
 
 
-LEARNERS: dict[str, Callable[[Learner, Design, Loss, Start], Model]] = {
+LEARNERS: dict[str, Callable[[Learner, DesignMatrix, Loss, StartingPoint], Model]] = {
     "xgboost": _fit_boosted,
     "parametric": _fit_parametric,
     "additive": _fit_additive,

@@ -1,7 +1,7 @@
-"""The default learner's linear stage: which covariates matter, how far to shrink them, and where they bend.
+"""The default learner's penalised regression: variable selection, ridge penalties and linear splines.
 
-Each penalty is the one that makes the data likeliest. One penalty for all would shrink the few covariates
-that matter as hard as the many that do not, and leave part of their confounding in.
+Each penalty maximises the marginal likelihood (empirical Bayes). One penalty for all would shrink the few
+covariates that matter as hard as the many that do not, and leave part of their confounding in.
 """
 
 import math
@@ -11,144 +11,165 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Ints, divide, sum_by
 from ..compiling import compiled
-from ..data.features import Design
+from ..data.features import DesignMatrix
 from .losses import Derivatives, Loss, RiskSet
 from .newton import minimise, weighted_gram
 
 _CANDIDATE_PENALTIES = np.logspace(0, 8, 33)
-# On the instrument and treatment: enough to hold a cell of a few subjects, too little to matter for others.
-_DESIGN_PENALTY = 0.2
+# This steadies the effects of the instrument and the treatment if a cell has only a few subjects.
+_PENALTY_ON_TERMS = 0.2
 # The deviance that a group of coefficients must gain, as Akaike's rule asks of one parameter.
-_WORTH_FITTING = 2.0
+_LEAST_DEVIANCE = 2.0
 # Among so few columns, there is too little to gain by choosing.
 FEW_COLUMNS = 8
 
 
 class _Quadratic:
-    """A loss near one point, as a function of the columns that have not yet been let into the model."""
+    """A quadratic approximation to a loss, as a function of the columns that have not entered the model."""
 
-    def __init__(self, design: Design, here: Derivatives) -> None:
-        self.score = here.gradient @ design.matrix
-        self.information = weighted_gram(design.matrix, here.curvature)
-        self.waiting = np.ones(design.width, bool)
+    def __init__(self, matrix: DesignMatrix, derivatives: Derivatives) -> None:
+        self.score = derivatives.gradient @ matrix.compact_values
+        self.information = weighted_gram(matrix.compact_values, derivatives.curvature)
+        self.not_entered = np.ones(matrix.width, bool)
 
-    def admit(self, columns: Flags, penalty: float) -> None:
+    def enter(self, columns: Flags, penalty: float) -> None:
         held = self.information[np.ix_(columns, columns)] + penalty * np.eye(columns.sum())
         explained = np.linalg.solve(held, self.information[columns])
         self.score = self.score - self.score[columns] @ explained
         self.information = self.information - self.information[:, columns] @ explained
-        self.waiting &= ~columns
+        self.not_entered &= ~columns
 
-    def likeliest_penalty(self, columns: Flags) -> tuple[float, float]:
-        strength, directions = np.linalg.eigh(self.information[np.ix_(columns, columns)])
-        return likeliest_penalty(self.score[columns] @ directions, strength)
+    def empirical_bayes_penalty(self, columns: Flags) -> tuple[float, float]:
+        eigenvalues, directions = np.linalg.eigh(self.information[np.ix_(columns, columns)])
+        return empirical_bayes_penalty(self.score[columns] @ directions, eigenvalues)
 
-    def standing_out(self) -> Flags:
-        """Forward selection of the columns that gain more than the best of so many would by chance."""
+    def forward_selection(self) -> Flags:
+        """Flag the columns that gain more deviance than the best of so many would by chance."""
         score, information = self.score.copy(), self.information.copy()
-        chosen, by_chance = np.zeros_like(self.waiting), 2 * math.log(max(self.waiting.sum(), 2))
+        chosen, by_chance = np.zeros_like(self.not_entered), 2 * math.log(max(self.not_entered.sum(), 2))
         while True:
-            spread = information.diagonal() + 1
-            gain = score**2 / spread * (self.waiting & ~chosen)
+            variance = information.diagonal() + 1
+            gain = np.where(self.not_entered & ~chosen, score**2 / variance, 0.0)
             if gain[best := gain.argmax()] <= by_chance:
                 return chosen
-            chosen[best], explained = True, information[best] / spread[best]
+            chosen[best], explained = True, information[best] / variance[best]
             score -= score[best] * explained
             information -= np.outer(information[best], explained)
 
 
-def likeliest_penalty(score: Floats, strength: Floats) -> tuple[float, float]:
-    """For independent coefficients: the ridge penalty, and the deviance that it gains over no effect."""
-    strength, penalties = np.maximum(strength, 0), _CANDIDATE_PENALTIES[:, None]
-    gain = (score**2 / (strength + penalties) - np.log1p(strength / penalties)).sum(axis=1)
+def empirical_bayes_penalty(score: Floats, eigenvalues: Floats) -> tuple[float, float]:
+    """Return the best ridge penalty for independent coefficients, and the deviance that it gains over none.
+
+    Each coefficient has a likelihood `score`, and its information in `eigenvalues`.
+    """
+    eigenvalues, penalties = np.maximum(eigenvalues, 0), _CANDIDATE_PENALTIES[:, None]
+    gain = (score**2 / (eigenvalues + penalties) - np.log1p(eigenvalues / penalties)).sum(axis=1)
     return float(_CANDIDATE_PENALTIES[gain.argmax()]), float(gain.max())
 
 
-def _at_the_start(design: Design, loss: Loss, offset: Floats | float, free: int) -> _Quadratic:
-    near = _Quadratic(design, loss.at(np.full(len(design.values), loss.null_margin()) + offset))
-    near.admit(np.arange(design.width) < free, _DESIGN_PENALTY)
-    return near
+def _approximation_at_null(
+    matrix: DesignMatrix, loss: Loss, offset: Floats | float, unselected: int
+) -> _Quadratic:
+    approximation = _Quadratic(
+        matrix, loss.at(np.full(len(matrix.values), loss.null_linear_predictor()) + offset)
+    )
+    approximation.enter(np.arange(matrix.width) < unselected, _PENALTY_ON_TERMS)
+    return approximation
 
 
-def covariates_that_matter(design: Design, loss: Loss) -> set[int]:
-    features = design.features
-    chosen = _at_the_start(design, loss, 0.0, features.free).standing_out()[features.free :]
+def select_covariates(matrix: DesignMatrix, loss: Loss) -> set[int]:
+    """Return the covariates of which forward selection picks at least one column."""
+    features = matrix.features
+    chosen = _approximation_at_null(matrix, loss, 0.0, features.leading_columns).forward_selection()[
+        features.leading_columns :
+    ]
     return {column.covariate for column, matters in zip(features.columns, chosen, strict=True) if matters}
 
 
 def tuned_fit(
-    design: Design, loss: Loss, tolerance: float, matter: Collection[int] = (), trunk: Floats | None = None
+    matrix: DesignMatrix,
+    loss: Loss,
+    tolerance: float,
+    selected: Collection[int] = (),
+    initial: Floats | None = None,
 ) -> tuple[Floats, Floats]:
-    """Coefficients and their penalties. Covariates that `matter` to another model are kept in this one.
+    """Return the coefficients and their penalties. The covariates that another model `selected` are kept.
 
-    Given a `trunk`, the margin of a fit over all of follow-up, it fits only departures that the data ask for.
+    Given the linear predictor of an `initial` fit, it fits only the departures from it that the data support.
     """
-    features, offset = design.features, 0.0 if trunk is None else trunk
-    free = features.free if trunk is None else 1
-    near, penalties = _at_the_start(design, loss, offset, free), np.full(design.size, np.inf)
-    penalties[:free] = _DESIGN_PENALTY
+    features, offset = matrix.features, 0.0 if initial is None else initial
+    unselected = features.leading_columns if initial is None else 1
+    approximation, penalties = (
+        _approximation_at_null(matrix, loss, offset, unselected),
+        np.full(matrix.size, np.inf),
+    )
+    penalties[:unselected] = _PENALTY_ON_TERMS
 
     def consider(columns: Flags, least_gain: float) -> None:
         if columns.any():
-            penalty, gain = near.likeliest_penalty(columns)
+            penalty, gain = approximation.empirical_bayes_penalty(columns)
             if gain > least_gain:
-                penalties[: design.width][columns] = penalty
-                near.admit(columns, penalty)
-            near.waiting &= ~columns
+                penalties[: matrix.width][columns] = penalty
+                approximation.enter(columns, penalty)
+            approximation.not_entered &= ~columns
 
-    consider(near.waiting & (np.arange(design.width) < features.free), 0.0)
-    kept = near.waiting.copy()
+    consider(approximation.not_entered & (np.arange(matrix.width) < features.leading_columns), 0.0)
+    kept = approximation.not_entered.copy()
     if len(features.columns) > FEW_COLUMNS:
-        kept[features.free :] = [column.covariate in matter for column in features.columns]
-        kept |= near.standing_out()
-    consider(kept, 0.0 if trunk is None else _WORTH_FITTING)
-    consider(near.waiting.copy(), _WORTH_FITTING)
-    coefficients = minimise(design, loss, penalties, tolerance, offset=offset)
+        kept[features.leading_columns :] = [column.covariate in selected for column in features.columns]
+        kept |= approximation.forward_selection()
+    consider(kept, 0.0 if initial is None else _LEAST_DEVIANCE)
+    consider(approximation.not_entered.copy(), _LEAST_DEVIANCE)
+    coefficients = minimise(matrix, loss, penalties, tolerance, offset=offset)
 
-    straight = np.count_nonzero(np.isfinite(penalties))
-    here = loss.at(design.margin(coefficients) + offset)
-    _let_bend(design, here, kept, penalties)
-    for levels, codes in zip(design.levels, design.codes, strict=True):
-        score, strength = (
-            sum_by(codes, each, levels.stop - levels.start) for each in (here.gradient, here.curvature)
+    without_splines = np.count_nonzero(np.isfinite(penalties))
+    derivatives = loss.at(matrix.linear_predictor(coefficients) + offset)
+    _add_splines(matrix, derivatives, kept, penalties)
+    for levels, codes in zip(matrix.levels, matrix.codes, strict=True):
+        score, eigenvalues = (
+            sum_by(codes, each, levels.stop - levels.start)
+            for each in (derivatives.gradient, derivatives.curvature)
         )
-        penalty, gain = likeliest_penalty(score[strength > 0], strength[strength > 0])
-        if gain > _WORTH_FITTING:
+        penalty, gain = empirical_bayes_penalty(score[eigenvalues > 0], eigenvalues[eigenvalues > 0])
+        if gain > _LEAST_DEVIANCE:
             penalties[levels] = penalty
-    if np.count_nonzero(np.isfinite(penalties)) > straight:
-        coefficients = minimise(design, loss, penalties, tolerance, coefficients, offset)
+    if np.count_nonzero(np.isfinite(penalties)) > without_splines:
+        coefficients = minimise(matrix, loss, penalties, tolerance, coefficients, offset)
     return coefficients, penalties
 
 
-def _let_bend(design: Design, here: Derivatives, kept: Flags, penalties: Floats) -> None:
+def _add_splines(matrix: DesignMatrix, derivatives: Derivatives, kept: Flags, penalties: Floats) -> None:
     """Give a penalty to the hinges of each number that gains from them, over and above its line."""
-    knots = design.features.knots
-    bendable = np.flatnonzero(~np.isnan(knots[:, 0]))
-    if not len(bendable):
+    knots = matrix.features.knots
+    numbers = np.flatnonzero(~np.isnan(knots[:, 0]))
+    if not len(numbers):
         return
-    score, information = _hinge_sums(design.values.T, bendable, knots, here.gradient, here.curvature)
+    score, information = _hinge_sums(
+        matrix.values.T, numbers, knots, derivatives.gradient, derivatives.curvature
+    )
     explained = np.linalg.solve(information[:, :2, :2] + 1e-6 * np.eye(2), information[:, :2, 2:])
     score = score[:, 2:] - (score[:, None, :2] @ explained)[:, 0]
-    strength, directions = np.linalg.eigh(information[:, 2:, 2:] - information[:, 2:, :2] @ explained)
+    eigenvalues, directions = np.linalg.eigh(information[:, 2:, 2:] - information[:, 2:, :2] @ explained)
     score = (score[:, None] @ directions)[:, 0]
-    least_gain = _WORTH_FITTING + ~kept[bendable] * 2 * math.log(len(bendable))
+    # A number that was not selected must also beat the best of so many by chance.
+    least_gain = _LEAST_DEVIANCE + np.where(kept[numbers], 0.0, 2 * math.log(len(numbers)))
     # No penalty gains more than the hinges would with none.
-    for place in np.flatnonzero((score**2 / (np.maximum(strength, 0) + 1)).sum(axis=1) > least_gain):
-        penalty, gain = likeliest_penalty(score[place], strength[place])
-        if gain > least_gain[place]:
-            column = bendable[place]
-            penalties[design.hinges(column)] = penalty
+    for index in np.flatnonzero((score**2 / (np.maximum(eigenvalues, 0) + 1)).sum(axis=1) > least_gain):
+        penalty, gain = empirical_bayes_penalty(score[index], eigenvalues[index])
+        if gain > least_gain[index]:
+            column = numbers[index]
+            penalties[matrix.hinges(column)] = penalty
             penalties[column] = min(penalties[column], penalty)
 
 
 @compiled
 def _hinge_sums(
-    columns: Floats, bendable: Ints, knots: Floats, gradient: Floats, curvature: Floats
+    columns: Floats, numbers: Ints, knots: Floats, gradient: Floats, curvature: Floats
 ) -> tuple[Floats, Floats]:
-    """For each number, the score and information of 1, the number and its hinges, from sums between knots."""
+    """Return for each number the score and information of a constant, the number and its hinges."""
     size = 2 + knots.shape[1]
-    score, information = np.zeros((len(bendable), size)), np.zeros((len(bendable), size, size))
-    for place, column in enumerate(bendable):
+    score, information = np.zeros((len(numbers), size)), np.zeros((len(numbers), size, size))
+    for index, column in enumerate(numbers):
         values, sums = columns[column], np.zeros((size - 1, 5))
         low, middle, high = knots[column]
         for row in range(len(values)):
@@ -162,12 +183,12 @@ def _hinge_sums(
         # Within a span, each function is level + slope * value.
         level, slope = np.array([1.0, 0.0, -low, -middle, -high]), np.array([0.0, 1.0, 1.0, 1.0, 1.0])
         for span in range(size - 1):
-            pull, moment, weight, first, second = sums[span]
+            gradient_sum, moment, weight, first, second = sums[span]
             for one in range(span + 2):
-                score[place, one] += level[one] * pull + slope[one] * moment
+                score[index, one] += level[one] * gradient_sum + slope[one] * moment
                 for other in range(span + 2):
                     mixed = level[one] * slope[other] + slope[one] * level[other]
-                    information[place, one, other] += (
+                    information[index, one, other] += (
                         level[one] * level[other] * weight
                         + mixed * first
                         + slope[one] * slope[other] * second
@@ -176,7 +197,7 @@ def _hinge_sums(
 
 
 def additive_coefficients(values: Floats, risk_set: RiskSet) -> Floats:
-    """Lin and Ying's estimate of hazard(t) = baseline(t) + x'b. Over a single interval it is Aalen's."""
+    """Return Lin and Ying's b in hazard(t) = baseline(t) + x'b. Over a single interval it is Aalen's."""
     values, lengths = values[:, 1:], risk_set.interval_lengths
     at_risk = risk_set.at_risk(np.ones(len(values)))
     means = divide(

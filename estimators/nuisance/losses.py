@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 from scipy.special import logit
@@ -11,25 +11,28 @@ from ..arrays import Floats, Ints, divide, sum_by, sum_from_end
 
 Link = Literal["logit", "log", "identity"]
 # Keeps exp() finite when a held-out covariate is far outside the training range.
-LARGEST_MARGIN = 30.0
+_LARGEST_LINEAR_PREDICTOR = 30.0
 _LEAST_DISPERSION = 1e-3
 
 
-def inverse_link(link: Link, margin: Floats) -> Floats:
+def inverse_link(link: Link, eta: Floats) -> Floats:
+    """Turn a linear predictor into a probability, a relative rate or a mean."""
     if link == "identity":
-        return margin
-    value = np.clip(margin, -LARGEST_MARGIN, LARGEST_MARGIN)
+        return eta
+    value = np.clip(eta, -_LARGEST_LINEAR_PREDICTOR, _LARGEST_LINEAR_PREDICTOR)
     np.exp(value, out=value)
     return np.divide(value, value + 1, out=value) if link == "logit" else value
 
 
-def to_margin(link: Link, predicted: Floats) -> Floats:
-    """Of a probability or a mean. A learner may predict a probability of exactly 0 or 1."""
+def apply_link(link: Link, predicted: Floats) -> Floats:
+    """Turn a probability or a mean into a linear predictor. A learner may predict exactly 0 or 1."""
     return logit(np.clip(predicted, 1e-6, 1 - 1e-6)) if link == "logit" else predicted
 
 
 @dataclass(frozen=True)
 class Derivatives:
+    """A loss, and its first two derivatives with respect to each row's linear predictor."""
+
     value: float
     gradient: Floats
     curvature: Floats
@@ -42,23 +45,23 @@ class Loss(ABC):
     trees_see_terms: ClassVar[bool] = True  # the instrument and the treatment, besides the covariates
 
     @abstractmethod
-    def informs(self) -> bool:
-        """Whether there is anything to learn from."""
+    def is_informative(self) -> bool:
+        """Say whether there is anything to learn from."""
 
-    def null_margin(self) -> float:
+    def null_linear_predictor(self) -> float:
         return 0.0
 
     @abstractmethod
-    def at(self, margin: Floats) -> Derivatives: ...
+    def at(self, eta: Floats) -> Derivatives: ...
 
-    def for_trees(self, margin: Floats) -> tuple[Floats, Floats]:
-        """The gradient, and its variance."""
-        here = self.at(margin)
-        return here.gradient, here.curvature
+    def for_trees(self, eta: Floats) -> tuple[Floats, Floats]:
+        """Return the gradient for each row, and its variance."""
+        derivatives = self.at(eta)
+        return derivatives.gradient, derivatives.curvature
 
     @abstractmethod
     def totals(self) -> tuple[Floats, Floats]:
-        """Each pattern's summed outcome and its exposure, whose ratio a regression would predict."""
+        """Return each pattern's summed outcome and its exposure, whose ratio a regression would predict."""
 
 
 @dataclass(frozen=True)
@@ -67,21 +70,21 @@ class Bernoulli(Loss):
     trials: Floats
     link: ClassVar[Link] = "logit"
 
-    def informs(self) -> bool:
+    def is_informative(self) -> bool:
         return bool(self.trials.any())
 
-    def null_margin(self) -> float:
+    def null_linear_predictor(self) -> float:
         return float(logit((self.successes.sum() + 0.5) / (self.trials.sum() + 1)))
 
-    def at(self, margin: Floats) -> Derivatives:
-        probability = inverse_link("logit", margin)
+    def at(self, eta: Floats) -> Derivatives:
+        probability = inverse_link("logit", eta)
         expected, rest = self.trials * probability, 1 - probability
-        value = -(self.trials @ np.log(rest)) - self.successes @ margin
+        value = -(self.trials @ np.log(rest)) - self.successes @ eta
         return Derivatives(float(value), expected - self.successes, expected * rest)
 
-    def for_trees(self, margin: Floats) -> tuple[Floats, Floats]:
-        """Without the value, whose logarithms would be most of the cost."""
-        probability = inverse_link("logit", margin)
+    def for_trees(self, eta: Floats) -> tuple[Floats, Floats]:
+        """This skips the value of the loss, whose logarithms would be most of the cost."""
+        probability = inverse_link("logit", eta)
         expected = self.trials * probability
         return expected - self.successes, expected * (1 - probability)
 
@@ -99,16 +102,19 @@ class PairedBernoulli(Bernoulli):
 
     trees_see_terms: ClassVar[bool] = False
 
-    def for_trees(self, margin: Floats) -> tuple[Floats, Floats]:
-        here = self.at(margin)
-        of_pairs, subjects = here.gradient.reshape(2, -1).sum(axis=0), self.trials.reshape(2, -1).max(axis=0)
-        return _over_dispersion(here, divide(of_pairs**2, subjects).sum())
+    def for_trees(self, eta: Floats) -> tuple[Floats, Floats]:
+        derivatives = self.at(eta)
+        of_pairs, subjects = (
+            derivatives.gradient.reshape(2, -1).sum(axis=0),
+            self.trials.reshape(2, -1).max(axis=0),
+        )
+        return _over_dispersion(derivatives, divide(of_pairs**2, subjects).sum())
 
 
-def _over_dispersion(here: Derivatives, variance: float) -> tuple[Floats, Floats]:
-    """The derivatives of the quasi-likelihood, given the `variance` that the summed gradient really has."""
-    dispersion = max(float(divide(variance, here.curvature.sum())), _LEAST_DISPERSION)
-    return here.gradient / dispersion, here.curvature / dispersion
+def _over_dispersion(derivatives: Derivatives, variance: float) -> tuple[Floats, Floats]:
+    """Return the quasi-likelihood's derivatives, given the `variance` that the summed gradient really has."""
+    dispersion = max(float(divide(variance, derivatives.curvature.sum())), _LEAST_DISPERSION)
+    return derivatives.gradient / dispersion, derivatives.curvature / dispersion
 
 
 @dataclass(frozen=True)
@@ -119,19 +125,29 @@ class Gaussian(Loss):
     weight: Floats
     link: ClassVar[Link] = "identity"
 
-    def informs(self) -> bool:
+    def is_informative(self) -> bool:
         return bool(self.weight.any())
 
-    def at(self, margin: Floats) -> Derivatives:
-        error = margin - self.response
+    def at(self, eta: Floats) -> Derivatives:
+        error = eta - self.response
         return Derivatives(float(self.weight @ error**2 / 2), self.weight * error, self.weight)
 
-    def for_trees(self, margin: Floats) -> tuple[Floats, Floats]:
-        here = self.at(margin)
-        return _over_dispersion(here, 2 * here.value)
+    def for_trees(self, eta: Floats) -> tuple[Floats, Floats]:
+        derivatives = self.at(eta)
+        return _over_dispersion(derivatives, 2 * derivatives.value)
 
     def totals(self) -> tuple[Floats, Floats]:
         return self.weight * self.response, self.weight
+
+
+class SamplingVariance(NamedTuple):
+    """If E events are expected in a sampled risk set, a gradient's variance is linear E + quadratic E^2."""
+
+    linear: float = 1.0
+    quadratic: Floats | float = 0.0
+
+
+_NOT_SAMPLED = SamplingVariance()
 
 
 @dataclass(frozen=True)
@@ -152,43 +168,42 @@ class RiskSet(Loss):
     events_by_pattern: Floats
     events_by_interval: Floats
     interval_lengths: Floats
-    # If those at risk are sampled, a gradient's variance is a E + b E^2, where E events are expected.
-    sampling: tuple[float, Floats] | None = None
+    sampling_variance: SamplingVariance = _NOT_SAMPLED
     link: ClassVar[Link] = "log"
 
     def at_risk(self, values: Floats) -> Floats:
-        """For each interval, the sum of a pattern's value over the subjects at risk."""
+        """Return for each interval the sum of a pattern's value over the subjects at risk."""
         leaving = sum_by(self.last_interval, self.weight * values[self.pattern], len(self.interval_lengths))
         return sum_from_end(leaving) + self.staying @ values
 
     def exposure(self, values: Floats) -> Floats:
-        """For each pattern, the sum of an interval's value over its subjects' intervals at risk."""
+        """Return for each pattern the sum of an interval's value over its subjects' intervals at risk."""
         total = np.cumsum(values)
         leaving = sum_by(self.pattern, self.weight * total[self.last_interval], len(self.staying))
         return leaving + self.staying * total[-1]
 
     def baseline(self, rate: Floats | None = None) -> Floats:
-        """The hazards that make expected events equal those observed. With no rates, the life table."""
+        """Return Breslow's baseline hazard in each interval. With no `rate`, it is the crude hazard."""
         return divide(
             self.events_by_interval, self.at_risk(np.ones_like(self.staying) if rate is None else rate)
         )
 
-    def informs(self) -> bool:
+    def is_informative(self) -> bool:
         return bool(self.events_by_interval.any())
 
-    def at(self, margin: Floats) -> Derivatives:
-        rate = inverse_link("log", margin)
+    def at(self, eta: Floats) -> Derivatives:
+        rate = inverse_link("log", eta)
         baseline = self.baseline(rate)
         expected = rate * self.exposure(baseline)
         seen = baseline > 0
-        value = -self.events_by_pattern @ margin - self.events_by_interval[seen] @ np.log(baseline[seen])
+        value = -self.events_by_pattern @ eta - self.events_by_interval[seen] @ np.log(baseline[seen])
         # The curvature holds the baseline fixed. That overstates it, which only makes steps safer.
         return Derivatives(float(value), expected - self.events_by_pattern, expected)
 
-    def for_trees(self, margin: Floats) -> tuple[Floats, Floats]:
-        """One who stands for many at high risk is noise, which the curvature would take for evidence."""
-        gradient, expected = super().for_trees(margin)
-        linear, quadratic = self.sampling or (1.0, 0.0)
+    def for_trees(self, eta: Floats) -> tuple[Floats, Floats]:
+        """A sampled control at high risk has a large gradient, which must not be taken for signal."""
+        gradient, expected = super().for_trees(eta)
+        linear, quadratic = self.sampling_variance
         return gradient, expected * (linear + quadratic * expected)
 
     def totals(self) -> tuple[Floats, Floats]:

@@ -1,256 +1,223 @@
-"""The nuisance models, declared as data, and how one fit of each is made from training rows."""
+"""The nuisance models, declared as data, and how one fit of each is made from the training subjects."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+from scipy.special import xlogy
 
 from ..arrays import Floats, sum_by
-from ..data.features import Design, Features, mean_and_spread
+from ..data.features import DesignMatrix, Features
 from ..data.records import EVENT, Patterns
-from ..data.sample import Sample, Training
-from ..data.shift import Direction, Shift
-from ..data.subjects import Exits, Piece, Subjects
+from ..data.sample import Sample, TrainingSubjects
+from ..data.subjects import Exits, SubjectData, Subjects
 from .interactions import Interactions
-from .learners import Learner, Model, Start, Trial
-from .losses import Bernoulli, Gaussian, Link, Loss, PairedBernoulli, to_margin
+from .learners import Learner, Model, Pilot, StartingPoint
+from .losses import Bernoulli, Link, Loss, apply_link
 from .trees import Boosted
 from .xgboost_internals import Trees
 
 _MODEL_ARRAYS = ("coefficients", "penalties", "effects")
+# A prediction of exactly 0 for something that happens would make a log-likelihood infinite.
+LEAST_LIKELY = 1e-4
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A model, and the tables that turn its prediction into a hazard or a density."""
+    """A fitted model, and the tables that turn its prediction into a hazard or a density."""
 
     model: Model
     tables: dict[str, Floats] = field(default_factory=dict)
-    rows: int = 0  # the subjects that it saw
+    training_rows: int = 0
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        """Plain arrays, so that a checkpoint needs no pickle."""
+        """Return the fit as plain arrays, so that a checkpoint needs no pickle."""
         model = self.model
-        arrays = {"link": np.array(model.link), "rows": np.array(self.rows)}
+        arrays = {"link": np.array(model.link), "training_rows": np.array(self.training_rows)}
         arrays |= {name: getattr(model, name) for name in _MODEL_ARRAYS}
         parts = {
             "interactions": model.boosted.interactions,
             "trees": model.boosted.trees,
             "forest": model.forest,
         }
-        for part, own in parts.items():
-            arrays |= {f"{part}.{name}": array for name, array in vars(own).items()}
+        for prefix, part in parts.items():
+            arrays |= {f"{prefix}.{name}": array for name, array in vars(part).items()}
         return arrays | self.tables
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Fit":
         tables = dict(arrays)
-        link, rows = tables.pop("link").item(), tables.pop("rows").item()
+        link, training_rows = tables.pop("link").item(), tables.pop("training_rows").item()
 
-        def part(prefix: str) -> dict[str, Any]:
+        def take(prefix: str) -> dict[str, Any]:
             return {name.removeprefix(prefix): tables.pop(name) for name in arrays if name.startswith(prefix)}
 
-        boosted = Boosted(Interactions(**part("interactions.")), Trees(**part("trees.")))
-        own = {name: tables.pop(name) for name in _MODEL_ARRAYS}
-        return cls(Model(link, boosted=boosted, forest=Trees(**part("forest.")), **own), tables, rows)
+        boosted = Boosted(Interactions(**take("interactions.")), Trees(**take("trees.")))
+        linear = {name: tables.pop(name) for name in _MODEL_ARRAYS}
+        model = Model(link, boosted=boosted, forest=Trees(**take("forest.")), **linear)
+        return cls(model, tables, training_rows)
 
 
 @dataclass(frozen=True)
-class Draw:
-    """Which of the sample a fit sees. Fits with equal draws and features share their `Material`."""
+class Subsampling:
+    """Which of the training sample a fit sees. Here every subject has the same probability, `rate`."""
 
     rate: float
-    # What weights are scaled by, so that a gain in likelihood is on the chi-squared scale.
-    evidence: float
+    # The weights are scaled by this, so that a gain in log-likelihood is on the chi-squared scale.
+    weight_scale: float
 
     def rates(self, subjects: Subjects) -> Floats:
         return np.full(len(subjects), self.rate)
 
 
 @dataclass(frozen=True)
-class Material:
-    """What the fits of all folds and replicates have in common."""
+class TrainingData:
+    """What the fits of all the folds and bootstrap replicates have in common."""
 
-    training: Training
-    design: Design
+    subjects: TrainingSubjects
+    matrix: DesignMatrix
 
 
 class Residuals(NamedTuple):
-    """What a model leaves of some subjects' outcomes, with a row for each row of its design."""
+    """What a model leaves unexplained in some subjects, with a row for each row of its design matrix."""
 
-    values: Floats  # the design as trees see it
-    gradient: Floats  # expected less observed
+    values: Floats  # the design matrix as trees see it
+    gradient: Floats  # the expected outcome less the observed one
     variance: Floats
 
 
 @dataclass(frozen=True)
-class Nuisance:
+class HeldOutFit:
+    """Sums over held-out subjects that show how well a model predicts."""
+
+    weight: float
+    observed: float
+    expected: float
+    log_likelihood_gain: float  # over a model with no covariates
+
+    @classmethod
+    def of_probabilities(cls, loss: Bernoulli, predicted: Floats, crude: float) -> "HeldOutFit":
+        bounded, failures = np.clip(predicted, LEAST_LIKELY, 1 - LEAST_LIKELY), loss.trials - loss.successes
+        gain = xlogy(loss.successes, bounded / crude) + xlogy(failures, (1 - bounded) / (1 - crude))
+        return cls(loss.trials.sum(), loss.successes.sum(), float(loss.trials @ predicted), gain.sum())
+
+
+@dataclass(frozen=True)
+class Nuisance(ABC):
+    """A nuisance model. In each fold it is fitted in one or more *steps*.
+
+    A hazard has a step for each block of time. A model may also begin with an *initial fit*, which the later
+    steps take as an offset.
+    """
+
     features: Features
     learner: Learner
-    draws: tuple[Draw, ...]  # one for each *step*: a fit that it takes in each fold
+    subsamplings: tuple[Subsampling, ...]  # one for each step
     link: ClassVar[Link] = "logit"
+
+    @property
+    def steps(self) -> int:
+        return len(self.subsamplings)
 
     @property
     def blocks(self) -> int:
         return 1
 
     @property
-    def shifts(self) -> tuple[float, ...]:
-        """What is added to the instrument in each copy of the patterns that it trains on."""
+    def instrument_offsets(self) -> tuple[float, ...]:
+        """What is added to the instrument in each copy of the patterns that the model is fitted to."""
         return (0.0,)
 
     @property
-    def has_trunk(self) -> bool:
-        """Whether step 0 is a *trunk*: a first fit, from which each later step fits a departure."""
-        return len(self.draws) > self.blocks
+    def has_initial_fit(self) -> bool:
+        return self.steps > self.blocks
 
-    def builds_on_trunk(self, step: int) -> bool:
-        return self.has_trunk and step > 0
-
-    def undersmooths(self, step: int) -> bool:
-        """Whether this step grows more trees than predict best, to leave less bias."""
-        return True
-
-    def design(self, patterns: Patterns) -> Design:
-        return self.features.design(patterns, self.shifts)
-
-    def material(self, sample: Sample, step: int) -> Material:
-        draw = self.draws[step]
-        training = sample.draw(draw.rates(sample.piece.subjects), draw.evidence)
-        design = self.design(training.patterns)
-        # The design has all that is needed of the covariates.
-        return Material(replace(training, patterns=replace(training.patterns, covariates=[])), design)
-
-    def loss(self, patterns: Patterns, exits: Exits, step: int = 0) -> Loss:
-        raise NotImplementedError
-
-    def training_loss(self, material: Material, exits: Exits, step: int) -> Loss:
-        return self.loss(material.training.patterns, exits, step)
+    def builds_on_initial_fit(self, step: int) -> bool:
+        return self.has_initial_fit and step > 0
 
     @property
-    def has_trials(self) -> bool:
-        """Whether held-out subjects decide how many trees it has."""
+    def has_pilots(self) -> bool:
+        """Whether pilot trees, tested on held-out subjects, decide how many trees the model has."""
         is_open = self.learner.is_boosted and "n_estimators" not in self.learner.parameters
         return is_open and bool(self.features.tree_columns)
 
-    def trial(
-        self, material: Material, exits: Exits, held_out: Exits, step: int, start: Start
-    ) -> Trial | None:
-        loss, held_out_loss = (self.training_loss(material, each, step) for each in (exits, held_out))
-        return self.learner.trial(material.design, loss, held_out_loss, start)
+    def undersmooths(self, step: int) -> bool:
+        """Say whether this step grows more trees than predict best, in order to leave less bias."""
+        return True
 
-    def fit(self, material: Material, exits: Exits, step: int, start: Start) -> Fit:
-        return Fit(self.learner.fit(material.design, self.training_loss(material, exits, step), start))
+    def matrix(self, patterns: Patterns) -> DesignMatrix:
+        return self.features.matrix(patterns, self.instrument_offsets)
 
-    def calibrate(self, fit: Fit, material: Material, held_out: Exits) -> Fit:
+    def training_data(self, sample: Sample, step: int) -> TrainingData:
+        """Draw the subjects for one step, and build their design matrix."""
+        subsampling = self.subsamplings[step]
+        subjects = sample.subsample(subsampling.rates(sample.data.subjects), subsampling.weight_scale)
+        matrix = self.matrix(subjects.patterns)
+        # The matrix has all that is needed of the covariates, so they are not kept twice.
+        return TrainingData(replace(subjects, patterns=replace(subjects.patterns, covariates=[])), matrix)
+
+    @abstractmethod
+    def loss(self, patterns: Patterns, exits: Exits, step: int = 0) -> Loss:
+        """Return the loss for these subjects, with an entry for each row of the design matrix."""
+
+    def training_loss(self, data: TrainingData, exits: Exits, step: int) -> Loss:
+        return self.loss(data.subjects.patterns, exits, step)
+
+    def pilot(
+        self, data: TrainingData, training: Exits, held_out: Exits, step: int, start: StartingPoint
+    ) -> Pilot | None:
+        """Grow pilot trees on the `training` subjects, and test them on those `held_out`."""
+        loss, held_out_loss = (self.training_loss(data, exits, step) for exits in (training, held_out))
+        return self.learner.pilot(data.matrix, loss, held_out_loss, start)
+
+    def fit(self, data: TrainingData, exits: Exits, step: int, start: StartingPoint) -> Fit:
+        return Fit(self.learner.fit(data.matrix, self.training_loss(data, exits, step), start))
+
+    def calibrate(self, fit: Fit, data: TrainingData, held_out: Exits) -> Fit:
         """Set what a fit with trees cannot learn from its own subjects, whose residuals it has shrunk."""
         return fit
 
-    def predict(self, fits: Sequence[Fit], design: Design) -> Floats:
-        """Rows x blocks."""
-        trunk = fits[0].model.margin(design) if self.has_trunk else 0.0
-        return np.column_stack([fit.model.predict(design, trunk) for fit in fits[self.has_trunk :]])
+    def predict(self, fits: Sequence[Fit], matrix: DesignMatrix) -> Floats:
+        """Return rows x blocks, given one fold's fit in each step."""
+        offset = fits[0].model.linear_predictor(matrix) if self.has_initial_fit else 0.0
+        return np.column_stack([fit.model.predict(matrix, offset) for fit in fits[-self.blocks :]])
 
-    def residuals(self, fits: Sequence[Fit], piece: Piece) -> Residuals:
-        design = self.design(piece.patterns)
-        loss = self.loss(piece.patterns, piece.subjects, len(self.draws) - 1)
-        margin = to_margin(self.link, self.predict(fits, design)[:, 0])
-        return Residuals(design.for_trees(loss.trees_see_terms), *loss.for_trees(margin))
+    def residuals(self, fits: Sequence[Fit], data: SubjectData) -> Residuals:
+        """Return the residuals of held-out subjects, for the check of the models."""
+        matrix = self.matrix(data.patterns)
+        loss = self.loss(data.patterns, data.subjects, self.steps - 1)
+        eta = apply_link(self.link, self.predict(fits, matrix)[:, 0])
+        return Residuals(matrix.for_trees(loss.trees_see_terms), *loss.for_trees(eta))
+
+    def held_out_fit(self, fits: Sequence[Fit], data: SubjectData) -> HeldOutFit | None:
+        """Measure the fit on held-out subjects. It is None if scoring measures the fit itself."""
+        return None
+
+
+# Nuisance models with their names. Estimators that need the same model share it by name.
+NamedModels = Iterator[tuple[str, Nuisance]]
 
 
 @dataclass(frozen=True)
 class Probability(Nuisance):
-    """Of instrument 1, of treatment, or of the event's being observed."""
+    """The propensity score of the instrument or of the treatment, or the probability of seeing the event."""
 
     of: Literal["instrument", "treatment", "observation"]
-    # An arm in which everybody takes the same treatment needs no model, and must not sway the other's.
+    # An arm in which everybody takes the same treatment needs no model, and must not affect the other's.
     only_arm: float | None = None
 
     def loss(self, patterns: Patterns, exits: Exits, step: int = 0) -> Bernoulli:
         trials = sum_by(exits.pattern, exits.weight, len(patterns))
         if self.only_arm is not None:
-            trials *= patterns.instrument == self.only_arm
+            trials[patterns.instrument != self.only_arm] = 0
         if self.of == "observation":
-            return Bernoulli(
-                sum_by(exits.pattern, exits.weight * (exits.status == EVENT), len(patterns)), trials
-            )
+            observed = np.where(exits.status == EVENT, exits.weight, 0.0)
+            return Bernoulli(sum_by(exits.pattern, observed, len(patterns)), trials)
         return Bernoulli(trials * getattr(patterns, self.of), trials)
 
-    def fit(self, material: Material, exits: Exits, step: int, start: Start) -> Fit:
-        loss = self.loss(material.training.patterns, exits)
+    def fit(self, data: TrainingData, exits: Exits, step: int, start: StartingPoint) -> Fit:
+        loss = self.loss(data.subjects.patterns, exits)
         crude = (loss.successes.sum() + 0.5) / (loss.trials.sum() + 1)
-        return Fit(self.learner.fit(material.design, loss, start), {"crude": np.array([crude])})
-
-
-@dataclass(frozen=True)
-class ShiftOdds(Nuisance):
-    """The density ratio of a shifted instrument, as the odds that a row is a shifted one.
-
-    The default learner takes two steps. In the trunk, a few trees on everything give the ratio its shape.
-    Splits on the instrument are noisy, above all when the shift is small, so the many trees that remove
-    confounding come after it, and see only the covariates.
-    """
-
-    shift: Shift
-    direction: Direction
-
-    @property
-    def shifts(self) -> tuple[float, ...]:
-        return (0.0, self.direction * self.shift.size)
-
-    def loss(self, patterns: Patterns, exits: Exits, step: int = 0) -> Bernoulli:
-        weight = sum_by(exits.pattern, exits.weight, len(patterns))
-        observed = weight * self.shift.reachable(patterns.instrument, self.direction)
-        shifted = weight * self.shift.moves(patterns.instrument, self.direction)
-        kind = PairedBernoulli if self.undersmooths(step) else Bernoulli
-        return kind(np.append(np.zeros_like(weight), shifted), np.append(observed, shifted))
-
-    def undersmooths(self, step: int) -> bool:
-        return step == len(self.draws) - 1
-
-
-@dataclass(frozen=True)
-class ConditionalDensity(Nuisance):
-    """The instrument's density given covariates: a regression, and a normal or a kernel for its residuals."""
-
-    kernel: bool
-    link: ClassVar[Link] = "identity"
-
-    def standardised(self, instrument: Floats) -> Floats:
-        return (instrument - self.features.instrument_centre) / self.features.instrument_scale
-
-    def loss(self, patterns: Patterns, exits: Exits, step: int = 0) -> Gaussian:
-        return Gaussian(
-            self.standardised(patterns.instrument), sum_by(exits.pattern, exits.weight, len(patterns))
-        )
-
-    def fit(self, material: Material, exits: Exits, step: int, start: Start) -> Fit:
-        loss = self.loss(material.training.patterns, exits)
-        return self._with_residuals(self.learner.fit(material.design, loss, start), material.design, loss)
-
-    def calibrate(self, fit: Fit, material: Material, held_out: Exits) -> Fit:
-        loss = self.loss(material.training.patterns, held_out)
-        return self._with_residuals(fit.model, material.design, loss)
-
-    def _with_residuals(self, model: Model, design: Design, loss: Gaussian) -> Fit:
-        residual, weight = loss.response - model.predict(design), loss.weight
-        spread = max(mean_and_spread(residual, weight)[1], 1e-6)
-        tables: dict[str, Floats] = {"spread": np.array([spread])}
-        if self.kernel:
-            bandwidth = 1.06 * spread * weight.sum() ** -0.2  # Silverman's rule
-            reach = np.abs(residual[weight > 0]).max() + 4 * bandwidth
-            heights, edges = np.histogram(residual, 2048, (-reach, reach), weights=weight)
-            smooth = gaussian_filter1d(heights, bandwidth / (edges[1] - edges[0]), mode="constant")
-            tables |= {"residuals": (edges[1:] + edges[:-1]) / 2, "heights": smooth / smooth.max()}
-        return Fit(model, tables)
-
-    def ratio(self, fit: Fit, patterns: Patterns, distance: float) -> Floats:
-        """f(z - distance | x) / f(z | x)."""
-        residual = self.standardised(patterns.instrument) - fit.model.predict(self.design(patterns))
-        origin = residual - distance / self.features.instrument_scale
-        if not self.kernel:
-            return np.exp(np.minimum((residual**2 - origin**2) / (2 * fit.tables["spread"] ** 2), 30))
-        there, here = np.interp([origin, residual], fit.tables["residuals"], fit.tables["heights"], 0, 0)
-        return there / np.maximum(here, 1e-12)
+        return Fit(self.learner.fit(data.matrix, loss, start), {"crude": np.array([crude])})

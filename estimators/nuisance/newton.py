@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..arrays import Floats, Ints
 from ..compiling import compiled
-from ..data.features import Design
+from ..data.features import DesignMatrix
 from .losses import Loss
 
 _MOST_STEPS = 200
@@ -18,7 +18,7 @@ Solver = Callable[[Floats], Floats]
 
 
 def weighted_gram(values: Floats | csr_array, weight: Floats) -> Floats:
-    """X' W X. A dense X is taken in pieces that stay in the processor's cache."""
+    """Return X' W X. A dense X is taken in pieces that stay in the processor's cache."""
     if isinstance(values, csr_array):
         return _sparse_gram(values.indptr, values.indices, values.data, weight, values.shape[1])
     gram, root = np.zeros((values.shape[1],) * 2), np.sqrt(weight)
@@ -39,41 +39,47 @@ def _sparse_gram(starts: Ints, columns: Ints, entries: Floats, weight: Floats, w
     return gram
 
 
-def null_coefficients(design: Design, loss: Loss) -> Floats:
-    return np.append(loss.null_margin(), np.zeros(design.size - 1))
+def null_coefficients(matrix: DesignMatrix, loss: Loss) -> Floats:
+    """Return the coefficients of the model that has only a constant."""
+    return np.append(loss.null_linear_predictor(), np.zeros(matrix.size - 1))
 
 
 def minimise(
-    design: Design,
+    matrix: DesignMatrix,
     loss: Loss,
     penalties: Floats,
     tolerance: float,
     start: Floats | None = None,
     offset: Floats | float = 0.0,
 ) -> Floats:
-    """To within `tolerance` on the chi-squared scale. An infinite penalty drops a coefficient."""
-    used, fitted = np.flatnonzero(np.isfinite(penalties)), null_coefficients(design, loss)
-    dense = int(np.searchsorted(used, design.first_level))
-    values, centre, penalties = design.basis(used[:dense]), fitted[used], penalties[used]
-    levels = design.membership[used[dense:] - design.first_level] if dense < len(used) else None
+    """Return the coefficients that minimise the loss plus a ridge penalty on each of them.
+
+    The `tolerance` is on the chi-squared scale. A coefficient with an infinite penalty is left out.
+    """
+    used, fitted = np.flatnonzero(np.isfinite(penalties)), null_coefficients(matrix, loss)
+    dense = int(np.searchsorted(used, matrix.first_level))
+    values, centre, penalties = matrix.basis(used[:dense]), fitted[used], penalties[used]
+    levels = matrix.membership[used[dense:] - matrix.first_level] if dense < len(used) else None
 
     accepted = coefficients = centre if start is None else start[used]
     lowest, solve = np.inf, None
     for _ in range(_MOST_STEPS):
-        margin = values @ coefficients[:dense] + offset
-        here = loss.at(margin if levels is None else margin + coefficients[dense:] @ levels)
-        pull = penalties * (coefficients - centre)
-        objective = here.value + pull @ (coefficients - centre) / 2
+        eta = values @ coefficients[:dense] + offset
+        derivatives = loss.at(eta if levels is None else eta + coefficients[dense:] @ levels)
+        penalty_gradient = penalties * (coefficients - centre)
+        objective = derivatives.value + penalty_gradient @ (coefficients - centre) / 2
         if objective > lowest + tolerance:
             coefficients = (coefficients + accepted) / 2
             continue
         accepted, lowest = coefficients, float(objective)
-        gradient = pull + np.append(here.gradient @ values, [] if levels is None else levels @ here.gradient)
+        gradient = penalty_gradient + np.append(
+            derivatives.gradient @ values, [] if levels is None else levels @ derivatives.gradient
+        )
         # The last Hessian is enough to see that little is left to gain, and a new one is most of the cost.
         if solve and gradient @ (step := solve(gradient)) < tolerance:
             accepted = coefficients - step
             break
-        solve = _solver(values, levels, here.curvature, penalties)
+        solve = _solver(values, levels, derivatives.curvature, penalties)
         coefficients = coefficients - solve(gradient)
     fitted[used] = accepted
     return fitted
@@ -82,7 +88,7 @@ def minimise(
 def _solver(
     values: Floats | csr_array, levels: csr_array | None, curvature: Floats, penalties: Floats
 ) -> Solver:
-    """Multiplies by the inverse of the Hessian."""
+    """Return a function that multiplies by the inverse of the Hessian."""
     dense = values.shape[1]
     corner = weighted_gram(values, curvature) + np.diag(penalties[:dense])
     if levels is None:
@@ -95,24 +101,26 @@ def _solver(
         side = np.column_stack([weighted @ column for column in values.T])
     diagonal = side[:, 0] + penalties[dense:]
     # The levels of one factor share no row, so its block is diagonal and can be eliminated exactly.
-    one_factor = levels.nnz == len(curvature)
-    remaining = corner - side.T @ (side / diagonal[:, None]) if one_factor else corner
+    if levels.nnz == len(curvature):
+        schur_complement = corner - side.T @ (side / diagonal[:, None])
 
-    def eliminate(gradient: Floats) -> Floats:
-        step = np.linalg.solve(
-            remaining, gradient[:dense] - one_factor * (gradient[dense:] / diagonal) @ side
-        )
-        return np.append(step, (gradient[dense:] - one_factor * side @ step) / diagonal)
+        def eliminate(gradient: Floats) -> Floats:
+            step = np.linalg.solve(schur_complement, gradient[:dense] - (gradient[dense:] / diagonal) @ side)
+            return np.append(step, (gradient[dense:] - side @ step) / diagonal)
 
-    if one_factor:
         return eliminate
+
+    # Several factors need conjugate gradients.
     block = weighted @ levels.T
+
+    def precondition(gradient: Floats) -> Floats:
+        return np.append(np.linalg.solve(corner, gradient[:dense]), gradient[dense:] / diagonal)
 
     def times_hessian(step: Floats) -> Floats:
         head, tail = step[:dense], step[dense:]
         return np.append(corner @ head + tail @ side, side @ head + block @ tail + penalties[dense:] * tail)
 
     hessian, inverse = (
-        LinearOperator((len(penalties),) * 2, each, dtype=float) for each in (times_hessian, eliminate)
+        LinearOperator((len(penalties),) * 2, each, dtype=float) for each in (times_hessian, precondition)
     )
     return lambda gradient: cg(hessian, gradient, rtol=1e-8, maxiter=500, M=inverse)[0]

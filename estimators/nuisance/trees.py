@@ -12,12 +12,12 @@ import numpy as np
 import xgboost
 
 from ..arrays import Floats, Ints
-from ..data.features import MOST_LEVELS_AS_COLUMNS, Design
+from ..data.features import MOST_LEVELS_AS_COLUMNS, DesignMatrix
 from .interactions import Derivatives, Interactions, fit_interactions, refit_interactions
 from .losses import Loss
 from .xgboost_internals import Trees, trees_of
 
-# One thread, because results repeat only at one thread count and the fits themselves run in parallel.
+# A fit has one thread, because results repeat only at one thread count and the fits run in parallel.
 _FIXED = {"nthread": 1, "base_score": 0.0, "tree_method": "hist", "verbosity": 0}
 _BINS = 256
 _BOOSTING = {
@@ -77,26 +77,27 @@ def _binned(values: Floats, levels: Ints, bins: int) -> xgboost.DMatrix:
     return bin_up(values, ref=bin_up(np.vstack([some, lowest, highest])))
 
 
-def matrix_of(design: Design, with_terms: bool, parameters: Mapping[str, Any]) -> TreeMatrix:
+def tree_matrix_of(matrix: DesignMatrix, with_terms: bool, parameters: Mapping[str, Any]) -> TreeMatrix:
+    """Return the matrix as XGBoost takes it. It is built once, and kept for as long as `matrix` is."""
     bins = parameters.get("max_bin", _BINS)
-    # A copy for each thread: XGBoost does not promise that two boosters may read one matrix at once.
-    built = vars(_this_thread).setdefault("built", WeakKeyDictionary()).setdefault(design, {})
+    # Each thread has its own copy: XGBoost does not promise that two boosters may read one matrix at once.
+    built = vars(_this_thread).setdefault("built", WeakKeyDictionary()).setdefault(matrix, {})
     if (bins, with_terms) not in built:
         built[bins, with_terms] = TreeMatrix.of(
-            design.for_trees(with_terms), design.features.tree_levels, bins
+            matrix.for_trees(with_terms), matrix.features.tree_levels, bins
         )
     return built[bins, with_terms]
 
 
-def _new_booster(matrix: xgboost.DMatrix, parameters: Mapping[str, Any], seed: int) -> xgboost.Booster:
+def _new_booster(tree_matrix: xgboost.DMatrix, parameters: Mapping[str, Any], seed: int) -> xgboost.Booster:
     settings = {name: value for name, value in parameters.items() if name != "n_estimators"}
     # XGBoost's generator belongs to the thread; seeding each round frees a fit from what ran before it.
-    return xgboost.Booster({**settings, **_FIXED, "seed": seed, "seed_per_iteration": True}, [matrix])
+    return xgboost.Booster({**settings, **_FIXED, "seed": seed, "seed_per_iteration": True}, [tree_matrix])
 
 
 @dataclass(frozen=True)
 class Boosted:
-    """What boosting adds to a model's margin."""
+    """What boosting adds to a model's linear predictor."""
 
     interactions: Interactions = field(default_factory=Interactions)
     trees: Trees = field(default_factory=Trees)
@@ -116,33 +117,33 @@ class Boosting:
 
     def __init__(
         self,
-        matrix: TreeMatrix,
+        tree_matrix: TreeMatrix,
         derivatives: Derivatives,
         parameters: Mapping[str, Any],
         seed: int,
-        earlier: Boosted | None = None,
+        original: Boosted | None = None,
     ) -> None:
-        self._matrix, self._derivatives = matrix, derivatives
-        information = float(derivatives(np.zeros(len(matrix.values)))[1].sum())
-        if earlier:
-            self._interactions = refit_interactions(matrix.values, earlier.interactions, derivatives)
+        self._tree_matrix, self._derivatives = tree_matrix, derivatives
+        information = float(derivatives(np.zeros(len(tree_matrix.values)))[1].sum())
+        if original:
+            self._interactions = refit_interactions(tree_matrix.values, original.interactions, derivatives)
         else:
-            self._interactions = fit_interactions(matrix.values, matrix.levels, derivatives)
+            self._interactions = fit_interactions(tree_matrix.values, tree_matrix.levels, derivatives)
         lasso = {"reg_alpha": _LASSO * information**0.25}
-        self._booster = _new_booster(matrix.binned, {**_BOOSTING, **lasso, **parameters}, seed)
+        self._booster = _new_booster(tree_matrix.binned, {**_BOOSTING, **lasso, **parameters}, seed)
 
         # By chance alone a split among many levels gains more than the first split of an interaction does,
         # and would hide it. So every second tree does without the factors.
-        others = matrix.levels <= MOST_LEVELS_AS_COLUMNS
+        others = tree_matrix.levels <= MOST_LEVELS_AS_COLUMNS
         samples_columns = any(name.startswith("colsample") for name in parameters)
         self._alternates = others.any() and not others.all() and not samples_columns
         self._share_of_others = (others.sum() + 0.5) / len(others)
-        matrix.binned.set_info(feature_weights=1.0 * (others | (not self._alternates)))
+        tree_matrix.binned.set_info(feature_weights=np.where(others, 1.0, 0.0 if self._alternates else 1.0))
 
     def rounds(self) -> Iterator[Floats]:
-        """Grow a tree at a time, and yield all that has been added to each row's margin so far."""
-        booster, binned = self._booster, self._matrix.binned
-        added = start = self._interactions.predict(self._matrix.values)
+        """Grow a tree at a time, and yield all that has been added to each row's linear predictor so far."""
+        booster, binned = self._booster, self._tree_matrix.binned
+        added = start = self._interactions.predict(self._tree_matrix.values)
         for tree in count():
             if self._alternates:
                 booster.set_param({"colsample_bytree": self._share_of_others if tree % 2 else 1.0})
@@ -157,11 +158,11 @@ class Boosting:
         return self.so_far()
 
     def so_far(self) -> Boosted:
-        return Boosted(self._interactions, trees_of(self._booster, self._matrix.levels))
+        return Boosted(self._interactions, trees_of(self._booster, self._tree_matrix.levels))
 
 
 def grow_forest(values: Floats, loss: Loss, parameters: Mapping[str, Any], seed: int) -> tuple[float, Trees]:
-    """The overall mean of outcome over exposure, and a forest of departures from it."""
+    """Return the overall mean of outcome over exposure, and a random forest of departures from it."""
     outcome, exposure = loss.totals()
     mean = float(outcome.sum() / exposure.sum())
     rarer = {"logit": min(mean, 1 - mean), "log": mean, "identity": 0.5}[loss.link]
@@ -173,7 +174,7 @@ def grow_forest(values: Floats, loss: Loss, parameters: Mapping[str, Any], seed:
         "colsample_bynode": min(max(_SHARE_OF_COLUMNS, _FEWEST_COLUMNS / values.shape[1]), 1),
     }
     parameters = {**_FOREST, **size, **parameters}
-    matrix = xgboost.QuantileDMatrix(values, max_bin=parameters["max_bin"], nthread=1)
-    booster = _new_booster(matrix, parameters, seed)
-    booster.boost(matrix, 0, grad=mean * exposure - outcome, hess=exposure)
+    tree_matrix = xgboost.QuantileDMatrix(values, max_bin=parameters["max_bin"], nthread=1)
+    booster = _new_booster(tree_matrix, parameters, seed)
+    booster.boost(tree_matrix, 0, grad=mean * exposure - outcome, hess=exposure)
     return mean, trees_of(booster, np.zeros(values.shape[1], int))

@@ -1,8 +1,8 @@
-"""How many trees to grow, as held-out subjects decide it.
+"""Decides how many trees to grow, by a score test on held-out subjects.
 
-A few trial trees are boosted on some subjects. If f is what they add to the margin of other subjects, less
-its mean, then the sum of f (y - p) over those others is a score statistic. Over its standard deviation it is
-about standard normal when the model had left nothing to find.
+A few pilot trees are boosted on some subjects. If f is what they add to the linear predictor of other
+subjects, less its mean, then the sum of f (y - p) over those others is a score statistic. Over its standard
+deviation it is about standard normal when the model had left nothing to find.
 """
 
 import math
@@ -14,15 +14,15 @@ import numpy as np
 from ..arrays import Floats, divide
 from .trees import Boosting
 
-TRIAL_TREES = 12
-# The score statistic that trees must reach. It allows for looking after each of the trial trees.
+PILOT_TREES = 12
+# The score statistic that trees must reach. It allows for looking after each of the pilot trees.
 _SIGNIFICANT = 3.0
 _TREES_FOR_A_STANDARD_DEVIATION, _MOST_TREES = 2, 50
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """Sums over held-out subjects, with an entry for each number of trial trees. It adds across folds."""
+class PilotTest:
+    """Sums over held-out subjects, with an entry for each number of pilot trees. They add across folds."""
 
     score: Floats
     variance: Floats
@@ -37,7 +37,7 @@ class Evidence:
 
     @property
     def gains(self) -> Floats:
-        """In held-out deviance."""
+        """The fall in held-out deviance after each number of trees."""
         return 2 * self.score - self.variance
 
     @property
@@ -45,7 +45,7 @@ class Evidence:
         return 1 + int(self.gains.argmax())
 
     def best_for_estimation(self, share_held_out: float) -> int:
-        """More trees than predict best, and the more the stronger the evidence.
+        """Return more trees than predict best, and the more the larger the statistic. This is undersmoothing.
 
         Trees that predict best are shrunk, and what they leave in two models multiplies into a bias. Further
         trees trade that bias for noise, which averages out over the held-out subjects.
@@ -54,15 +54,15 @@ class Evidence:
         return min(round(_TREES_FOR_A_STANDARD_DEVIATION * in_all_folds), _MOST_TREES)
 
 
-def try_trees(boosting: Boosting, gradient: Floats, variance: Floats) -> Evidence:
-    """`gradient` and `variance` are those of the held-out subjects' loss, and are 0 in the other rows."""
+def grow_pilot_trees(boosting: Boosting, gradient: Floats, variance: Floats) -> PilotTest:
+    """Grow the pilot trees. `gradient` and `variance` are the held-out subjects', and 0 in the other rows."""
     rows = np.flatnonzero(variance)
     gradient, variance = gradient[rows], variance[rows]
-    sums = np.zeros((2, TRIAL_TREES))
-    for tree, added in enumerate(islice(boosting.rounds(), TRIAL_TREES)):
+    sums = np.zeros((2, PILOT_TREES))
+    for tree, added in enumerate(islice(boosting.rounds(), PILOT_TREES)):
         centred = added[rows] - divide(variance @ added[rows], variance.sum())
         sums[:, tree:] = [[-gradient @ centred], [variance @ centred**2]]
         # Once two trees in a row have found no split, no later one will.
         if tree >= 2 and sums[1, tree] == sums[1, tree - 2]:
             break
-    return Evidence(*sums)
+    return PilotTest(*sums)

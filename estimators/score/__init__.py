@@ -1,1 +1,1 @@
-"""Steps 1 and 2 of the score, and the sums that are all that is kept of it."""
+"""Each subject's score: the pseudo-outcome D(t), and the N(t) and Q made from it. Start with `formulas`."""

@@ -1,4 +1,4 @@
-"""From hazards to curves, a pattern at a time, so that no array of patterns by intervals is ever made."""
+"""From hazards to survival curves, a pattern at a time, so that no array of patterns x intervals is made."""
 
 from typing import NamedTuple
 
@@ -6,92 +6,103 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..compiling import compiled
-from ..nuisance.plan import Plan
+from ..data.follow_up import ScoredTimes
 from ..nuisance.predictions import Hazards
 
-# The rows of every array that has one for each outcome.
-SURVIVAL, AREA, INCIDENCE = range(3)
+# The rows of every array that has one for each outcome. The area is the restricted mean survival time.
+OUTCOMES = 3
+SURVIVAL, AREA, INCIDENCE = range(OUTCOMES)
 ROW_OF_OUTCOME = {"survival": SURVIVAL, "area": AREA, "incidence": INCIDENCE}
-# Not a bound on a weight: survival enters D only as S[t] / S[k], at most 1. This keeps that ratio defined.
+# This keeps S[t] / S[k] defined. It bounds no weight, since that ratio is at most 1.
 _LOWEST_SURVIVAL = 1e-12
 
 
-class Axis(NamedTuple):
-    """The time axis. An area places each interval's drop where its events fall on average."""
+class TimeAxis(NamedTuple):
+    """The time grid as compiled code takes it.
 
-    at: Ints  # the interval of each requested time
-    # Of the stretch between the drops on either side of a grid point: all, and the part after the point.
-    stretch: Floats
-    part_after: Floats
-    outcomes: int  # 3 with competing events, and otherwise 2
+    For the area, a curve drops in each interval at the mean time of that interval's events. So its value at a
+    grid point holds for a step from one drop to the next.
+    """
 
+    reported: Ints  # the interval of each requested time
+    step_length: Floats  # by grid point
+    step_after: Floats  # the part of the step that lies after the grid point
+    outcomes: int  # The incidence is left out unless there are competing events.
 
-def axis_of(plan: Plan) -> Axis:
-    part_after = np.append(plan.event_offsets[1:], 0.0)
-    stretch = np.diff(plan.grid, prepend=0.0) - plan.event_offsets + part_after
-    return Axis(plan.time_intervals, stretch, part_after, 2 + plan.settings.competing)
-
-
-@compiled
-def hazard_at(hazards: Hazards, rate: Floats, interval: int) -> float:
-    return min(hazards.base[interval] + hazards.slope[interval] * rate[hazards.block[interval]], 1.0)
+    @classmethod
+    def of(cls, time: ScoredTimes, competing: bool) -> "TimeAxis":
+        step_after = np.append(time.event_offsets[1:], 0.0)
+        step_length = np.diff(time.grid, prepend=0.0) - time.event_offsets + step_after
+        return cls(time.intervals, step_length, step_after, OUTCOMES if competing else OUTCOMES - 1)
 
 
 @compiled
-def trace_uncensored(censoring: Hazards, pattern: int, uncensored: Floats) -> None:
-    """G[k - 1] for each k, the running product of 1 - g."""
-    rate, product = censoring.predicted[0, pattern], 1.0
+def hazard_at(hazards: Hazards, predicted: Floats, interval: int) -> float:
+    """Return one pattern's hazard in an interval, given what the model `predicted` for it in each block."""
+    return min(hazards.base[interval] + hazards.slope[interval] * predicted[hazards.block[interval]], 1.0)
+
+
+@compiled
+def fill_uncensored(censoring: Hazards, pattern: int, uncensored: Floats) -> None:
+    """Fill `uncensored` with G[k - 1] for each interval k: the running product of 1 - g."""
+    predicted, product = censoring.predicted[0, pattern], 1.0
     for interval in range(len(uncensored)):
         uncensored[interval] = min(max(product, _LOWEST_SURVIVAL), 1.0)
-        product *= 1 - hazard_at(censoring, rate, interval)
+        product *= 1 - hazard_at(censoring, predicted, interval)
 
 
 @compiled
-def trace_outcomes(
-    event: Hazards, competing: Hazards, setting: int, pattern: int, axis: Axis, curves: Floats
+def fill_curves(
+    event: Hazards, competing: Hazards, cell: int, pattern: int, axis: TimeAxis, curves: Floats
 ) -> None:
-    """S[k], the running product of 1 - h; its area; and F[k], the running sum of S[k - 1] h1[k]."""
-    rate, rival_rate = event.predicted[setting, pattern], competing.predicted[setting, pattern]
+    """Fill `curves`, which is outcomes x intervals, with one pattern's predictions in one cell.
+
+    S[k] is the running product of 1 - h. The cumulative incidence F[k] is the running sum of S[k - 1] h1[k].
+    """
+    of_event, of_competing = event.predicted[cell, pattern], competing.predicted[cell, pattern]
     product, survival, area, incidence = 1.0, 1.0, 0.0, 0.0
     for interval in range(curves.shape[1]):
-        hazard, share, entering = hazard_at(event, rate, interval), 1.0, survival
+        hazard, share_of_interest, entering = hazard_at(event, of_event, interval), 1.0, survival
         if axis.outcomes > INCIDENCE:
-            own = max(hazard, 0.0)
-            both = own + max(hazard_at(competing, rival_rate, interval), 0.0)
-            hazard, share = min(both, 1.0), own / max(both, 1e-300)
+            of_interest = max(hazard, 0.0)
+            all_causes = of_interest + max(hazard_at(competing, of_competing, interval), 0.0)
+            hazard, share_of_interest = min(all_causes, 1.0), of_interest / max(all_causes, 1e-300)
         product *= 1 - hazard
         survival = min(max(product, _LOWEST_SURVIVAL), 1.0)
-        area += survival * axis.stretch[interval]
-        incidence += (entering - survival) * share
+        area += survival * axis.step_length[interval]
+        incidence += (entering - survival) * share_of_interest
         curves[SURVIVAL, interval] = survival
-        curves[AREA, interval] = area - survival * axis.part_after[interval]
+        curves[AREA, interval] = area - survival * axis.step_after[interval]
         curves[INCIDENCE, interval] = incidence
 
 
 @compiled
-def read_off(curves: Floats, axis: Axis, pattern: int, values: Floats) -> None:
+def copy_reported(curves: Floats, axis: TimeAxis, pattern: int, values: Floats) -> None:
+    """Copy one pattern's `curves` at the requested times into `values`: outcomes x patterns x times."""
     for outcome in range(axis.outcomes):
-        for time in range(len(axis.at)):
-            values[outcome, pattern, time] = curves[outcome, axis.at[time]]
+        for time in range(len(axis.reported)):
+            values[outcome, pattern, time] = curves[outcome, axis.reported[time]]
 
 
 @compiled
-def regressions(
-    event: Hazards, competing: Hazards, setting: int, first: int, stop: int, axis: Axis
+def outcome_regressions(
+    event: Hazards, competing: Hazards, cell: int, first: int, stop: int, axis: TimeAxis
 ) -> Floats:
-    """Outcomes x patterns x times, for the patterns from `first` to `stop`."""
-    values, curves = np.empty((axis.outcomes, stop - first, len(axis.at))), np.empty((3, len(axis.stretch)))
+    """Return one cell's curves as outcomes x patterns x times, for the patterns `first` to `stop`."""
+    values = np.empty((axis.outcomes, stop - first, len(axis.reported)))
+    curves = np.empty((OUTCOMES, len(axis.step_length)))
     for pattern in range(first, stop):
-        trace_outcomes(event, competing, setting, pattern, axis, curves)
-        read_off(curves, axis, pattern - first, values)
+        fill_curves(event, competing, cell, pattern, axis, curves)
+        copy_reported(curves, axis, pattern - first, values)
     return values
 
 
 @compiled
-def uncensored_at(censoring: Hazards, at: Ints) -> Floats:
-    """Patterns x times: G[k - 1]."""
-    values, uncensored = np.empty((censoring.predicted.shape[1], len(at))), np.empty(len(censoring.block))
+def uncensored_at(censoring: Hazards, intervals: Ints) -> Floats:
+    """Return G[k - 1] as patterns x the given `intervals`."""
+    values = np.empty((censoring.predicted.shape[1], len(intervals)))
+    uncensored = np.empty(len(censoring.block))
     for pattern in range(len(values)):
-        trace_uncensored(censoring, pattern, uncensored)
-        values[pattern] = uncensored[at]
+        fill_uncensored(censoring, pattern, uncensored)
+        values[pattern] = uncensored[intervals]
     return values

@@ -15,14 +15,13 @@ import pandas as pd
 from ..errors import InputError
 from ..options import Options
 from ..options.row_filter import comparisons, parse_filter
-from ..runtime.graph import defer, in_a_tree
+from ..runtime.graph import defer, tree_reduce
+from ..runtime.persistence import persist_and_wait
 from ..runtime.runner import Runner
-from ..runtime.settling import settle
-from .describe.sentences import warnings_of
 from .describe.sums import Sums, add_sums, describe_cohort, sum_partition
-from .prepared import PreparedCohort
+from .prepared import PreparedCohort, covariate_column, frame_of
 from .read.columns import ROLES, Naming, role_conflicts
-from .read.layout import Request, fold
+from .read.layout import Request, normalised
 from .read.ledger import Entry
 from .read.source import Source, open_source
 from .validate.account import account_for
@@ -39,11 +38,14 @@ _UNITS = {"cluster": "cluster", "stratum": "strata"}
 
 
 def prepare_cohort(data: Any, options: Options, runner: Runner) -> PreparedCohort:
-    """`data` is a pandas or Dask frame, or the path or URL of a file, a folder or a glob."""
+    """Return the valid cohort, or raise one error with its problems.
+
+    `data` is a pandas or Dask frame, or the path or URL of a file, a folder or a glob.
+    """
     naming = _naming(options)
     source = open_source(data, naming, _request(options, naming), runner)
     stated = stated_conventions(options, source)
-    rules_under = cache(partial(make_rules, options, naming, options.shift is not None, source))
+    rules_under = cache(partial(make_rules, options, naming, not options.binary_instrument, source))
     problems = [
         *source.problems,
         *role_conflicts(naming, source.columns),
@@ -60,7 +62,7 @@ def prepare_cohort(data: Any, options: Options, runner: Runner) -> PreparedCohor
     problems += cohort_problems(source, found)
     codings = []
     for index, name in enumerate(naming.covariates):
-        if (role := f"x{index}") in found.profile.columns:
+        if (role := covariate_column(index)) in found.profile.columns:
             try:
                 codings.append(decide_coding(name, role, source, found, name == naming.by))
             except InputError as error:
@@ -73,6 +75,9 @@ def prepare_cohort(data: Any, options: Options, runner: Runner) -> PreparedCohor
 
 
 def _request(options: Options, naming: Naming) -> Request:
+    binary_columns = [options.event, options.treatment]
+    if options.binary_instrument:
+        binary_columns.append(options.instrument)
     return Request(
         tuple(naming.options),
         options.partition_rows,
@@ -80,7 +85,7 @@ def _request(options: Options, naming: Naming) -> Request:
         options.delimiter,
         options.sheet,
         options.row_names,
-        (options.event, options.treatment, *[options.instrument] * (options.shift is None)),
+        tuple(binary_columns),
     )
 
 
@@ -99,7 +104,7 @@ def _finish(
 ) -> PreparedCohort:
     profile = found.profile
     # One task holds the codings, so that 100,000 levels do not travel with every partition's.
-    shared_codings = settle(defer(tuple, codings), runner)
+    shared_codings = persist_and_wait(defer(tuple, codings), runner)
     partitions = encode_partitions(source, found, shared_codings, runner)
     # Rounded, so that the order of the sum cannot move a value that equals the mean to the other side.
     split = (
@@ -112,10 +117,12 @@ def _finish(
         for each in partitions
     ]
     units = [name for name, option in _UNITS.items() if found.rules.roles_of(option)]
-    counted = [(name,) for name in units] + [tuple(units)] * (len(units) > 1)
-    sums, *counts = runner.collect(
+    counted: list[tuple[str, ...]] = [(name,) for name in units]
+    if len(units) > 1:
+        counted.append(tuple(units))
+    sums, *counts = runner.compute(
         [
-            in_a_tree(add_sums, partial_sums),
+            tree_reduce(add_sums, partial_sums),
             *(
                 count_distinct([defer(_units_of, each.job, names) for each in partitions])
                 for names in counted
@@ -135,15 +142,13 @@ def _finish(
         ledger=ledger if found.counted else [*ledger, *sums.copies.entries()],
     )
     return PreparedCohort(
-        partitions=[each.job for each in partitions],
+        frame=frame_of([each.job for each in partitions], sums.columns),
         sizes=tuple(len(each.rows) for each in partitions),
-        dtypes=sums.dtypes,
         covariates=tuple(coding.covariate for coding in codings),
         fingerprint=_fingerprint(sums, codings),
         key_hash=sums.key_hash,
         description=description,
         clusters_by_stratum=distinct.get(("cluster", "stratum")),
-        warnings=tuple(warnings_of(description["ledger"])),
     )
 
 
@@ -153,5 +158,5 @@ def _units_of(partition: pd.DataFrame, names: Sequence[str]) -> Occurrences:
 
 
 def _fingerprint(sums: Sums, codings: Sequence[Coding]) -> str:
-    levels = [list(map(fold, coding.covariate.levels)) or None for coding in codings]
+    levels = [list(map(normalised, coding.covariate.levels)) or None for coding in codings]
     return hashlib.sha256(repr((sums.row_hash, sums.by_status.tolist(), levels)).encode()).hexdigest()

@@ -1,49 +1,55 @@
 """What the rest of the pipeline knows of a cohort once it has been validated."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING
 
+import dask.dataframe as dd
 import pandas as pd
 from dask.delayed import Delayed
 
 from ivsurv.estimators.settings import Variable
 
 from .describe.description import Description
+from .describe.sentences import warnings_of
 
-if TYPE_CHECKING:
-    import dask.dataframe as dd
+# The columns of the frame besides the covariates. One that names an option is present only with that option.
+SCHEMA = {
+    "time": "float64",  # finite, and not negative
+    "status": "int8",  # 0 if censored, 1 for the event, and 2 for a competing event
+    "instrument": "float64",  # 0 or 1 if it is binary, and otherwise any finite number
+    "treatment": "int8",  # 0 or 1
+    "weight": "float64",  # `weights`: positive
+    "cluster": "uint64",  # `cluster`: a hash that is equal within a cluster
+    "stratum": "uint64",  # `strata`: a hash that is equal within a stratum
+    "probability": "float64",  # `instrument_probability`, if it names a column: between 0 and 1
+    "key": "uint64",  # a hash of the subject's `id`, or without one of the row's position
+}
+# A number, which is NaN if missing, or the code of a level. A missing category is its last level.
+COVARIATE_TYPE = "float64"
+
+
+def covariate_column(index: int) -> str:
+    """Return the frame's name for a covariate, given its index in `PreparedCohort.covariates`."""
+    return f"x{index}"
+
+
+def frame_of(partitions: Sequence[Delayed], columns: Sequence[str]) -> dd.DataFrame:
+    """Join tasks that each give a pandas frame. `columns` are their names, in order."""
+    meta = pd.DataFrame({name: pd.Series(dtype=SCHEMA.get(name, COVARIATE_TYPE)) for name in columns})
+    return dd.from_delayed(partitions, meta=meta)
 
 
 @dataclass(frozen=True)
 class PreparedCohort:
-    """A valid cohort, in partitions of at most `partition_rows` rows.
+    """A valid cohort. Its `frame` holds the analysed rows in the input's order, and must not be written to.
 
     A few partitions' worth of rows stay on the workers. For a larger cohort each computation fetches its
-    partitions again, from the scratch folder or the source, and gets the same rows.
-
-    Each partition is a pandas frame, whose arrays must not be written to. Together they hold the analysed
-    rows in the input's order:
-
-        time         float64, finite and not negative
-        status       int8: 0 censored, 1 the event, 2 a competing event
-        instrument   float64: 0 or 1, or any finite number with `shift`
-        treatment    int8: 0 or 1
-        weight       float64, positive; only with `weights`
-        cluster      uint64, equal within a cluster; only with `cluster`
-        stratum      uint64, equal within a stratum; only with `strata`
-        probability  float64, between 0 and 1; only if `instrument_probability` names a column
-        x0, x1, ...  float64, one for each of `covariates`: the number (NaN if missing) or the level's code
-        key          uint64, a hash of the subject's `id`, or without one of the row's position
-
-    A missing category is a level of its own, the last, labelled "(missing)".
+    partitions again, from the scratch folder or from the source, and gets the same rows.
     """
 
-    partitions: list[Delayed]
-    # The rows of each partition; none is empty.
+    frame: dd.DataFrame
+    # The rows of each partition, which are at least 1 and at most `partition_rows`.
     sizes: tuple[int, ...]
-    dtypes: Mapping[str, str]
     # In the order of `Options.all_covariates`, and under those names. The `by` column is always a category.
     covariates: tuple[Variable, ...]
     # A hash of the analysed values, whatever the file format and the partitioning. It leaves out `key`.
@@ -53,17 +59,12 @@ class PreparedCohort:
     description: Description
     # The distinct pairs of a cluster and a stratum, where there are both.
     clusters_by_stratum: int | None = None
-    # As prepared, `warnings_of` the description's ledger.
-    warnings: tuple[str, ...] = ()
 
     @property
     def subjects(self) -> int:
         return sum(self.sizes)
 
-    @cached_property
-    def frame(self) -> "dd.DataFrame":
-        """The partitions as one frame. Importing and building it costs more than a small analysis."""
-        import dask.dataframe as dd
-
-        meta = pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in self.dtypes.items()})
-        return dd.from_delayed(self.partitions, meta=meta, verify_meta=False)
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the reading changed that the user should know of."""
+        return tuple(warnings_of(self.description["ledger"]))

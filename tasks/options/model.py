@@ -25,6 +25,11 @@ class Options(ExecutionOptions, LookOptions, MethodOptions, CohortOptions):
         return _distinct(*(self.covariates if own is None else own), self.by, *self.modifiers)
 
     @property
+    def binary_instrument(self) -> bool:
+        """Whether the instrument's column is read as two arms. Otherwise it is read as a number."""
+        return self.shift is None
+
+    @property
     def all_covariates(self) -> tuple[str, ...]:
         """Every column that some model adjusts for."""
         own = (name for nuisance in self.nuisances for name in self.covariates_of(nuisance))

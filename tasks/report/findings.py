@@ -33,7 +33,7 @@ def main_finding(reading: Reading) -> str:
     if text.is_known(row["lower"]):
         kind = "confidence" if reading.main.has_influence_function else "bootstrap"
         interval = f"{reading.level} {kind} interval {points_range(reading, row['lower'], row['upper'])}"
-    if not reading.main.instrumented:
+    if not reading.main.uses_instrument:
         return (
             f"As treated, {subject} is {size} in the treated than in the untreated ({interval}). "
             "This is not a complier effect: it ignores the instrument, so unmeasured confounding biases it."
@@ -115,10 +115,10 @@ def _over_looks(reading: Reading) -> Iterator[str]:
         return
     events, planned = looks[-1]["events"], reading.options["planned_events"]
     opening = f"This is look {len(looks)}, with {events:,} of {planned:,} planned events."
-    if (lower := looks[-1]["lower"]) is None:
+    lower, upper = looks[-1]["lower"], looks[-1]["upper"]
+    if lower is None or upper is None:
         yield f"{opening} It is too early for any conclusion that allows for repeated looks."
         return
-    upper = looks[-1]["upper"]
     yield (
         f"{opening} Quote the {reading.level} sequential interval, which holds over all looks: "
         f"{points_range(reading, lower, upper, ' percentage points')}, so it "
@@ -150,7 +150,7 @@ def _choice_of_time(reading: Reading, time: float) -> Iterator[str]:
     lead = reading.diagnostics["lead_time"]
     if primary is not None and time == lead:
         yield "The time quoted is the `primary_time`."
-    elif primary is not None:
+    elif primary is not None and lead is not None:
         yield (
             f"The `primary_time`, {reading.when(lead)}, has no estimate "
             f"({reading.effect.at[lead, 'caution']}), so another time is quoted."
@@ -252,6 +252,6 @@ def withholding(reading: Reading) -> str:
 
 def title(reading: Reading, quotes: str = '""') -> str:
     treatment, event = (reading.options[role].join(quotes) for role in ("treatment", "event"))
-    if reading.main.instrumented:
+    if reading.main.uses_instrument:
         return f"Effect of the treatment {treatment} on the event {event}"
     return f"Association of the treatment {treatment} with the event {event}"

@@ -51,7 +51,7 @@ def _estimand(reading: Reading) -> Iterator[str]:
         if reading.competing
         else "the probability of being free of the event"
     )
-    if not main.instrumented:
+    if not main.uses_instrument:
         yield (
             f"In {reading.cohort['subjects']:,} subjects we compared {outcome} between the treated and the "
             f"untreated ({options['treatment']})."
@@ -74,7 +74,7 @@ def _assumptions(reading: Reading) -> Iterator[str]:
     causal = (
         f"the instrument is as good as random{given}, moves treatment in one direction, and affects the "
         "event only through treatment"
-        if reading.main.instrumented
+        if reading.main.uses_instrument
         else f"treatment is as good as random{given}"
     )
     censoring = (
@@ -83,7 +83,7 @@ def _assumptions(reading: Reading) -> Iterator[str]:
         else "whether the event is seen is independent of its time"
     )
     like = text.listed(
-        [*["covariates"] * bool(given), *["instrument"] * reading.main.instrumented, "treatment"]
+        [*["covariates"] * bool(given), *["instrument"] * reading.main.uses_instrument, "treatment"]
     )
     yield f"We assumed that {causal}; and that {censoring} among subjects with the same {like}."
 

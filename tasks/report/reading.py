@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ivsurv.estimators.arrays import Floats
+from ivsurv.estimators.diagnostics import InstrumentStrength
 from ivsurv.estimators.notes import Note
 from ivsurv.estimators.quantities import HEADLINES
 from ivsurv.estimators.settings import WEAK_F, main_estimator
 
 from ..cohort.describe.description import arm_names
+from ..diagnostics import Diagnostics
 from . import text
 from .cautions import with_cautions
 
@@ -47,7 +49,7 @@ class Reported(Protocol):
     @property
     def table(self) -> pd.DataFrame: ...
     @property
-    def diagnostics(self) -> dict[str, Any]: ...
+    def diagnostics(self) -> Diagnostics: ...
     @property
     def run(self) -> dict[str, Any]: ...
 
@@ -56,7 +58,7 @@ class Reading:
     def __init__(self, result: Reported) -> None:
         self.table, self.diagnostics, self.run = with_cautions(result.table), result.diagnostics, result.run
         self.options: dict[str, Any] = result.run["options"]
-        self.cohort: dict[str, Any] = result.diagnostics["cohort"]
+        self.cohort = result.diagnostics["cohort"]
         self.estimators: list[str] = list(self.table["estimator"].unique())
         self.main = main_estimator(self.estimators)
         self.competing = bool(self.options["competing_value"])
@@ -64,7 +66,7 @@ class Reading:
         self.quantity = self.headline.difference
         self.curves = self.headline.treated, self.headline.untreated
         self.outcome = "having had the event" if self.competing else "being free of the event"
-        self.among = "among compliers" if self.main.instrumented else "as treated"
+        self.among = "among compliers" if self.main.uses_instrument else "as treated"
         self.level = f"{100 * self.options['confidence']:g}%"
         self._places: dict[Hashable, Any] = self.table.groupby(["estimator", "quantity", "group"]).indices
         self._rows: dict[Hashable, pd.DataFrame] = {}
@@ -92,9 +94,11 @@ class Reading:
     @cached_property
     def modifiers(self) -> dict[str, pd.DataFrame]:
         """For each, the effect at the quoted time by level, or by value if it is a number."""
+        if self.time is None:
+            return {}
         table, found = self.table, {}
         rows = table[(table["estimator"] == self.main.name) & (table["time"] == self.time)]
-        for name in self.groups_of("modifier_heterogeneity") * (self.time is not None):
+        for name in self.groups_of("modifier_heterogeneity"):
             if (levels := self.diagnostics["subgroups"].get(name)) is not None:
                 found[name] = self.effects_in(levels)
                 continue
@@ -121,8 +125,8 @@ class Reading:
     def time(self) -> float | None:
         """The time to quote. The protocol or follow-up decides it, never the size of the effect."""
         times = self.estimated.index
-        if (lead := self.diagnostics.get("lead_time", math.nan)) in times:
-            return float(lead)
+        if (chosen := self.diagnostics.get("lead_time")) is not None and chosen in times:
+            return float(chosen)
         trusted = times[self.estimated["caution"] == ""]
         return float((trusted if len(trusted) else times)[-1]) if len(times) else None
 
@@ -143,7 +147,7 @@ class Reading:
         return sorted({*spread_out(self.estimated.index.to_numpy(), most - 1).tolist(), self.time})
 
     @cached_property
-    def strength(self) -> dict[str, Any] | None:
+    def strength(self) -> InstrumentStrength | None:
         return self.diagnostics["instrument_strength"].get("all")
 
     def is_weak(self, group: str = "all") -> bool:

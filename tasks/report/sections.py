@@ -109,7 +109,7 @@ def changes(reading: Reading) -> str:
     )
 
 
-def _change(name: str, before: int | None, after: int | None) -> str:
+def _change(name: str, before: float | None, after: float | None) -> str:
     if before is None or after is None:
         return f"{name} are {text.WITHHELD}"
     return f"{name} stayed at {after:,}" if before == after else f"{name} went from {before:,} to {after:,}"

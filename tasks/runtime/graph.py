@@ -11,12 +11,12 @@ from .dask_internals import ForAnyWorker, as_delayed
 from .guest import call_as_guest
 
 FAN_IN = 8
-# Makes a task, or calls the function there and then.
+# This either makes a task, as `defer` does, or calls the function at once.
 Call = Callable[..., Any]
 
 
 def defer(function: Callable[..., Any], *arguments: Any, anywhere: bool = False) -> Delayed:
-    """A task that calls `function`. Other tasks may be its arguments, also within lists and dicts.
+    """Return a task that calls `function`. Other tasks may be its arguments, also within lists and dicts.
 
     `dask.delayed` would take our dataclasses apart, and optimise the whole graph again for each list
     of tasks that it meets: for a small cohort that cost more than the statistics.
@@ -40,8 +40,13 @@ def defer(function: Callable[..., Any], *arguments: Any, anywhere: bool = False)
     return as_delayed(task, needed)
 
 
-def in_a_tree(merge: Callable[[list[Any]], Any], parts: Sequence[Any], call: Call = defer) -> Any:
-    """Merges a few neighbours at a time. The tree is fixed, so the numbers do not depend on the cluster."""
+def identity(value: Any) -> Any:
+    """As a task, this holds one copy of a value for many other tasks."""
+    return value
+
+
+def tree_reduce(merge: Callable[[list[Any]], Any], parts: Sequence[Any], call: Call = defer) -> Any:
+    """Merge a few neighbours at a time. The tree is fixed, so the numbers do not depend on the cluster."""
     while len(parts) > 1:
         parts = [call(merge, group) for group in neighbours(parts)]
     return parts[0]

@@ -36,10 +36,10 @@ class Runner(Protocol):
     # Only where the work runs on this machine, so that every task sees the one disk.
     scratch: Scratch | None
 
-    def start(self, jobs: Sequence[Delayed]) -> list[Delayed]:
+    def persist(self, jobs: Sequence[Delayed]) -> list[Delayed]:
         """Without waiting, have `jobs` computed once and kept where they ran. Build on what is returned."""
 
-    def collect(self, jobs: Sequence[Delayed], on_result: OnResult | None = None) -> list[Any]:
+    def compute(self, jobs: Sequence[Delayed], on_result: OnResult | None = None) -> list[Any]:
         """Bring the results here, telling `on_result` each one's position and value as it finishes."""
 
     def capacity(self) -> tuple[int, int]:
@@ -54,10 +54,10 @@ class LocalRunner:
         self._threads = threads
         self._executor = ThreadPoolExecutor(threads)
 
-    def start(self, jobs: Sequence[Delayed]) -> list[Delayed]:
+    def persist(self, jobs: Sequence[Delayed]) -> list[Delayed]:
         return list(map(kept, jobs))
 
-    def collect(self, jobs: Sequence[Delayed], on_result: OnResult | None = None) -> list[Any]:
+    def compute(self, jobs: Sequence[Delayed], on_result: OnResult | None = None) -> list[Any]:
         if not jobs:
             return []
         unreported = {job.key: position for position, job in enumerate(jobs)}
@@ -67,7 +67,7 @@ class LocalRunner:
             if on_result and key in unreported:
                 on_result(unreported.pop(key), value)
 
-        def compute() -> Any:
+        def run_graph() -> Any:
             graph, waiting = unfold(jobs)
 
             def finished(key: Hashable, value: Any, *_: Any) -> None:
@@ -79,7 +79,7 @@ class LocalRunner:
 
         # For the tasks of a Dask frame too, and so that the limits do not change between tasks.
         with as_guest():
-            values = retrying(compute)
+            values = retrying(run_graph)
         for key, position in list(unreported.items()):
             report(key, values[position])
         return list(values)
@@ -111,7 +111,7 @@ class ClusterRunner:
         self._futures: WeakSet[Any] = WeakSet()
         self._demand: Any = None
 
-    def start(self, jobs: Sequence[Delayed]) -> list[Delayed]:
+    def persist(self, jobs: Sequence[Delayed]) -> list[Delayed]:
         from distributed import futures_of
 
         if not jobs:
@@ -121,7 +121,7 @@ class ClusterRunner:
         self._futures.update(futures_of(started))
         return started
 
-    def collect(self, jobs: Sequence[Delayed], on_result: OnResult | None = None) -> list[Any]:
+    def compute(self, jobs: Sequence[Delayed], on_result: OnResult | None = None) -> list[Any]:
         if not jobs:
             return []
         futures = dict(enumerate(self.client.compute(list(jobs), optimize_graph=False)))

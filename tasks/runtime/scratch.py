@@ -10,7 +10,6 @@ import threading
 import uuid
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -32,11 +31,10 @@ class Scratch:
     def __init__(self) -> None:
         self._helper: Helper | None = None
 
-    @cached_property
-    def folder(self) -> Path | None:
-        """None where there is no disk to write on."""
+    def make_folder(self) -> Path | None:
+        """Return the folder, which is made the first time. It is None if there is no disk to write on."""
         with suppress(OSError):
-            self._helper = Helper(__name__, {}, os.environ)
+            self._helper = self._helper or Helper(__name__, {}, os.environ)
             return None if _is_in_memory(self._helper.folder) else self._helper.folder
         return None
 

@@ -1,37 +1,66 @@
-"""The last step: this look's limits, what `min_cell` withholds, and the warnings."""
+"""Makes the `Result`: it adds the bootstrap and this look's limits, and applies `min_cell`."""
 
-from typing import Any
+from collections.abc import Mapping
 
-import pandas as pd
+from ivsurv.estimators.inference.bootstrap import bootstrap_warnings, with_bootstrap
+from ivsurv.estimators.inference.conclusion import Conclusion
+from ivsurv.estimators.inference.table import finish_table
+from ivsurv.estimators.notes import AnalysisWarning
 
-from ivsurv.estimators.notes import Caveat
-
-from ..cohort.describe.description import Description
 from ..cohort.describe.sentences import warnings_of
-from ..disclosure import discreet_description, discreet_diagnostics, discreet_table
-from ..looks import Look, look_caveats, with_this_look
+from ..cohort.prepared import PreparedCohort
+from ..diagnostics import Diagnostics, Look
+from ..disclosure import without_small_cells
+from ..looks import look_warnings, with_this_look
 from ..options import Options
-from ..result import Result
+from ..result import Result, run_record
+from .bootstrap import Resampled
+from .fitting import Fitted
+from .planning import Planned
+from .scoring import Scored
 
 
 def assemble(
-    table: pd.DataFrame,
-    description: Description,
-    diagnostics: dict[str, Any],
-    caveats: list[Caveat],
-    earlier: list[Look],
+    cohort: PreparedCohort,
+    planned: Planned,
+    fitted: Fitted,
+    scored: Scored,
+    conclusion: Conclusion,
+    resampled: Resampled,
+    earlier_looks: list[Look],
     options: Options,
-    run: dict[str, Any],
+    timings: Mapping[str, float],
 ) -> Result:
+    table, bootstrap = conclusion.tabulated.table, None
+    if resampled.replicates:
+        table = with_bootstrap(conclusion.tabulated, resampled.replicates.values, options.confidence)
+        bootstrap = resampled.replicates.summary()
+    table = finish_table(table)
+    warnings = [*planned.warnings, *scored.warnings, *conclusion.warnings]
+    warnings += bootstrap_warnings(options.estimators, bootstrap)
     looks = None
     if options.planned_events:
-        table, looks = with_this_look(table, description["events"], earlier, options)
-        caveats = [*caveats, *look_caveats(looks, options)]
-    diagnostics = {"cohort": description, **diagnostics, "looks": looks}
+        table, looks = with_this_look(table, cohort.description["events"], earlier_looks, options)
+        warnings += look_warnings(looks, options)
+    diagnostics: Diagnostics = {
+        "warnings": [],
+        "warning_codes": [],
+        "cohort": cohort.description,
+        **conclusion.diagnostics,  # type: ignore[typeddict-item]  # mypy asks for the optional keys too.
+        **planned.diagnostics,
+        "bootstrap": bootstrap,
+        "looks": looks,
+    }
     if options.min_cell:
-        description, unnamed, withheld = discreet_description(description, options.min_cell)
-        table = discreet_table(table, unnamed, withheld)
-        diagnostics = discreet_diagnostics(diagnostics | {"cohort": description}, unnamed, options.min_cell)
-    caveats = [*caveats, *(Caveat("input", warning) for warning in warnings_of(description["ledger"]))]
-    warnings = {"warnings": [each.text for each in caveats], "warning_codes": [each.code for each in caveats]}
-    return Result(table, warnings | diagnostics, run)
+        table, diagnostics = without_small_cells(table, diagnostics, options.min_cell)
+    # These quote the ledger's counts, so they are written only once `min_cell` has been applied to it.
+    warnings += [AnalysisWarning("input", text) for text in warnings_of(diagnostics["cohort"]["ledger"])]
+    diagnostics["warnings"] = [warning.text for warning in warnings]
+    diagnostics["warning_codes"] = [warning.code for warning in warnings]
+    work = {
+        "fits": fitted.fits,
+        "fits_resumed": fitted.fits_resumed,
+        "batches": resampled.batches,
+        "batches_resumed": resampled.batches_resumed,
+    }
+    return Result(table, diagnostics, run_record(options, cohort.fingerprint, timings) | {"work": work})

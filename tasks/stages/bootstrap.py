@@ -1,168 +1,164 @@
-"""The bootstrap stage: replicates as parallel tasks, gathered and checkpointed in batches."""
+"""The bootstrap: replicates run as parallel tasks, and are gathered and checkpointed in batches."""
 
 import math
 import operator
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import product
+from functools import partial
+from itertools import count, product
 from typing import Any
 
-import numpy as np
 from dask.delayed import Delayed
 
 from ivsurv.estimators.arrays import Floats
+from ivsurv.estimators.inference.bootstrap import Replicates
 from ivsurv.estimators.inference.effects import replicate_estimates
-from ivsurv.estimators.notes import Caveat
-from ivsurv.estimators.nuisance.fitting import Fits, refit
-from ivsurv.estimators.nuisance.models import Material
-from ivsurv.estimators.nuisance.plan import Plan
-from ivsurv.estimators.settings import ESTIMATORS
+from ivsurv.estimators.nuisance.cross_fitting import CrossFit, FoldFits, Step, refit_fold
+from ivsurv.estimators.nuisance.models import TrainingData
+from ivsurv.estimators.plan import Plan
+from ivsurv.estimators.sums.passes import FoldData
 
-from ..runtime.graph import defer
+from ..runtime.graph import defer, identity
 from ..runtime.runner import Runner
-from ..runtime.settling import given
-from .partitions import Spread
-from .scoring import Round, Scoring
+from ..store.checkpoints import Store
+from .execution import Execution
+from .fitting import Fitted
+from .partitions import ShufflePlan
+from .passes import Passes
+from .planning import Planned
+from .scoring import Scored
 
 _MOST_BATCHES, _SMALLEST_BATCH = 20, 10
-# A nuisance, and one of its steps.
-Step = tuple[str, int]
+# Given the numbers of some replicates, it returns a task for each, which gives estimates or why it failed.
+ReplicateTasks = Callable[[range], list[Delayed]]
 
 
 @dataclass(frozen=True)
-class Batch:
-    """The replicates that succeeded, a row each, and why the others failed."""
-
-    values: Floats
-    failures: list[str]
-
-    @classmethod
-    def of(cls, outcomes: Sequence[Floats | str]) -> "Batch":
-        succeeded = [outcome for outcome in outcomes if not isinstance(outcome, str)]
-        return cls(np.array(succeeded), [outcome for outcome in outcomes if isinstance(outcome, str)])
-
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        return {"values": self.values, "failures": np.array(self.failures, dtype=str)}
-
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Batch":
-        return cls(arrays["values"], arrays["failures"].tolist())
+class Resampled:
+    replicates: Replicates | None  # None if no bootstrap was asked for
+    batches: int
+    batches_resumed: int
 
 
-def batches(replicates: int) -> list[range]:
-    size = max(math.ceil(replicates / _MOST_BATCHES), _SMALLEST_BATCH)
-    return [range(start, min(start + size, replicates)) for start in range(0, replicates, size)]
+def bootstrap(planned: Planned, fitted: Fitted, scored: Scored, execution: Execution) -> Resampled:
+    """Run each batch of replicates that has no checkpoint, as a stage of its own."""
+    total, store = planned.plan.settings.bootstrap, fitted.store
+    size = max(math.ceil(total / _MOST_BATCHES), _SMALLEST_BATCH)
+    batches = [range(start, min(start + size, total)) for start in range(0, total, size)]
+    done = {
+        batch: Replicates.from_arrays(arrays)
+        for batch in batches
+        if (arrays := store.get(_checkpoint_name(batch)))
+    }
+    wanted = [batch for batch in batches if batch not in done]
+    tasks_of = _start(wanted, fitted, scored, execution.runner)
+    for batch in batches:
+        if batch not in done:
+            stage = execution.stage("bootstrap", _run_batch, f"bootstrap {batch.start + 1}-{batch.stop}")
+            done[batch] = stage(batch, tasks_of, total, store, execution)
+        execution.progress("bootstrap", batch.stop, total)
+    replicates = Replicates.join([done[batch] for batch in batches]) if batches else None
+    return Resampled(replicates, len(batches), len(batches) - len(wanted))
 
 
-class Bootstrap:
-    """Builds the replicates' tasks. `materials` and `fits` are those of the analysis itself."""
+def _checkpoint_name(batch: range) -> str:
+    return f"bootstrap-{batch.start}-{batch.stop}"
 
-    def __init__(
-        self,
-        scoring: Scoring,
-        materials: Mapping[Step, Delayed],
-        fits: Sequence[Sequence[Delayed]],
-        runner: Runner,
-    ) -> None:
-        self._scoring, self._fits, self._runner = scoring, fits, runner
-        distinct = {job.key: job for job in materials.values()}
-        started = dict(zip(distinct, runner.start(list(distinct.values())), strict=True))
-        self._materials = {step: started[job.key] for step, job in materials.items()}
 
-    def inside_tasks(self, numbers: range) -> list[Delayed]:
-        """For a cohort that a worker can hold: a task for each replicate."""
-        return [defer(_replicate, number, self._everything) for number in numbers]
+def _run_batch(
+    batch: range, tasks_of: ReplicateTasks, total: int, store: Store, execution: Execution
+) -> Replicates:
+    finished = count(batch.start + 1)
+    outcomes = execution.runner.compute(
+        tasks_of(batch), lambda *_: execution.progress("bootstrap", next(finished), total)
+    )
+    replicates = Replicates.of(outcomes)
+    store.put(_checkpoint_name(batch), replicates.to_arrays())
+    return replicates
 
-    @cached_property
-    def _everything(self) -> Delayed:
-        """As one value, since the scheduler would be slow with so many inputs to each of so many tasks."""
-        scoring, fits = self._scoring, list(map(list, self._fits))
-        job = defer(
-            _Everything, self._materials, fits, scoring.remote_plan, scoring.spread, list(scoring.shares)
-        )
-        return self._runner.start([job])[0]
 
-    def across_partitions(self, numbers: range) -> list[Delayed]:
-        """For a larger cohort: a task for each fold's refits, and passes that the replicates share."""
-        settings, plan = self._scoring.plan.settings, self._scoring.remote_plan
-
-        def refits(number: int, repeat: int) -> list[Delayed]:
-            return [
-                defer(refit, number, self._materials, plan, repeat, fold, earlier, anywhere=True)
-                for fold, earlier in enumerate(self._fits[repeat])
-            ]
-
-        rounds = [
-            defer(Round, repeat, refits(number, repeat), number)
-            for number, repeat in product(numbers, range(settings.rounds))
+def _start(batches: Sequence[range], fitted: Fitted, scored: Scored, runner: Runner) -> ReplicateTasks:
+    """Start what the `batches` have in common. If a worker can hold the cohort, start every replicate too."""
+    if not batches:
+        return lambda batch: []
+    distinct = {job.key: job for job in fitted.training_data.values()}
+    persisted = dict(zip(distinct, runner.persist(list(distinct.values())), strict=True))
+    training_data = {step: persisted[job.key] for step, job in fitted.training_data.items()}
+    passes = scored.passes
+    if not scored.in_memory:
+        return partial(_across_partitions, training_data, fitted.by_repeat, passes)
+    # The inputs are one value, since the scheduler is slow if each of many tasks has many inputs.
+    (inputs,) = runner.persist(
+        [
+            defer(
+                _Inputs,
+                training_data,
+                fitted.by_repeat,
+                passes.remote_plan,
+                passes.shuffle,
+                list(passes.batches),
+            )
         ]
-        scores = self._scoring.run(self._scoring.settle(defer(list, rounds)))
-        own = (
-            defer(operator.getitem, scores, slice(first, first + settings.rounds))
-            for first in range(0, len(rounds), settings.rounds)
-        )
-        return [defer(_or_the_reason, replicate_estimates, each, self._scoring.remote_plan) for each in own]
+    )
+    # The scheduler runs earlier submissions first, so the batches end in order and each is saved as it does.
+    started = {
+        batch: runner.persist([defer(_replicate, number, inputs) for number in batch]) for batch in batches
+    }
+    return started.__getitem__
+
+
+def _across_partitions(
+    training_data: Mapping[Step, Delayed], fits: Sequence[Sequence[Delayed]], passes: Passes, batch: range
+) -> list[Delayed]:
+    """For a large cohort, each fold is refitted in a task, and a batch's replicates share their passes."""
+    plan, repeats = passes.remote_plan, len(fits)
+    models = defer(getattr, plan, "models")
+    cross_fits = []
+    for number, repeat in product(batch, range(repeats)):
+        refits = [
+            defer(refit_fold, number, training_data, models, repeat, fold, original, anywhere=True)
+            for fold, original in enumerate(fits[repeat])
+        ]
+        cross_fits.append(defer(CrossFit, repeat, refits, number))
+    sums = passes.sum_scores(passes.refit_levels(passes.finish(defer(list, cross_fits))))
+    by_replicate = (
+        defer(operator.getitem, sums, slice(first, first + repeats))
+        for first in range(0, len(cross_fits), repeats)
+    )
+    return [defer(_estimates_or_reason, replicate_estimates, each, plan) for each in by_replicate]
 
 
 @dataclass(frozen=True)
-class _Everything:
-    """All that a replicate needs."""
+class _Inputs:
+    """All that a replicate needs, when it runs inside one task."""
 
-    materials: Mapping[Step, Material]
-    fits: Sequence[Sequence[Fits]]
+    training_data: Mapping[Step, TrainingData]
+    fits: Sequence[Sequence[FoldFits]]  # of the analysis itself, by repeat and fold
     plan: Plan
-    spread: Spread
-    shares: Sequence[Any]
+    shuffle: ShufflePlan
+    batches: Sequence[Iterable[FoldData]]
 
 
-def replicate(number: int, everything: _Everything) -> Floats:
-    """One resample's estimates. They depend on the seed and on `number`, and on nothing else."""
-    plan, rounds = everything.plan, []
-    for repeat, by_fold in enumerate(everything.fits):
-        fits = [refit(number, everything.materials, plan, repeat, *each) for each in enumerate(by_fold)]
-        rounds.append(Round(repeat, fits, number))
-    scoring = Scoring(plan, plan, everything.spread, everything.shares, operator.call, given)
-    return replicate_estimates(scoring.run(rounds), plan)
+def replicate(number: int, inputs: _Inputs) -> Floats:
+    """Return one resample's estimates. They depend on the seed and on `number`, and on nothing else."""
+    plan, cross_fits = inputs.plan, []
+    for repeat, by_fold in enumerate(inputs.fits):
+        refits = [
+            refit_fold(number, inputs.training_data, plan.models, repeat, fold, original)
+            for fold, original in enumerate(by_fold)
+        ]
+        cross_fits.append(CrossFit(repeat, refits, number))
+    passes = Passes(plan, plan, inputs.shuffle, inputs.batches, operator.call, identity)
+    return replicate_estimates(passes.sum_scores(passes.refit_levels(cross_fits)), plan)
 
 
-def _replicate(number: int, everything: _Everything) -> Floats | str:
-    return _or_the_reason(replicate, number, everything)
+def _replicate(number: int, inputs: _Inputs) -> Floats | str:
+    return _estimates_or_reason(replicate, number, inputs)
 
 
-def _or_the_reason(function: Callable[..., Floats], *arguments: Any) -> Floats | str:
+def _estimates_or_reason(function: Callable[..., Floats], *arguments: Any) -> Floats | str:
     try:
         return function(*arguments)
     except (ArithmeticError, ValueError) as error:
         # A learner's message may quote the data, so only our own is kept.
         return str(error) if type(error) is ArithmeticError else type(error).__name__
-
-
-def combine(finished: Sequence[Batch]) -> tuple[Floats, dict[str, Any]]:
-    """All successful replicates in order, and the account of them for the diagnostics."""
-    rows = [row for batch in finished for row in batch.values]
-    reasons = Counter(reason for batch in finished for reason in batch.failures)
-    return np.array(rows), {
-        "replicates": len(rows) + reasons.total(),
-        "failed": reasons.total(),
-        "reasons": dict(reasons),
-    }
-
-
-def caveats(estimators: Sequence[str], account: dict[str, Any] | None) -> Iterator[Caveat]:
-    if account is None:
-        for name in estimators:
-            if not ESTIMATORS[name].has_influence_function:
-                yield Caveat(
-                    "no_interval",
-                    f"`{name}` has no valid analytic standard error, so it has no interval. "
-                    "Set `bootstrap = 500` for one.",
-                )
-    elif account["failed"]:
-        yield Caveat(
-            "failed_replicates",
-            f"{account['failed']} of {account['replicates']} bootstrap replicates failed "
-            f"({', '.join(account['reasons'])}) and were left out, so the bootstrap intervals may be too "
-            "narrow.",
-        )

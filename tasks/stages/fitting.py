@@ -1,167 +1,163 @@
-"""The Dask graph of the fits: one for each fold, nuisance and block of time, all on the sample."""
+"""The stage that fits the nuisance models: a task for each fold, model and block of time."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from dask.delayed import Delayed
 
-from ivsurv.estimators.data.sample import Sample, Split
-from ivsurv.estimators.nuisance.fitting import (
-    fit_step,
-    material_key,
-    regression_from,
-    screen,
-    split_at,
-    start_from,
-    trees_to_grow,
-    trial_folds,
-    try_step,
+from ivsurv.estimators.data.sample import Sample
+from ivsurv.estimators.inference.conclusion import ModelSize
+from ivsurv.estimators.nuisance.cross_fitting import (
+    FitKey,
+    Step,
+    fit_fold,
+    pilot_folds,
+    run_pilot,
+    screen_covariates,
+    split_fold,
+    training_data_key,
 )
-from ivsurv.estimators.nuisance.learners import Start, Trial
-from ivsurv.estimators.nuisance.models import Fit, Material, Nuisance
-from ivsurv.estimators.nuisance.plan import Plan
+from ivsurv.estimators.nuisance.models import Fit, Nuisance, TrainingData
+from ivsurv.estimators.nuisance.plan import ModelPlan
 
-from ..runtime.graph import defer
+from ..cohort.prepared import PreparedCohort
+from ..options import Options
+from ..runtime.graph import defer, identity
+from ..store.checkpoints import Store
+from .execution import Execution
 from .planning import Planned
 
 
 @dataclass(frozen=True)
-class FitKey:
-    repeat: int
-    fold: int
-    nuisance: str
-    step: int
+class Fitted:
+    by_repeat: list[list[Delayed]]  # for each repeat and fold, a task whose `FoldFits` stay on the workers
+    training_data: dict[Step, Delayed]  # tasks that the bootstrap can run again
+    sizes: dict[str, ModelSize]
+    store: Store  # the checkpoints of this analysis
+    fits: int
+    fits_resumed: int
 
-    def __str__(self) -> str:
-        return f"fit-{self.repeat}-{self.fold}-{self.nuisance}-{self.step}"
+
+def fit(cohort: PreparedCohort, planned: Planned, options: Options, execution: Execution) -> Fitted:
+    """Make every fit that has no checkpoint, and write a checkpoint as each one ends."""
+    runner, graph, store = execution.runner, FitGraph(planned), Store()
+    if execution.checkpoints:
+        store = execution.checkpoints.open(f"{cohort.fingerprint}-{cohort.key_hash}", options)
+    resumed = {
+        key: Fit.from_arrays(arrays) for key in graph.keys if (arrays := store.get(_checkpoint_name(key)))
+    }
+    tasks = graph.fits({key: defer(identity, fit) for key, fit in resumed.items()})
+    tasks = dict(zip(tasks, runner.persist(list(tasks.values())), strict=True))
+    repeats = range(planned.plan.settings.repeats_used)
+    by_repeat = [runner.persist(graph.by_fold(tasks, repeat)) for repeat in repeats]
+
+    sizes = {key: ModelSize(fit.training_rows, fit.model.trees) for key, fit in resumed.items()}
+    wanted = [key for key in tasks if key not in resumed]
+
+    def record(position: int, fit: Fit) -> None:
+        store.put(_checkpoint_name(wanted[position]), fit.to_arrays())
+        sizes[wanted[position]] = ModelSize(fit.training_rows, fit.model.trees)
+        execution.progress("fit", len(sizes), len(tasks))
+
+    execution.progress("fit", len(sizes), len(tasks))
+    runner.compute([tasks[key] for key in wanted], record)
+    return Fitted(
+        by_repeat, graph.all_training_data(), _largest_by_model(sizes), store, len(tasks), len(resumed)
+    )
 
 
-class Fitting:
-    """Builds the graph; runs nothing."""
+def _checkpoint_name(key: FitKey) -> str:
+    return f"fit-{key.repeat}-{key.fold}-{key.nuisance}-{key.step}"
+
+
+def _largest_by_model(sizes: Mapping[FitKey, ModelSize]) -> dict[str, ModelSize]:
+    largest: dict[str, ModelSize] = {}
+    for key, size in sizes.items():
+        largest[key.nuisance] = ModelSize(*map(max, size, largest.get(key.nuisance, size)))
+    return largest
+
+
+class FitGraph:
+    """Builds the tasks, and runs none. Fits that need the same input are given the same task for it."""
 
     def __init__(self, planned: Planned) -> None:
-        self._plan, self._remote_plan, self._sample = planned.plan, planned.remote_plan, planned.sample
-        self._tasks: dict[Hashable, Delayed] = {}
+        self._plan, self._sample = planned.plan.models, planned.sample
+        self._remote_plan = defer(getattr, planned.remote_plan, "models")
+        self._shared: dict[Hashable, Delayed] = {}
         settings = self._plan.settings
         self.keys = [
             FitKey(repeat, fold, name, step)
-            for repeat in range(settings.rounds)
-            for fold in range(settings.splits)
+            for repeat in range(settings.repeats_used)
+            for fold in range(settings.folds_used)
             for name, nuisance in self._plan.nuisances.items()
-            for step in range(len(nuisance.draws))
+            for step in range(nuisance.steps)
         ]
 
-    def fits(self, known: Mapping[FitKey, Delayed]) -> dict[FitKey, Delayed]:
-        """Every fit, building on those that are `known` from checkpoints."""
-        fits = dict(known)
+    def fits(self, resumed: Mapping[FitKey, Delayed]) -> dict[FitKey, Delayed]:
+        """Return a task for every fit, building on those that were `resumed` from checkpoints."""
+        fits = dict(resumed)
         for name, nuisance in self._plan.nuisances.items():
             inherited: list[Delayed] = []
-            for step in range(len(nuisance.draws)):
-                material, trials = self._material(name, step), self._trials(name, step, fits)
+            for step in range(nuisance.steps):
+                pilots = [
+                    defer(run_pilot, *self._inputs(FitKey(0, fold, name, step), fits), anywhere=True)
+                    for fold in (pilot_folds(self._plan) if nuisance.has_pilots else ())
+                ]
                 for key in self.keys:
                     if (key.nuisance, key.step) == (name, step) and key not in fits:
-                        split = self._split(name, step, key.repeat, key.fold)
-                        inputs = key, material, split, trials, inherited, *self._start(key, fits)
-                        fits[key] = defer(_fit, self._remote_plan, *inputs, anywhere=True)
-                # A step that stops at the best prediction leaves its evidence for the next one to act on.
-                inherited = [] if nuisance.undersmooths(step) else trials
+                        fits[key] = defer(
+                            fit_fold, *self._inputs(key, fits), pilots, inherited, anywhere=True
+                        )
+                # A step that stops at the best prediction leaves its pilots for the next one to act on.
+                inherited = [] if nuisance.undersmooths(step) else pilots
         return fits
 
-    def _trials(self, name: str, step: int, fits: Mapping[FitKey, Delayed]) -> list[Delayed]:
-        if not self._plan.nuisances[name].has_trials:
-            return []
-        material = self._material(name, step)
-        return [
-            defer(_try, self._remote_plan, key, material, *self._start(key, fits), anywhere=True)
-            for key in (FitKey(0, fold, name, step) for fold in trial_folds(self._plan))
-        ]
-
-    def _start(self, key: FitKey, fits: Mapping[FitKey, Delayed]) -> tuple[list[Delayed], Delayed | None]:
-        """The screens of a fit's fold, and the trunk if it builds on one."""
-        on_trunk = self._plan.nuisances[key.nuisance].builds_on_trunk(key.step)
-        return self._screens(key.repeat, key.fold), fits[replace(key, step=0)] if on_trunk else None
-
     def by_fold(self, fits: Mapping[FitKey, Delayed], repeat: int) -> list[Delayed]:
-        """Each fold's fits, as scoring takes them."""
-        steps = {name: range(len(nuisance.draws)) for name, nuisance in self._plan.nuisances.items()}
-        return [
-            defer(
-                dict,
-                {
-                    name: [fits[FitKey(repeat, fold, name, step)] for step in own]
-                    for name, own in steps.items()
-                },
-            )
-            for fold in range(self._plan.settings.splits)
-        ]
+        """Return for each fold a task that gathers its `FoldFits`."""
+        tasks = []
+        for fold in range(self._plan.settings.folds_used):
+            of_fold = {
+                name: [fits[FitKey(repeat, fold, name, step)] for step in range(nuisance.steps)]
+                for name, nuisance in self._plan.nuisances.items()
+            }
+            tasks.append(defer(dict, of_fold))
+        return tasks
 
-    def materials(self) -> dict[tuple[str, int], Delayed]:
-        """By nuisance and step."""
-        return {(key.nuisance, key.step): self._material(key.nuisance, key.step) for key in self.keys}
+    def all_training_data(self) -> dict[Step, Delayed]:
+        steps = dict.fromkeys(Step(key.nuisance, key.step) for key in self.keys)
+        return {step: self._training_data(step) for step in steps}
 
-    def _material(self, name: str, step: int) -> Delayed:
-        key = material_key(_nuisance(self._plan, name), step)
-        if key not in self._tasks:
-            self._tasks[key] = defer(_material, self._remote_plan, name, step, self._sample)
-        return self._tasks[key]
+    def _inputs(self, key: FitKey, fits: Mapping[FitKey, Delayed]) -> tuple[object, ...]:
+        """Return the arguments that `run_pilot` and `fit_fold` have in common."""
+        step, nuisance = Step(key.nuisance, key.step), self._plan.nuisances[key.nuisance]
+        initial_fit = fits[key._replace(step=0)] if nuisance.builds_on_initial_fit(key.step) else None
+        screened = [self._screening(name, key.repeat, key.fold) for name in self._plan.screening]
+        data, split = self._training_data(step), self._split(step, key.repeat, key.fold)
+        return self._remote_plan, key, data, split, screened, initial_fit
 
-    def _split(self, name: str, step: int, repeat: int, fold: int) -> Delayed:
-        key = _nuisance(self._plan, name).draws[step], repeat, fold
-        if key not in self._tasks:
-            self._tasks[key] = defer(split_at, self._material(name, step), self._remote_plan, repeat, fold)
-        return self._tasks[key]
+    def _training_data(self, step: Step) -> Delayed:
+        key = training_data_key(_nuisance(self._plan, step.nuisance), step.number)
+        if key not in self._shared:
+            self._shared[key] = defer(_training_data, self._remote_plan, step, self._sample)
+        return self._shared[key]
 
-    def _screens(self, repeat: int, fold: int) -> list[Delayed]:
-        """What each model finds to matter, from its first step."""
-        for name in self._plan.screened:
-            if (name, repeat, fold) not in self._tasks:
-                inputs = self._material(name, 0), self._split(name, 0, repeat, fold)
-                self._tasks[name, repeat, fold] = defer(
-                    _screen_covariates, self._remote_plan, name, *inputs, anywhere=True
-                )
-        return [self._tasks[name, repeat, fold] for name in self._plan.screened]
+    def _split(self, step: Step, repeat: int, fold: int) -> Delayed:
+        key = _nuisance(self._plan, step.nuisance).subsamplings[step.number], repeat, fold
+        if key not in self._shared:
+            self._shared[key] = defer(split_fold, self._training_data(step), self._remote_plan, repeat, fold)
+        return self._shared[key]
 
-
-def _nuisance(plan: Plan, name: str) -> Nuisance:
-    return plan.nuisances.get(name) or plan.screened[name]
+    def _screening(self, name: str, repeat: int, fold: int) -> Delayed:
+        key, step = (name, repeat, fold), Step(name, 0)
+        if key not in self._shared:
+            data, split = self._training_data(step), self._split(step, repeat, fold)
+            self._shared[key] = defer(screen_covariates, self._remote_plan, name, data, split, anywhere=True)
+        return self._shared[key]
 
 
-def _material(plan: Plan, name: str, step: int, sample: Sample) -> Material:
-    return _nuisance(plan, name).material(sample, step)
+def _nuisance(plan: ModelPlan, name: str) -> Nuisance:
+    return plan.nuisances.get(name) or plan.screening[name]
 
 
-def _screen_covariates(plan: Plan, name: str, material: Material, split: Split) -> set[int]:
-    return screen(plan.screened[name], material, split)
-
-
-def _start(plan: Plan, material: Material, screens: list[set[int]], trunk: Fit | None) -> Start:
-    settings = plan.settings
-    asked = (settings.by, settings.probability_column, *settings.modifying)
-    matter = {place for place in asked if place is not None}.union(*screens)
-    return replace(start_from(trunk, material), matter=matter)
-
-
-def _try(
-    plan: Plan, key: FitKey, material: Material, screens: list[set[int]], trunk: Fit | None
-) -> Trial | None:
-    start = _start(plan, material, screens, trunk)
-    return try_step(plan.nuisances[key.nuisance], key.step, material, plan, key.fold, start)
-
-
-def _fit(
-    plan: Plan,
-    key: FitKey,
-    material: Material,
-    split: Split,
-    trials: list[Trial | None],
-    inherited: list[Trial | None],
-    screens: list[set[int]],
-    trunk: Fit | None,
-) -> Fit:
-    nuisance = plan.nuisances[key.nuisance]
-    start = replace(
-        _start(plan, material, screens, trunk),
-        regression=regression_from(trials, plan, key.repeat, key.fold),
-        trees=max(trees_to_grow(nuisance, key.step, each, plan) for each in (trials, inherited)),
-    )
-    return fit_step(nuisance, key.step, material, split, start)
+def _training_data(plan: ModelPlan, step: Step, sample: Sample) -> TrainingData:
+    return _nuisance(plan, step.nuisance).training_data(sample, step.number)

@@ -13,23 +13,23 @@ _PYTHON_AND_LIBRARIES = 350 * 2**20
 
 
 def memory_needed(settings: Settings, partition_rows: int, threads: int) -> int:
-    """Bytes on one worker at the peak. The constants are fitted to measurements in benchmarks/."""
-    read = 8 * (8 + len(settings.variables))
-    design = 8 * (
-        12
-        + sum(
-            len(each.levels) if 0 < len(each.levels) <= MOST_LEVELS_AS_COLUMNS else 1
-            for each in settings.variables
-        )
+    """Return the bytes that one worker needs at its peak. The constants are fitted to the benchmarks."""
+    columns = sum(
+        len(each.levels) if 0 < len(each.levels) <= MOST_LEVELS_AS_COLUMNS else 1
+        for each in settings.variables
     )
-    designs = 3 + 2 * (settings.shift is not None) + any(not each.instrumented for each in settings.chosen)
+    record_bytes, matrix_row_bytes = 8 * (8 + len(settings.variables)), 8 * (12 + columns)
+    # A continuous instrument's models see each subject twice, and an as-treated analysis has its own models.
+    matrices = 3 if settings.binary_instrument else 5
+    if not all(each.uses_instrument for each in settings.all_estimators):
+        matrices += 1
     sampled = min(settings.grouping.subjects, settings.training_rows)
-    return (
-        _PYTHON_AND_LIBRARIES + sampled * (2 * read + designs * design) + threads * partition_rows * 3 * read
-    )
+    for_sample = sampled * (2 * record_bytes + matrices * matrix_row_bytes)
+    return _PYTHON_AND_LIBRARIES + for_sample + 3 * threads * partition_rows * record_bytes
 
 
 def check_memory(settings: Settings, partition_rows: int, limit: int, threads: int) -> None:
+    """Refuse the analysis if it needs more than the `limit` of the smallest worker, in bytes."""
     needed = memory_needed(settings, partition_rows, threads) / _USABLE_SHARE
     if needed > limit:
         raise InputError(

@@ -1,137 +1,152 @@
-"""The cohort's partitions as the statistics take them."""
+"""The cohort's partitions as the statistics take them: as records, and then as batches of folds."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
-from ivsurv.estimators.data.draws import SLICES, redraw
+from ivsurv.estimators.data.random_numbers import SLICES, rehash
 from ivsurv.estimators.data.records import Records
-from ivsurv.estimators.data.sample import Drawn, Sample
-from ivsurv.estimators.data.subjects import Piece
-from ivsurv.estimators.nuisance.models import Material
-from ivsurv.estimators.nuisance.plan import Plan
+from ivsurv.estimators.data.sample import Sample, SampledRecords
+from ivsurv.estimators.data.subjects import SubjectData
+from ivsurv.estimators.nuisance.models import TrainingData
+from ivsurv.estimators.plan import Plan
 from ivsurv.estimators.settings import Settings
+from ivsurv.estimators.sums.passes import FoldData
 
-from ..cohort.prepared import PreparedCohort
+from ..cohort.prepared import covariate_column
 from ..runtime.graph import defer
 
 # A table of sums by cluster or stratum may have as many numbers as a partition of so many columns.
 _COLUMNS_OF_A_TABLE = 16
-_SCORES = 10
+_COMPONENTS = 10
+
+
+def records_by_partition(frame: dd.DataFrame, settings: Delayed) -> list[Delayed]:
+    """Return a task for each partition, which gives its `Records`."""
+    return [defer(records_of, partition, settings) for partition in frame.to_delayed(optimize_graph=False)]
 
 
 def records_of(partition: pd.DataFrame, settings: Settings) -> Records:
     columns = {name: column.to_numpy() for name, column in partition.items()}
-    names = [f"x{index}" for index in range(len(settings.variables))] + ["probability"] * (
-        "probability" in columns
-    )
+    covariates = [columns[covariate_column(index)] for index in range(len(settings.variables))]
+    if "probability" in columns:
+        covariates.append(columns["probability"])
     key = columns["key"]
     return Records(
-        [columns[name] for name in names],
-        columns["instrument"],
-        columns["treatment"],
-        columns["time"],
-        columns["status"],
-        columns.get("weight", np.ones(len(key))),
-        key,
-        columns.get("cluster", key),
-        columns.get("stratum", key),
+        covariates=covariates,
+        instrument=columns["instrument"],
+        treatment=columns["treatment"],
+        time=columns["time"],
+        status=columns["status"],
+        weight=columns.get("weight", np.ones(len(key))),
+        key=key,
+        unit=columns.get("cluster", key),
+        stratum=columns.get("stratum", key),
     )
 
 
 @dataclass(frozen=True)
-class Spread:
-    """How clusters and strata lie in the partitions.
+class ShufflePlan:
+    """How clusters and strata are laid out in the partitions.
 
-    A few have their sums added across partitions. Many are each brought together by a shuffle, and a
-    partition is then cut into `slices` whose sums are small enough to hold.
+    If there are few, their sums are added across partitions. If there are many, a shuffle brings each one's
+    subjects together, and a partition is then scored in `slices` whose sums are small enough to hold.
     """
 
-    together: Literal["cluster", "stratum"] | None = None
+    column: Literal["cluster", "stratum"] | None = None  # what the frame is shuffled on
     slices: int = 1
-    whole_clusters: bool = False
-    whole_strata: bool = False
+    has_whole_clusters: bool = False  # whether each cluster lies within one slice
+    has_whole_strata: bool = False
     spans_folds: bool = False  # whether what is kept whole has subjects in several folds
 
     @classmethod
     def of(
         cls, settings: Settings, times: int, splits_clusters: bool, partitions: int, partition_rows: int
-    ) -> "Spread":
+    ) -> "ShufflePlan":
         grouping = settings.grouping
-        width = (
-            _SCORES
-            * times
-            * len(settings.chosen)
-            * (1 + len(settings.subgroup_variables) + len(settings.modifying))
-        )
-        clusters, strata = (
-            (count or 0) * width / (_COLUMNS_OF_A_TABLE * partition_rows)
+        breakdowns = 1 + len(settings.subgroup_variables) + len(settings.modifier_variables)
+        sums_of_each = _COMPONENTS * times * len(settings.estimators) * breakdowns
+        # These are the sizes of the two tables of sums, relative to the largest that is allowed.
+        of_clusters, of_strata = (
+            (count or 0) * sums_of_each / (_COLUMNS_OF_A_TABLE * partition_rows)
             for count in (grouping.clusters, grouping.strata)
         )
-        slices = math.ceil(max(clusters / (1 if splits_clusters else settings.splits), strata) / partitions)
-        if strata > 1 and not grouping.strata_within_clusters:
-            return cls("stratum", slices, grouping.units_within_strata, True, True)
-        # With strata too, since a stratum's clusters are counted as they are seen.
-        if clusters > 1 or (settings.clustered and settings.stratified):
-            whole_strata = grouping.strata_within_clusters
-            return cls("cluster", slices, True, whole_strata, whole_strata or splits_clusters)
+        scored_together = of_clusters if splits_clusters else of_clusters / settings.folds_used
+        slices = math.ceil(max(scored_together, of_strata) / partitions)
+        if of_strata > 1 and not grouping.strata_within_clusters:
+            return cls(
+                "stratum", slices, grouping.units_within_strata, has_whole_strata=True, spans_folds=True
+            )
+        # With strata, clusters are always kept whole, since a stratum's are counted as they are seen.
+        if of_clusters > 1 or (grouping.clusters and grouping.strata):
+            has_whole_strata = grouping.strata_within_clusters
+            return cls("cluster", slices, True, has_whole_strata, has_whole_strata or splits_clusters)
         return cls()
 
-    def partitions(self, prepared: PreparedCohort) -> list[Delayed]:
-        if self.together is None or len(prepared.partitions) == 1:
-            return prepared.partitions
-        return prepared.frame.shuffle(self.together, ignore_index=True, shuffle_method="tasks").to_delayed()
+    def apply(self, frame: dd.DataFrame) -> dd.DataFrame:
+        if self.column is None or frame.npartitions == 1:
+            return frame
+        return frame.shuffle(self.column, ignore_index=True, shuffle_method="tasks").optimize()
 
 
-@dataclass(frozen=True)
-class Cut:
-    """Which of a partition's subjects are scored together: some folds of one repeat, in one slice."""
+class FoldSelection(NamedTuple):
+    """The subjects of a partition who are scored together: one slice of some folds of one repeat."""
 
     repeat: int
-    part: int
+    slice: int
     folds: Sequence[int]
 
 
 @dataclass(frozen=True)
-class Share:
-    """What one task scores. It gives each cut's repeat and pieces by fold, and cuts them only when asked."""
+class ScoringBatch:
+    """What one task scores. Iterating gives the `FoldData` of one selection at a time, which saves memory."""
 
     records: Records
     plan: Plan
-    spread: Spread
-    cuts: Sequence[Cut]
+    shuffle: ShufflePlan
+    selections: Sequence[FoldSelection]
 
-    def __iter__(self) -> Iterator[tuple[int, dict[int, Piece]]]:
-        records, placement = self.records, self.plan.placement
-        for cut in self.cuts:
-            fold = placement.fold_of(records, cut.repeat)
-            if self.spread.slices > 1:
-                together = records.unit if self.spread.together == "cluster" else records.stratum
-                fold[redraw(together, SLICES) % np.uint64(self.spread.slices) != cut.part] = -1
-            chosen = {each: own for each in cut.folds if (own := fold == each).any()}
-            yield (
-                cut.repeat,
-                {each: placement.place(records.where(own)).by_pattern() for each, own in chosen.items()},
-            )
+    def __iter__(self) -> Iterator[FoldData]:
+        records, layout = self.records, self.plan.models.layout
+        for selection in self.selections:
+            fold_of_subject = layout.fold_of(records, selection.repeat)
+            if self.shuffle.slices > 1:
+                kept_whole = records.unit if self.shuffle.column == "cluster" else records.stratum
+                fold_of_subject[
+                    rehash(kept_whole, SLICES) % np.uint64(self.shuffle.slices) != selection.slice
+                ] = -1
+            by_fold = {}
+            for fold in selection.folds:
+                if (in_fold := fold_of_subject == fold).any():
+                    by_fold[fold] = layout.discretise(records.where(in_fold)).sorted_by_pattern()
+            yield FoldData(selection.repeat, by_fold)
 
 
-def shares_of(
-    records: Sequence[Delayed], plan: Delayed, spread: Spread, settings: Settings, held: bool
+def scoring_batches(
+    records: Sequence[Delayed], plan: Delayed, shuffle: ShufflePlan, settings: Settings, in_memory: bool
 ) -> list[Delayed]:
-    """A task for each partition; or, for a cohort that is `held` on the workers, as many as there can be."""
-    folds = range(settings.splits)
-    together = [[fold] for fold in folds] if held and not spread.spans_folds else [list(folds)]
-    cuts = [Cut(*each) for each in product(range(settings.rounds), range(spread.slices), together)]
-    if not held:
-        return [defer(Share, each, plan, spread, cuts) for each in records]
-    return [defer(list, defer(Share, each, plan, spread, [cut])) for each in records for cut in cuts]
+    """Return a batch for each partition or, if the cohort stays `in_memory`, as many as there can be."""
+    folds = range(settings.folds_used)
+    together = [[fold] for fold in folds] if in_memory and not shuffle.spans_folds else [list(folds)]
+    selections = [
+        FoldSelection(*each)
+        for each in product(range(settings.repeats_used), range(shuffle.slices), together)
+    ]
+    if not in_memory:
+        return [defer(ScoringBatch, partition, plan, shuffle, selections) for partition in records]
+    return [
+        defer(list, defer(ScoringBatch, partition, plan, shuffle, [selection]))
+        for partition in records
+        for selection in selections
+    ]
 
 
 def _bytes(value: Any) -> int:
@@ -141,4 +156,4 @@ def _bytes(value: Any) -> int:
 
 
 # Dask decides what to move and what to spill by these sizes.
-sizeof.register((Records, Drawn, Sample, Piece, Share, Material), _bytes)
+sizeof.register((Records, SampledRecords, Sample, SubjectData, ScoringBatch, TrainingData), _bytes)

@@ -1,149 +1,165 @@
-"""The stage between validation and fitting: one pass to draw the sample, one to count, and then the plan."""
+"""The stage that makes the plan: one pass draws the training sample, and another counts."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from operator import getitem
-from typing import Any, get_args
+from typing import NamedTuple, get_args
 
 from dask.delayed import Delayed
 
 from ivsurv.estimators.arrays import total
-from ivsurv.estimators.data.census import Census, arms_by_stratum, in_one_arm, take_census
+from ivsurv.estimators.data.counts import CohortCounts, count_cohort
+from ivsurv.estimators.data.folds import GridAndFolds
 from ivsurv.estimators.data.grid import Timeline, make_timeline
-from ivsurv.estimators.data.sample import Drawn, Rates, Sample
-from ivsurv.estimators.data.subjects import Placement
-from ivsurv.estimators.inference.arms import arms_curves
-from ivsurv.estimators.inference.overlap import one_arm_strata, overlap_from_counts
-from ivsurv.estimators.notes import Caveat
+from ivsurv.estimators.data.sample import Sample, SampledRecords, SamplingRates
+from ivsurv.estimators.designs.base import Findings
+from ivsurv.estimators.diagnostics import DesignDiagnostics
+from ivsurv.estimators.inference.overlap import overlap_from_counts
+from ivsurv.estimators.notes import AnalysisWarning
 from ivsurv.estimators.nuisance.corrections import in_order_of_key, searched_rates
-from ivsurv.estimators.nuisance.plan import Extremes, Plan, make_plan
 from ivsurv.estimators.options.method import MethodOptions, Role
+from ivsurv.estimators.plan import Extremes, Plan, make_plan
 from ivsurv.estimators.settings import Grouping, Settings
 
 from ..cohort.prepared import PreparedCohort
-from ..cohort.read.layout import fold
-from ..errors import InputError
+from ..cohort.read.layout import normalised
 from ..options import Options
-from ..runtime.graph import defer, in_a_tree
+from ..runtime.graph import defer, identity, tree_reduce
+from ..runtime.persistence import persist_and_wait
 from ..runtime.runner import Runner
-from ..runtime.settling import given, settle
 from .memory import check_memory
-from .partitions import Spread, records_of
-from .refusals import instrument_problems, modifier_problems, size_problems
+from .partitions import ShufflePlan, records_by_partition
+from .refusals import modifier_problems, refuse, size_problems
 
 
 @dataclass(frozen=True)
 class Planned:
     plan: Plan
-    spread: Spread
-    caveats: list[Caveat]
-    diagnostics: dict[str, Any]
-    # These stay on the cluster.
+    shuffle: ShufflePlan
+    warnings: list[AnalysisWarning]
+    diagnostics: DesignDiagnostics
+    # The rest are tasks, whose results stay on the workers.
     remote_plan: Delayed
-    sample: Delayed  # the subjects whom the fits see
-    searched: Delayed  # the records of those whose residuals are searched for a misfit
-    records: list[Delayed]  # of each partition
+    sample: Delayed  # the training `Sample`
+    checked_records: Delayed  # those whose residuals the check of the models will search
+    records: list[Delayed]  # of each partition, after any shuffle
 
 
-def plan_analysis(prepared: PreparedCohort, options: Options, runner: Runner) -> Planned:
-    settings, description = settings_from(options, prepared), prepared.description
+class _Axes(NamedTuple):
+    timeline: Timeline
+    layout: GridAndFolds
+
+
+class _Decisions(NamedTuple):
+    plan: Plan
+    warnings: list[AnalysisWarning]
+
+
+def plan_analysis(cohort: PreparedCohort, options: Options, runner: Runner) -> Planned:
+    """Decide all that can be decided before a model is fitted, or refuse the analysis."""
+    settings, description = settings_from(options, cohort), cohort.description
     refuse(size_problems(settings))
-    check_memory(settings, max(prepared.sizes), *runner.capacity())
+    check_memory(settings, max(cohort.sizes), *runner.capacity())
     follow_up, instrument = description["follow_up"], description["instrument_range"]
     extremes = Extremes(follow_up["max"], follow_up["last_event"], (instrument["min"], instrument["max"]))
-    # One task holds the settings, so that 100,000 levels do not travel with every partition's.
-    shared = settle(defer(given, settings), runner)
-    records = [defer(records_of, partition, shared) for partition in prepared.partitions]
+    # One task holds the settings, so that 100,000 levels do not travel with every partition's task.
+    remote_settings = persist_and_wait(defer(identity, settings), runner)
+    records = records_by_partition(cohort.frame, remote_settings)
 
-    rates = Rates.of(prepared.subjects, prepared.subjects - description["censored"], settings.training_rows)
-    drawn = defer(
-        Drawn.join, [defer(Rates.draw, rates, each) for each in records], rates, settings.training_rows
+    rates = SamplingRates.of(
+        cohort.subjects, cohort.subjects - description["censored"], settings.training_rows
     )
-    layout = defer(_lay_out, drawn, extremes, shared)
-    searched = defer(
-        in_order_of_key, [defer(Rates.draw, searched_rates(prepared.subjects), each) for each in records]
+    sampled = defer(SampledRecords.join, _samples(records, rates), rates, settings.training_rows)
+    checked = defer(in_order_of_key, _samples(records, searched_rates(cohort.subjects)))
+    axes = defer(_choose_axes, sampled, extremes, remote_settings)
+    sampled, checked, timeline, layout = runner.persist(
+        [sampled, checked, defer(getattr, axes, "timeline"), defer(getattr, axes, "layout")]
     )
-    drawn, searched, timeline, placement = runner.start(
-        [drawn, searched, defer(getitem, layout, 0), defer(getitem, layout, 1)]
-    )
-    times, splits_clusters = runner.collect(
-        [defer(_count_times, timeline), defer(getattr, placement, "splits_clusters")]
+    times, splits_clusters = runner.compute(
+        [defer(getattr, timeline, "times"), defer(getattr, layout, "splits_clusters")]
     )
 
-    spread = Spread.of(settings, times, splits_clusters, len(records), options.partition_rows)
-    census = in_a_tree(total, [defer(take_census, each, placement, shared) for each in records])
-    if spread.together:
-        records = [defer(records_of, partition, shared) for partition in spread.partitions(prepared)]
-    sample = defer(Sample.of, drawn, placement)
-    planning = defer(_plan, drawn, sample, census, timeline, placement, extremes, shared)
-    sample, remote_plan, found = runner.start(
-        [sample, defer(getitem, planning, 0), defer(getitem, planning, 1)]
+    counts = tree_reduce(
+        total, [defer(count_cohort, partition, layout, remote_settings) for partition in records]
     )
-    plan, (caveats, arms) = runner.collect([remote_plan, found])
+    sample = defer(Sample.of, sampled, layout)
+    decisions = defer(_decide, sampled, sample, counts, timeline, layout, extremes, remote_settings)
+    sample, remote_plan, remote_warnings = runner.persist(
+        [sample, defer(getattr, decisions, "plan"), defer(getattr, decisions, "warnings")]
+    )
+    plan, warnings = runner.compute([remote_plan, remote_warnings])
 
-    alone = None
-    if settings.stratified and settings.main.instrumented:
-        tables = [defer(arms_by_stratum, each) for each in records]
-        tables = tables if spread.whole_strata else [in_a_tree(total, tables)]
-        (alone,) = runner.collect([in_a_tree(total, [defer(in_one_arm, table) for table in tables])])
-        caveats += one_arm_strata(alone[0], alone[1], plan)
-    refuse(caveat.text for caveat in caveats if caveat.fatal)
-    one_arm = None if alone is None else {"strata": int(alone[0]), "subjects": int(alone[1])}
+    shuffle = ShufflePlan.of(settings, len(times), splits_clusters, len(records), options.partition_rows)
+    if shuffle.column:
+        records = records_by_partition(shuffle.apply(cohort.frame), remote_settings)
+    findings = _run_cohort_check(records, plan, shuffle, runner)
+    warnings += findings.warnings
+    refuse(warning.text for warning in warnings if warning.fatal)
     return Planned(
         plan,
-        spread,
-        caveats,
-        {"arms": arms, "one_arm_strata": one_arm},
+        shuffle,
+        warnings,
+        plan.diagnostics | findings.diagnostics,
         remote_plan,
         sample,
-        searched,
+        checked,
         records,
     )
 
 
-def refuse(problems: Iterable[str]) -> None:
-    if found := list(problems):
-        raise InputError(*found)
-
-
-def settings_from(options: Options, prepared: PreparedCohort) -> Settings:
-    place = {covariate.name: index for index, covariate in enumerate(prepared.covariates)}
-    description = prepared.description
+def settings_from(options: Options, cohort: PreparedCohort) -> Settings:
+    """Join the method's options to what the cohort has shown."""
+    index_of = {covariate.name: index for index, covariate in enumerate(cohort.covariates)}
+    description, strata = cohort.description, set(map(normalised, options.strata))
     return Settings.model_construct(
         **{name: getattr(options, name) for name in MethodOptions.model_fields},
-        variables=prepared.covariates,
+        variables=cohort.covariates,
         adjusts_for={
-            role: tuple(place[name] for name in options.covariates_of(role)) for role in get_args(Role)
+            role: tuple(index_of[name] for name in options.covariates_of(role)) for role in get_args(Role)
         },
-        by=None if options.by is None else place[options.by],
-        modifying=tuple(dict.fromkeys(place[name] for name in options.modifiers)),
-        in_strata=tuple(at for name, at in place.items() if fold(name) in map(fold, options.strata)),
+        by_variable=None if options.by is None else index_of[options.by],
+        modifier_variables=tuple(dict.fromkeys(index_of[name] for name in options.modifiers)),
+        stratum_variables=tuple(index for name, index in index_of.items() if normalised(name) in strata),
         competing=bool(options.competing_value),
+        binary_instrument=options.binary_instrument,
         grouping=Grouping(
-            prepared.subjects, description["clusters"], description["strata"], prepared.clusters_by_stratum
+            cohort.subjects, description["clusters"], description["strata"], cohort.clusters_by_stratum
         ),
     )
 
 
-def _count_times(timeline: Timeline) -> int:
-    return len(timeline.times)
+def _samples(records: Sequence[Delayed], rates: SamplingRates) -> list[Delayed]:
+    return [defer(SamplingRates.sample, rates, partition) for partition in records]
 
 
-def _lay_out(drawn: Drawn, extremes: Extremes, settings: Settings) -> tuple[Timeline, Placement]:
-    refuse(modifier_problems(drawn.even, settings))
-    timeline = make_timeline(drawn.even.time, drawn.records.time, extremes.last_time, settings)
-    return timeline, Placement.of(drawn.records, timeline.grid, settings)
+def _choose_axes(sampled: SampledRecords, extremes: Extremes, settings: Settings) -> _Axes:
+    uniform = sampled.uniform_subsample
+    refuse(modifier_problems(uniform, settings))
+    timeline = make_timeline(uniform.time, sampled.records.time, extremes.last_time, settings)
+    return _Axes(timeline, GridAndFolds.of(sampled.records, timeline.grid, settings))
 
 
-def _plan(
-    drawn: Drawn,
+def _decide(
+    sampled: SampledRecords,
     sample: Sample,
-    census: Census,
+    counts: CohortCounts,
     timeline: Timeline,
-    placement: Placement,
+    layout: GridAndFolds,
     extremes: Extremes,
     settings: Settings,
-) -> tuple[Plan, Any]:
-    plan = make_plan(sample, drawn.even, census, timeline, placement, extremes, settings)
-    refuse(instrument_problems(drawn.even, extremes.instrument, plan))
-    return plan, (list(overlap_from_counts(drawn.even, census, plan)), arms_curves(census, plan))
+) -> _Decisions:
+    plan, problems = make_plan(sampled, sample, counts, timeline, layout, extremes, settings)
+    refuse(problems)
+    return _Decisions(plan, list(overlap_from_counts(sampled.uniform_subsample, counts, plan)))
+
+
+def _run_cohort_check(
+    records: Sequence[Delayed], plan: Plan, shuffle: ShufflePlan, runner: Runner
+) -> Findings:
+    check = plan.design.for_estimator(plan.settings.main_estimator).cohort_check()
+    if check is None:
+        return Findings([], {})
+    tables = [defer(check.tabulate, partition) for partition in records]
+    if not shuffle.has_whole_strata:
+        tables = [tree_reduce(total, tables)]
+    (summary,) = runner.compute([tree_reduce(total, [defer(check.summarise, table) for table in tables])])
+    return check.report(summary, plan.settings)

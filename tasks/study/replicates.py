@@ -20,7 +20,8 @@ from ..options import Options, parse_options
 from ..options.study import DesignName, StudyOptions
 from ..runtime.graph import defer
 from ..runtime.runner import LocalRunner, Runner
-from ..stages.analysis import Analysis, Progress
+from ..stages.analysis import analyse
+from ..stages.execution import Execution, Progress
 from ..store.checkpoints import Arrays, Checkpoints
 from .designs import WORLDS, analysis_options, simulate, world_of
 
@@ -108,7 +109,7 @@ def run_case(
         progress(str(case), len(finished), study.replicates)
 
     progress(str(case), len(finished), study.replicates)
-    runner.collect([defer(_replicate, case, study.seed, number) for number in wanted], keep)
+    runner.compute([defer(_replicate, case, study.seed, number) for number in wanted], keep)
     return _summarise(case, [finished[number] for number in range(study.replicates)])
 
 
@@ -118,7 +119,7 @@ def _replicate(case: Case, seed: int, number: int) -> Arrays:
     own_seed = [seed, zlib.crc32(case.design.encode()), number]
     cohort = simulate(case.design, case.subjects, own_seed)
     try:
-        result = Analysis(cohort, case.options, LocalRunner(threads=1)).run()
+        result = analyse(cohort, case.options, Execution(LocalRunner(threads=1)))
     except InputError as error:
         return {"refused": np.array(str(error))}
     labels, values = result.table[_LABELS].to_numpy(str), result.table[list(KEPT)].to_numpy()

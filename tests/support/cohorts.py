@@ -43,13 +43,13 @@ def clean(rows=60):
 def prepare(data, runner=None, **options):
     runner = runner or LocalRunner(1)
     prepared = prepare_cohort(data, parse_options(OPTIONS | options), runner)
-    _RUNNERS[prepared.partitions[0].key] = runner
+    _RUNNERS[id(prepared.frame)] = runner
     return prepared
 
 
 def rows_of(prepared):
-    runner = _RUNNERS[prepared.partitions[0].key]
-    return pd.concat(runner.collect(prepared.partitions), ignore_index=True)
+    runner = _RUNNERS[id(prepared.frame)]
+    return pd.concat(runner.compute(prepared.frame.to_delayed(optimize_graph=False)), ignore_index=True)
 
 
 def assert_same(prepared, expected):

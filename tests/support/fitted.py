@@ -10,28 +10,30 @@ from ivsurv.estimators.nuisance.losses import Bernoulli
 from ivsurv.tasks.cohort.prepare import prepare_cohort
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.runtime.runner import LocalRunner
-from ivsurv.tasks.stages.fitting import Fitting
-from ivsurv.tasks.stages.partitions import Cut, Share
+from ivsurv.tasks.stages.fitting import FitGraph
+from ivsurv.tasks.stages.partitions import FoldSelection, ScoringBatch
 from ivsurv.tasks.stages.planning import plan_analysis
 
 
 def fitted_folds(data, options):
-    """The plan, the cohort's records, and for each fold its held-out piece and its fits."""
+    """The plan, the cohort's records, and for each fold its held-out subjects and its fits."""
     options, runner = parse_options(options), LocalRunner(1)
     planned = plan_analysis(prepare_cohort(data, options, runner), options, runner)
-    fitting = Fitting(planned)
-    records, *by_fold = runner.collect([*planned.records, *fitting.by_fold(fitting.fits({}), 0)])
-    ((_, pieces),) = Share(records, planned.plan, planned.spread, [Cut(0, 0, range(len(by_fold)))])
-    return planned.plan, records, list(zip(pieces.values(), by_fold, strict=True))
+    graph = FitGraph(planned)
+    records, *fits = runner.compute([*planned.records, *graph.by_fold(graph.fits({}), 0)])
+    (held_out,) = ScoringBatch(
+        records, planned.plan, planned.shuffle, [FoldSelection(0, 0, range(len(fits)))]
+    )
+    return planned.plan, records, list(zip(held_out.by_fold.values(), fits, strict=True))
 
 
-def design_of(numbers, *factors):
+def matrix_of(numbers, *factors):
     covariates = [*numbers.T, *(codes.astype(float) for codes in factors)]
     columns = tuple(
         column for place, values in enumerate(numbers.T) for column in columns_of(place, values, 0)
     )
     coded = tuple(Factor(numbers.shape[1] + place, codes.max() + 1) for place, codes in enumerate(factors))
-    return Features(columns, coded).design(
+    return Features(columns, coded).matrix(
         Patterns(covariates, np.zeros(len(numbers)), np.zeros(len(numbers)))
     )
 

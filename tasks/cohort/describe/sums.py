@@ -32,7 +32,7 @@ class Sums:
     highest: NDArray[Any]
     row_hash: int
     key_hash: int
-    dtypes: dict[str, str]
+    columns: tuple[str, ...]
     copies: Copies
 
 
@@ -68,7 +68,7 @@ def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], split: flo
         np.array([time.max(), instrument.max(), time[status == 1].max(initial=0)]),
         hash_rows(analysed, first_row),
         hash_rows([columns["key"]], first_row),
-        {name: values.dtype.name for name, values in columns.items()},
+        tuple(columns),
         Copies.among(hash_values(analysed)),
     )
 
@@ -82,7 +82,7 @@ def add_sums(parts: Sequence[Sums]) -> Sums:
         np.max([part.highest for part in parts], axis=0),
         sum(part.row_hash for part in parts) % 2**64,
         sum(part.key_hash for part in parts) % 2**64,
-        parts[0].dtypes,
+        parts[0].columns,
         sum((part.copies for part in parts[1:]), parts[0].copies),
     )
 

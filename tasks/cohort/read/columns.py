@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 
-from .layout import fold
+from .layout import normalised
 
 # The options that each name one column.
 ROLES = (
@@ -29,7 +29,7 @@ _ANY_ID = re.compile(r".*(id|no|nr|num|number|key|name)|n|obs|row|index|")
 
 
 def _squeezed(name: str) -> str:
-    return re.sub(r"[ _.-]", "", fold(name))
+    return re.sub(r"[ _.-]", "", normalised(name))
 
 
 def names_an_id(name: str) -> bool:
@@ -67,11 +67,11 @@ class Header:
         self._place = place
         self._positions: dict[str, list[int]] = {}
         for position, name in enumerate(names):
-            self._positions.setdefault(fold(name), []).append(position)
+            self._positions.setdefault(normalised(name), []).append(position)
 
     def find(self, name: str) -> list[int]:
         """The columns that a name could mean. Letter case and spaces count only to tell several apart."""
-        alike = self._positions.get(fold(name), [])
+        alike = self._positions.get(normalised(name), [])
         return [position for position in alike if self.names[position].strip() == name.strip()] or alike
 
     def problem(self, name: str, option: str) -> str | None:
@@ -85,7 +85,7 @@ class Header:
                 "Rename the others."
             )
         missing = f"The column `{name}`, named by `{option}`, is not in {self._place}."
-        if nearest := get_close_matches(fold(name), self._positions, 1):
+        if nearest := get_close_matches(normalised(name), self._positions, 1):
             return f"{missing} Did you mean `{self.names[self._positions[nearest[0]][0]].strip()}`?"
         return missing
 

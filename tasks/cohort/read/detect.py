@@ -12,7 +12,7 @@ import pandas as pd
 
 from ...errors import InputError, ServiceError
 from .files import File
-from .layout import Layout, RawRows, Request, Segment, check_width, fold, skipped_entries
+from .layout import Layout, RawRows, Request, Segment, check_width, normalised, skipped_entries
 from .ledger import entry
 from .packages import package_format
 from .unpack import is_named, several_tables, tables_among
@@ -64,8 +64,8 @@ def inspect_file(file: File, request: Request) -> Layout | None:
         entries.append(entry("unused", detail="sheet", warning=True))
     if request.delimiter and reader != _TEXT:
         entries.append(entry("unused", detail="delimiter"))
-    stored = {fold(name) for name in layout.header}
-    extra = {name: value for name, value in file.folder_columns().items() if fold(name) not in stored}
+    stored = {normalised(name) for name in layout.header}
+    extra = {name: value for name, value in file.folder_columns().items() if normalised(name) not in stored}
     constants = dict(enumerate(extra.values(), len(layout.header)))
     parts = [Segment(partial(_read, file, part, constants), part.rows) for part in layout.parts]
     return replace(layout, header=[*layout.header, *extra], parts=parts, entries=entries)
@@ -89,7 +89,7 @@ def _check_members(
             layout = inspect_file(replace(file, member=name), replace(request, sheet=name))
         except InputError:
             continue
-        if layout and 2 * request.found_in(layout.header) > len(request.folded):
+        if layout and 2 * request.found_in(layout.header) > len(request.normalised_names):
             raise several_tables(file.name, tables)
 
 

@@ -12,8 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ...errors import InputError
-from ...runtime.graph import defer
-from ...runtime.settling import given
+from ...runtime.graph import defer, identity
 from .arrow import as_series, layout_of
 from .layout import Block, Layout, RawRows, cuts, gather
 
@@ -43,7 +42,7 @@ def frame_blocks(frame: Any, positions: Mapping[str, int], most_rows: int) -> li
         whole = gather_frame(frame, positions)
     else:
         whole = gather(lambda wanted: [as_series(frame[at]) for at in wanted], positions, frame.num_columns)
-    return [Block(defer(given, whole.between(rows)), len(rows)) for rows in cuts(len(whole), most_rows)]
+    return [Block(defer(identity, whole.between(rows)), len(rows)) for rows in cuts(len(whole), most_rows)]
 
 
 def gather_frame(frame: pd.DataFrame, positions: Mapping[str, int]) -> RawRows:

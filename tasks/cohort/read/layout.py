@@ -47,25 +47,27 @@ class Request:
     scratch: Path | None = None
 
     @cached_property
-    def folded(self) -> frozenset[str]:
-        return frozenset(map(fold, self.names))
+    def normalised_names(self) -> frozenset[str]:
+        return frozenset(map(normalised, self.names))
 
     def found_in(self, row: Iterable[object]) -> int:
-        return len(self.folded & {fold(str(cell)) for cell in row})
+        return len(self.normalised_names & {normalised(str(cell)) for cell in row})
 
     def header_among(self, rows: Sequence[Sequence[str]]) -> int:
         """The first row with the most of the names; with hardly a name to go by, the first of the widest."""
         found = []
         for row in rows:
             found.append(self.found_in(row))
-            if found[-1] == len(self.folded):
+            if found[-1] == len(self.normalised_names):
                 break
         merit = found if max(found) > 1 else [sum(map(bool, row)) for row in rows]
         return merit.index(max(merit))
 
     def refuse_data_above(self, header: Sequence[str], above: Iterable[Sequence[str]], place: str) -> None:
         """What is above the header is skipped as a title, so it must not be subjects."""
-        positions = [position for position, name in enumerate(header) if fold(name) in self.folded]
+        positions = [
+            position for position, name in enumerate(header) if normalised(name) in self.normalised_names
+        ]
         for row in above:
             cells = [row[position].strip() for position in positions if position < len(row)]
             mostly_filled = sum(map(bool, cells)) > max(2, len(positions) / 2)
@@ -79,7 +81,9 @@ class Request:
         self, heads: Mapping[str, Sequence[Sequence[str]]], place: str
     ) -> tuple[str, list[Entry]]:
         """Among a file's sheets or frames, given their first rows, the one with the most of the names."""
-        names = [name for name in heads if not (self.sheet and name) or fold(name) == fold(self.sheet)]
+        names = [
+            name for name in heads if not (self.sheet and name) or normalised(name) == normalised(self.sheet)
+        ]
         if not names:
             raise InputError(f"`sheet` names no sheet of {place}, which has {', '.join(heads)}.")
         found = {name: max(map(self.found_in, heads[name]), default=0) for name in names}
@@ -90,7 +94,11 @@ class Request:
                 "name one with `sheet`."
             )
         return chosen, [
-            entry("skipped", detail=f"the sheet {name}", warning=2 * found.get(name, 0) > len(self.folded))
+            entry(
+                "skipped",
+                detail=f"the sheet {name}",
+                warning=2 * found.get(name, 0) > len(self.normalised_names),
+            )
             for name, head in heads.items()
             if name != chosen and any(map(any, head))
         ]
@@ -252,8 +260,8 @@ def code_page_entries(columns: Mapping[str, pd.Series]) -> list[Entry]:
     ]
 
 
-def fold(name: str) -> str:
-    """A name without its letter case and stray spaces."""
+def normalised(name: str) -> str:
+    """Return a name without its letter case and stray spaces."""
     if not name.isascii():
         name = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "")
     return " ".join(name.split()).casefold()

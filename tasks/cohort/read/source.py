@@ -16,7 +16,7 @@ from .columns import Header, Naming
 from .detect import inspect_file, is_large
 from .files import find_files
 from .frames import frame_blocks, open_frame
-from .layout import Block, Fault, Layout, RawRows, Request, Rows, Segment, cuts, fold, skipped_entries
+from .layout import Block, Fault, Layout, RawRows, Request, Rows, Segment, cuts, normalised, skipped_entries
 from .ledger import distinct_entries
 
 # So many partitions' worth of rows are kept in the workers' memory.
@@ -121,9 +121,9 @@ def open_source(data: Any, naming: Naming, request: Request, runner: Runner) -> 
 def _inspect_files(path: str | os.PathLike[str], request: Request, runner: Runner) -> dict[str, Layout]:
     files = find_files(path, request.sheet)
     largest = max(files, key=lambda file: file.size)
-    if runner.scratch and runner.collect([defer(is_large, largest)])[0]:
-        request = replace(request, scratch=runner.scratch.folder)
-    layouts = runner.collect([defer(inspect_file, file, request) for file in files])
+    if runner.scratch and runner.compute([defer(is_large, largest)])[0]:
+        request = replace(request, scratch=runner.scratch.make_folder())
+    layouts = runner.compute([defer(inspect_file, file, request) for file in files])
     # Writers leave an empty file for a partition with no rows.
     found = {file.name: layout for file, layout in zip(files, layouts, strict=True) if layout}
     if not found:
@@ -135,17 +135,19 @@ def _inspect_files(path: str | os.PathLike[str], request: Request, runner: Runne
 
 def _common_layout(layouts: Mapping[str, Layout], wanted: list[str]) -> Layout:
     """What the files say of their columns. They must not give one code different meanings."""
-    names = {fold(name): name for name in wanted}
+    names = {normalised(name): name for name in wanted}
     value_labels: dict[str, dict[float, str]] = {}
     labels: dict[str, str] = {}
     for place, layout in layouts.items():
-        labels |= {names[fold(name)]: text for name, text in layout.labels.items() if fold(name) in names}
+        labels |= {
+            names[normalised(name)]: text for name, text in layout.labels.items() if normalised(name) in names
+        }
         for name, own in layout.value_labels.items():
-            if fold(name) not in names:
+            if normalised(name) not in names:
                 continue
-            known = value_labels.setdefault(names[fold(name)], {})
+            known = value_labels.setdefault(names[normalised(name)], {})
             # Letter case counts where it tells codes apart.
-            same = fold if len(set(map(fold, own.values()))) == len(own) else str.strip
+            same = normalised if len(set(map(normalised, own.values()))) == len(own) else str.strip
             if any(same(known.setdefault(code, label)) != same(label) for code, label in own.items()):
                 raise InputError(
                     f"{place} labels the codes of `{name}` differently from the files before it."
@@ -176,10 +178,10 @@ def _measured(blocks: list[Block], runner: Runner) -> list[Block]:
     unknown = [at for at, block in enumerate(blocks) if block.rows is None]
     kept = [at for at in unknown if blocks[at].keep or len(unknown) == 1]
     blocks = blocks.copy()
-    for at, job in zip(kept, runner.start([blocks[at].job for at in kept]), strict=True):
+    for at, job in zip(kept, runner.persist([blocks[at].job for at in kept]), strict=True):
         blocks[at] = replace(blocks[at], job=job, lean_job=None, counting_job=None)
     jobs = (blocks[at].job if (own := blocks[at].counting_job) is None else own for at in unknown)
-    measures = runner.collect([defer(_measure, job) for job in jobs])
+    measures = runner.compute([defer(_measure, job) for job in jobs])
     for at, (rows, digest, fault) in zip(unknown, measures, strict=True):
         block = blocks[at]
         if fault:

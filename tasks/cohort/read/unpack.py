@@ -13,7 +13,7 @@ from pathlib import PurePosixPath
 from typing import IO, Any
 
 from ...errors import InputError
-from .layout import fold
+from .layout import normalised
 
 # Cohorts pack 3 to 50 times. Past the first bytes, which cost little whatever they are, this is the limit.
 # It is under the 229 that gzip's fastest level makes of one repeated byte.
@@ -51,7 +51,7 @@ def worth_a_mention(names: Iterable[str]) -> tuple[str, ...]:
 
 
 def is_named(member: str, name: str) -> bool:
-    return fold(name) in (fold(member), fold(PurePosixPath(member).name))
+    return normalised(name) in (normalised(member), normalised(PurePosixPath(member).name))
 
 
 @contextmanager

@@ -30,7 +30,7 @@ def encode_partitions(source: Source, found: Survey, codings: Delayed, runner: R
         if size:
             jobs.append(defer(_encode, screened, codings, start))
             spans.append(range(start, start := start + size))
-    return list(map(Partition, runner.start(jobs) if source.is_small else jobs, spans))
+    return list(map(Partition, runner.persist(jobs) if source.is_small else jobs, spans))
 
 
 def _encode(screened: Screened, codings: Sequence[Coding], first_row: int) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
-from ...runtime.graph import FAN_IN, defer, in_a_tree, neighbours
+from ...runtime.graph import FAN_IN, defer, neighbours, tree_reduce
 from ..read.layout import Rows
 from ..values.hashing import Hashes
 
@@ -35,7 +35,7 @@ class Distinct:
 
 def count_distinct(parts: Sequence[Delayed]) -> Delayed:
     """The Distinct of the partitions' Occurrences."""
-    return in_a_tree(_add_counts, _shard_counts(parts, 1))
+    return tree_reduce(_add_counts, _shard_counts(parts, 1))
 
 
 def _first_occurrences(parts: Sequence[Occurrences]) -> Occurrences:

@@ -8,7 +8,7 @@ from string import digits
 from ...options.cohort import CohortOptions, days_in
 from ...options.row_filter import Comparison, Condition, comparisons, parse_filter
 from ..read.columns import Header, Naming
-from ..read.layout import fold
+from ..read.layout import normalised
 from ..read.source import Source
 from ..values.cells import Key
 from .named import Conventions, NamedValue, name_values
@@ -147,16 +147,16 @@ def option_problems(options: CohortOptions, naming: Naming, source: Source, rule
         ("blank_means_no", flags, "the column of the event, the treatment or a binary instrument"),
         ("verbatim", [*labels, *source.presumed_ids], "among the columns of codes or labels that are used"),
     ):
-        folded = set(map(fold, allowed))
+        normalised_names = set(map(normalised, allowed))
         for name in getattr(options, option):
-            if fold(name) not in folded:
+            if normalised(name) not in normalised_names:
                 yield f"`{option}` names `{name}`, which is not {what}."
 
 
 def _columns(names: Sequence[str], source: Source) -> set[str]:
-    folded = set(map(fold, names))
+    normalised_names = set(map(normalised, names))
     used = (*source.columns.values(), *source.presumed_ids) if names else ()
-    return {column for column in used if fold(column) in folded}
+    return {column for column in used if normalised(column) in normalised_names}
 
 
 def _renamed(condition: Condition, columns: Mapping[str, str]) -> Condition:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..read.columns import ROLES
-from ..read.layout import RawRows, fold
+from ..read.layout import RawRows, normalised
 from ..read.source import Window
 from ..values.cells import Cells, Floats, Mask
 from ..values.hashing import Hashes, combine_hashes
@@ -81,7 +81,7 @@ class _Screening:
             if value.option not in ("missing_values", BOUND):
                 profile.named_rows[position] = int(selection.matches(value.column, [value]).sum())
         for role in rules.roles_of("time", "exit_date"):
-            self._flag(role, "own name", self._roles[role].matches([fold(rules.columns[role])]))
+            self._flag(role, "own name", self._roles[role].matches([normalised(rules.columns[role])]))
         ids = {name: self._identify(name) for name in rules.ids}
         self._note_spellings()
         screened = self.screen()

@@ -8,7 +8,7 @@ from pathlib import Path
 from dask.delayed import Delayed
 
 from ...errors import InputError
-from ...runtime.graph import defer, in_a_tree
+from ...runtime.graph import defer, tree_reduce
 from ...runtime.runner import Runner
 from ...runtime.scratch import Stashed, stash
 from ..read.layout import Rows, cuts
@@ -90,12 +90,12 @@ def _screen_all(source: Source, rules: Rules, runner: Runner) -> Survey:
     examined = [defer(examine, portion.block, portion.window, rules) for portion in source.portions]
     stashing = []
     if source.is_small:
-        examined = runner.start(examined)
-    elif runner.scratch and (folder := runner.scratch.folder):
+        examined = runner.persist(examined)
+    elif runner.scratch and (folder := runner.scratch.make_folder()):
         stashing = [defer(_stash_rows, each, folder) for each in examined]
     counting = [count_distinct([defer(_ids_of, each, name) for each in examined]) for name in rules.ids]
-    profiling = in_a_tree(merge_profiles, [defer(getattr, each, "profile") for each in examined])
-    profile, *others = runner.collect([profiling, *counting, *stashing])
+    profiling = tree_reduce(merge_profiles, [defer(getattr, each, "profile") for each in examined])
+    profile, *others = runner.compute([profiling, *counting, *stashing])
     counts, stashed = others[: len(counting)], others[len(counting) :]
     if source.is_small:
         screened = [defer(getattr, each, "screened") for each in examined]

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ivsurv.estimators.data.draws import mix
+from ivsurv.estimators.data.random_numbers import mix
 
 from .cells import Cells, factorize, spell, tidy
 

@@ -21,8 +21,8 @@ class Histograms:
 def support_histograms(reading: Reading) -> list[Histograms]:
     """Those of the main estimator. A probability that was not fitted has none."""
     main, found = reading.main, []
-    if overlap := reading.diagnostics["overlap"].get(main.nuisance("instrument")):
-        groups = reading.arms if main.instrumented else ("Untreated", "Treated")
+    if overlap := reading.diagnostics["overlap"].get(main.model_name("instrument")):
+        groups = reading.arms if main.uses_instrument else ("Untreated", "Treated")
         found.append(
             Histograms(
                 "Overlap",

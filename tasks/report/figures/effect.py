@@ -82,7 +82,9 @@ def _draw_effect(ax: Axes, reading: Reading, legend_columns: int) -> None:
 
     lines = []
     for place, (name, rows) in enumerate(curves.items()):
-        words = "Complier effect" if len(curves) == 1 and reading.main.instrumented else estimator_label(name)
+        words = (
+            "Complier effect" if len(curves) == 1 and reading.main.uses_instrument else estimator_label(name)
+        )
         look = {"linewidth": 1.2, "linestyle": DASHES[place], "marker": MARKERS[place], "zorder": 3}
         line = drawing.draw_estimate(ax, rows, COLOURS[place], **(look if place else {}))
         lines.append((words + _off_scale(rows, *ax.get_ylim()), line))
@@ -188,7 +190,7 @@ def estimators_figure(reading: Reading) -> Figure:
 
 def curves_figure(reading: Reading) -> Figure:
     figure, (ax,) = drawing.panels(2.4, top=0.35)
-    among = "Compliers" if reading.main.instrumented else "As treated"
+    among = "Compliers" if reading.main.uses_instrument else "As treated"
     entries = {}
     for place, name in enumerate(reading.curves):
         rows, words = reading.rows(name), QUANTITIES[name].label.lower()
@@ -203,11 +205,12 @@ def curves_figure(reading: Reading) -> Figure:
 
 def arms_figure(reading: Reading) -> Figure:
     found = reading.diagnostics["arms"]
+    assert found
     figure, (ax,) = drawing.panels(2.4, top=0.35, bottom=0.72 + 2 * _LINE)
     entries = {
         arm: ax.plot(found["time"], curve, drawstyle="steps-post", color=colour, linestyle=dashes, lw=1.4)[0]
         for arm, curve, colour, dashes in zip(
-            reading.arms, found["by_arm"], COLOURS[1::-1], DASHES[1::-1], strict=True
+            reading.arms, np.array(found["by_arm"], float), COLOURS[1::-1], DASHES[1::-1], strict=True
         )
     }
     _frame_curves(ax, reading, entries)

@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ivsurv.estimators.diagnostics import Limits
+
 from .. import text
 from ..reading import Reading
 from . import drawing
@@ -16,6 +18,7 @@ from .drawing import BLUE, DASHES, GREY, INK, RED, extent, padded
 
 def direct_effect_figure(reading: Reading) -> Figure:
     found = reading.diagnostics["sensitivity"]
+    assert found
     figure, (ax,) = drawing.panels(2.1, top=0.35)
     tipping = reading.rows("direct_effect_to_undo").at[found["time"], "estimate"]
     drawing.legend_above(ax, _draw_supposed(ax, reading, found, found["direct_effect"], 0, tipping))
@@ -27,6 +30,7 @@ def direct_effect_figure(reading: Reading) -> Figure:
 
 def dropout_figure(reading: Reading) -> Figure:
     found = reading.diagnostics["dropout"]
+    assert found
     figure, axes = drawing.panels(2.1, top=0.35, columns=2)
     limits = padded(*extent(*(arm[end] for arm in found["arms"].values() for end in ("lower", "upper"))))
     entries: dict[str, Any] = {}
@@ -45,12 +49,16 @@ def dropout_figure(reading: Reading) -> Figure:
 def _draw_supposed(
     ax: Axes,
     reading: Reading,
-    found: dict[str, Any],
+    found: Limits,
     supposed: list[float],
     assumed: float,
     tipping: float | None,
 ) -> dict[str, Any]:
-    rows = pd.DataFrame({name: found[name] for name in ("estimate", "lower", "upper")}, supposed, dtype=float)
+    rows = pd.DataFrame(
+        {"estimate": found["estimate"], "lower": found["lower"], "upper": found["upper"]},
+        supposed,
+        dtype=float,
+    )
     drawing.zero_line(ax)
     entries = {
         "Complier effect": drawing.draw_estimate(ax, rows, BLUE),

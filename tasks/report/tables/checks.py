@@ -1,5 +1,7 @@
 """Tables of how well the models and the weights behaved."""
 
+from typing import Literal
+
 from .. import text
 from ..reading import Reading
 from .table import Row, Table
@@ -24,7 +26,7 @@ def weights_table(reading: Reading) -> Table | None:
     if not weights:
         return None
 
-    def bounded(key: str) -> list[str]:
+    def bounded(key: Literal["instrument_bounded", "censoring_bounded"]) -> list[str]:
         counts = (found[key] for found in weights.values())
         return [text.WITHHELD if each is None else f"{each:,} ({each / subjects:.1%})" for each in counts]
 

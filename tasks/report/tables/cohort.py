@@ -5,6 +5,8 @@ from itertools import groupby
 
 import numpy as np
 
+from ivsurv.estimators.diagnostics import InstrumentStrength
+
 from ...cohort.describe.description import Characteristic
 from ...cohort.describe.text import group_cell
 from .. import text
@@ -17,9 +19,9 @@ _MOST_LEVELS = 25
 def counts_table(reading: Reading) -> Table:
     cohort = reading.cohort
     outcomes = {
-        "had the event": "events",
-        "had a competing event": "competing_events",
-        "censored": "censored",
+        "had the event": cohort["events"],
+        "had a competing event": cohort["competing_events"],
+        "censored": cohort["censored"],
     }
     rows = [
         Row("Rows read", [text.count(cohort["rows_read"])]),
@@ -27,17 +29,17 @@ def counts_table(reading: Reading) -> Table:
         *(Row(reason, [text.count(count)], "indented") for reason, count in cohort["rows_excluded"].items()),
         Row("Subjects analysed", [text.count(cohort["subjects"])], "quoted"),
         *(
-            Row(label, [text.count(cohort[key])], "indented")
-            for label, key in outcomes.items()
-            if reading.competing or key != "competing_events"
+            Row(label, [text.count(count)], "indented")
+            for label, count in outcomes.items()
+            if reading.competing or "competing" not in label
         ),
     ]
     optional = {
-        "Controls with no treatment recorded, taken as untreated": "assumed_untreated",
-        "Clusters": "clusters",
-        "Strata": "strata",
+        "Controls with no treatment recorded, taken as untreated": cohort.get("assumed_untreated"),
+        "Clusters": cohort["clusters"],
+        "Strata": cohort.get("strata"),
     }
-    rows += [Row(label, [f"{cohort[key]:,}"]) for label, key in optional.items() if cohort.get(key)]
+    rows += [Row(label, [f"{count:,}"]) for label, count in optional.items() if count]
     mean, longest = (cohort["follow_up"][key] for key in ("mean", "max"))
     decimals = text.decimals_for(mean / 10)
     legend = f"Follow-up averages {text.number(mean, decimals)} {reading.unit or 'units of time'}"
@@ -124,7 +126,7 @@ def strength_table(reading: Reading) -> Table | None:
         rows = (reading.rows(quantity, group).iloc[0][["estimate", "lower", "upper"]] for group in strengths)
         return [text.with_interval(*(text.number(100 * share, 1) for share in row)) for row in rows]
 
-    def statistic(found: dict[str, float | None]) -> str:
+    def statistic(found: InstrumentStrength) -> str:
         if (value := found["f_statistic"]) is None:
             return "" if found["complier_share"] is None else "infinite"
         return text.number(value, 1 if value < 100 else 0)

@@ -14,7 +14,7 @@ from .table import Row, Table
 
 
 def estimator_label(name: str) -> str:
-    return name if ESTIMATORS[name].instrumented else f"{name} (as treated)"
+    return name if ESTIMATORS[name].uses_instrument else f"{name} (as treated)"
 
 
 def time_rows(reading: Reading, times: Sequence[float]) -> list[Row]:
@@ -129,7 +129,7 @@ def other_measures(reading: Reading, times: Sequence[float]) -> Table:
     columns = {}
     for name in dict.fromkeys([reading.headline.itt, *QUANTITIES]):
         quantity, rows = QUANTITIES[name], reading.rows(name)
-        if rows.empty or quantity.less or name == reading.quantity or (name == "itt" and reading.competing):
+        if rows.empty or quantity.minus or name == reading.quantity or (name == "itt" and reading.competing):
             continue
         if quantity.scale == "difference":
             columns[f"{quantity.label}, points"] = with_intervals(reading, rows.loc[list(times)])
@@ -152,8 +152,9 @@ def changes_table(reading: Reading, times: Sequence[float]) -> Table | None:
     if not (times := [time for time in times if time in by_time]):
         return None
     columns = {
-        label: [reading.points(by_time[time][key]) for time in times]
-        for label, key in (("Before", "before"), ("Now", "after"), ("Change", "change"))
+        "Before": [reading.points(by_time[time]["before"]) for time in times],
+        "Now": [reading.points(by_time[time]["after"]) for time in times],
+        "Change": [reading.points(by_time[time]["change"]) for time in times],
     }
     title = "The difference before and now, in percentage points"
     return Table.of_columns(title, reading.time_label, time_rows(reading, times), columns)

@@ -9,12 +9,12 @@ from scipy import stats
 from support.closed_form import analyse, draw, rows, warned
 
 import ivsurv
+from ivsurv.estimators.inference.bootstrap import with_bootstrap
 from ivsurv.estimators.inference.effects import Key
-from ivsurv.estimators.inference.intervals import band_critical_value, robust_set, solve
-from ivsurv.estimators.inference.resampled import with_bootstrap
+from ivsurv.estimators.inference.intervals import anderson_rubin_set, band_critical_value, solve
 from ivsurv.estimators.inference.table import tabulate
 from ivsurv.estimators.notes import words
-from ivsurv.estimators.score.sums import RatioSums
+from ivsurv.estimators.sums.moments import RatioSums
 from ivsurv.tasks.stages import bootstrap
 from ivsurv.tasks.study.designs import analysis_options, simulate
 
@@ -74,7 +74,7 @@ def test_the_band_matches_the_exact_correlation_of_a_binomial_process():
 def test_the_robust_set_is_what_testing_each_value_gives(mean_n, mean_q, shape):
     noise = np.random.default_rng(0).normal(size=(2, 200))
     n, q = noise - noise.mean(axis=1, keepdims=True) + [[mean_n], [mean_q + 0.01]]
-    found = robust_set(sums_of(n, q), 1.96, SETTINGS)
+    found = anderson_rubin_set(sums_of(n, q), 1.96, SETTINGS)
     candidates = np.linspace(-50, 50, 20_001)
     residuals = n - candidates[:, None] * q
     accepted = candidates[200 * residuals.mean(axis=1) ** 2 <= 1.96**2 * residuals.var(axis=1)]

@@ -7,17 +7,17 @@ from lifelines import AalenAdditiveFitter, CoxPHFitter
 from sklearn.linear_model import LogisticRegression
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
-from support.fitted import coin_tosses, design_of
+from support.fitted import coin_tosses, matrix_of
 
 from ivsurv.estimators.data.columns import Column
 from ivsurv.estimators.data.features import Features
 from ivsurv.estimators.data.records import CENSORED, COMPETING, EVENT, Patterns
-from ivsurv.estimators.data.sample import Rates, Sample
-from ivsurv.estimators.data.subjects import Exits, Piece, Subjects
-from ivsurv.estimators.nuisance.hazards import Hazard, Leaving
-from ivsurv.estimators.nuisance.learners import Learner, Start
+from ivsurv.estimators.data.sample import Sample, SamplingRates
+from ivsurv.estimators.data.subjects import Exits, SubjectData, Subjects
+from ivsurv.estimators.nuisance.hazards import Cause, Hazard
+from ivsurv.estimators.nuisance.learners import Learner, StartingPoint
 from ivsurv.estimators.nuisance.linear import tuned_fit
-from ivsurv.estimators.nuisance.models import Draw, Probability
+from ivsurv.estimators.nuisance.models import Probability, Subsampling
 from ivsurv.estimators.nuisance.newton import minimise
 
 
@@ -40,19 +40,21 @@ def fit_all_blocks(data, make_nuisance):
     subjects = Subjects(
         keys, np.searchsorted(grid, data["time"]), data["event"].to_numpy(), np.ones(len(data)), keys, keys
     )
-    sample = Sample(Piece(patterns, subjects), np.zeros(len(data)), np.zeros((1, len(data))), Rates(1, 1))
+    sample = Sample(
+        SubjectData(patterns, subjects), np.zeros(len(data)), np.zeros((1, len(data))), SamplingRates(1, 1)
+    )
     nuisance = make_nuisance(Features((Column(0, "value"), Column(1, "value"))), grid)
-    material = nuisance.material(sample, 0)
-    exits = material.training.split(0, None).training
+    training_data = nuisance.training_data(sample, 0)
+    exits = training_data.subjects.split(0, None).training
     return (
         grid,
-        material.design,
-        [nuisance.fit(material, exits, step, Start()) for step in range(len(nuisance.draws))],
+        training_data.matrix,
+        [nuisance.fit(training_data, exits, step, StartingPoint()) for step in range(nuisance.steps)],
     )
 
 
 def hazard(learner, features, grid, spans):
-    return Hazard(features, Learner(learner), (Draw(1, 1),) * len(spans), Leaving(EVENT), grid, spans)
+    return Hazard(features, Learner(learner), (Subsampling(1, 1),) * len(spans), Cause(EVENT), grid, spans)
 
 
 def one_block(learner):
@@ -60,10 +62,10 @@ def one_block(learner):
 
 
 def test_cox_agrees_with_lifelines(survival_data):
-    grid, design, (fit,) = fit_all_blocks(survival_data, one_block("parametric"))
+    grid, matrix, (fit,) = fit_all_blocks(survival_data, one_block("parametric"))
     theirs = CoxPHFitter().fit(survival_data, "time", "event")
     np.testing.assert_allclose(fit.model.coefficients[1:3], theirs.params_, atol=2e-4)
-    cumulative = np.outer(np.cumsum(fit.tables["slope"]), fit.model.predict(design)[:5])
+    cumulative = np.outer(np.cumsum(fit.tables["slope"]), fit.model.predict(matrix)[:5])
     np.testing.assert_allclose(
         cumulative[1:], theirs.predict_cumulative_hazard(survival_data[:5], grid[1:]), rtol=1e-3
     )
@@ -109,7 +111,7 @@ def test_constant_additive_effects_equal_lin_and_yings_formula(survival_data):
 def test_logistic_regression_agrees_with_scikit_learn(survival_data):
     _, _, (fit,) = fit_all_blocks(
         survival_data,
-        lambda features, _: Probability(features, Learner("parametric"), (Draw(1, 1),), "instrument"),
+        lambda features, _: Probability(features, Learner("parametric"), (Subsampling(1, 1),), "instrument"),
     )
     theirs = LogisticRegression(C=1e9, tol=1e-10).fit(survival_data[["x0", "x1"]], survival_data["event"])
     np.testing.assert_allclose(fit.model.coefficients[:3], [*theirs.intercept_, *theirs.coef_[0]], atol=1e-4)
@@ -119,30 +121,32 @@ def test_logistic_regression_agrees_with_scikit_learn(survival_data):
 def test_factors_as_codes_give_the_ridge_fit_of_their_indicators(levels):
     rng = np.random.default_rng(0)
     x, factors = rng.normal(size=(2_000, 2)), [rng.integers(count, size=2_000) for count in levels]
-    design, loss = design_of(x, *factors), coin_tosses(rng, x[:, 0] + np.sin(factors[0]))
-    penalties = np.full(design.size, 2.0)
-    penalties[0], penalties[design.width : design.first_level] = 1e-9, np.inf
+    matrix, loss = matrix_of(x, *factors), coin_tosses(rng, x[:, 0] + np.sin(factors[0]))
+    penalties = np.full(matrix.size, 2.0)
+    penalties[0], penalties[matrix.width : matrix.first_level] = 1e-9, np.inf
     dense = np.hstack(
-        [design.values[:, 1:], *(np.eye(count)[codes] for count, codes in zip(levels, factors, strict=True))]
+        [matrix.values[:, 1:], *(np.eye(count)[codes] for count, codes in zip(levels, factors, strict=True))]
     )
     theirs = LogisticRegression(C=0.5, tol=1e-12, max_iter=5_000).fit(dense, loss.successes)
     np.testing.assert_allclose(
-        design.margin(minimise(design, loss, penalties, 1e-9)), theirs.decision_function(dense), atol=1e-4
+        matrix.linear_predictor(minimise(matrix, loss, penalties, 1e-9)),
+        theirs.decision_function(dense),
+        atol=1e-4,
     )
 
 
 def test_the_few_covariates_that_matter_are_hardly_shrunk_and_others_findings_are_kept():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(2_000, 100))
-    design, loss = design_of(x), coin_tosses(rng, 0.5 * x[:, :3].sum(axis=1))
-    coefficients, penalties = tuned_fit(design, loss, 1e-6, matter={50})
-    told = LogisticRegression(C=1e9).fit(design.values[:, 1:4], loss.successes)
+    matrix, loss = matrix_of(x), coin_tosses(rng, 0.5 * x[:, :3].sum(axis=1))
+    coefficients, penalties = tuned_fit(matrix, loss, 1e-6, selected={50})
+    told = LogisticRegression(C=1e9).fit(matrix.values[:, 1:4], loss.successes)
     np.testing.assert_allclose(coefficients[1:4], told.coef_[0], rtol=0.05)
-    assert penalties[1 + 50] == penalties[1] < 20 and np.median(penalties[: design.width]) > 1_000
+    assert penalties[1 + 50] == penalties[1] < 20 and np.median(penalties[: matrix.width]) > 1_000
 
 
 def test_whoever_has_an_event_is_not_at_risk_of_censoring_in_that_interval():
     status = np.array([EVENT, COMPETING, CENSORED], np.int8)
     exits = Exits(np.zeros(3, int), np.full(3, 4), status, np.ones(3))
-    assert Leaving(CENSORED).last_interval(exits).tolist() == [3, 3, 4]
-    assert Leaving(EVENT).last_interval(exits).tolist() == [4, 4, 4]
+    assert Cause(CENSORED).last_at_risk(exits).tolist() == [3, 3, 4]
+    assert Cause(EVENT).last_at_risk(exits).tolist() == [4, 4, 4]

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import xgboost
 from scipy.special import expit
-from support.fitted import coin_tosses, design_of
+from support.fitted import coin_tosses, matrix_of
 
-from ivsurv.estimators.nuisance.learners import Learner, Start
+from ivsurv.estimators.nuisance.learners import Learner, StartingPoint
 from ivsurv.estimators.nuisance.losses import Bernoulli
 from ivsurv.estimators.nuisance.models import Fit
 from ivsurv.estimators.nuisance.xgboost_internals import trees_of
@@ -31,42 +31,40 @@ def cohort(shape, seed=0):
     rng = np.random.default_rng(seed)
     x, site = rng.normal(size=(SUBJECTS, 3)), rng.integers(SITES, size=SUBJECTS)
     logit = shape(x, site) - 0.5
-    return design_of(x, site), coin_tosses(rng, logit), expit(logit)
+    return matrix_of(x, site), coin_tosses(rng, logit), expit(logit)
 
 
-def evidence_for_trees(design, loss):
+def pilot_test(matrix, loss):
     held_out = np.arange(SUBJECTS) % 5 == 0
     parts = (Bernoulli(loss.successes * rows, loss.trials * rows) for rows in (~held_out, held_out))
-    return Learner("xgboost").trial(design, *parts, Start()).evidence
+    return Learner("xgboost").pilot(matrix, *parts, StartingPoint()).test
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_default_learner_finds_what_a_line_misses(shape):
-    design, loss, truth = cohort(SHAPES[shape])
-    evidence = evidence_for_trees(design, loss)
-    start = Start(trees=evidence.best_for_prediction * evidence.is_significant)
+    matrix, loss, truth = cohort(SHAPES[shape])
+    test = pilot_test(matrix, loss)
+    start = StartingPoint(trees=test.best_for_prediction * test.is_significant)
     line, default = (
-        np.abs(Learner(name).fit(design, loss, start).predict(design) - truth).mean()
+        np.abs(Learner(name).fit(matrix, loss, start).predict(matrix) - truth).mean()
         for name in ("parametric", "xgboost")
     )
     assert default < line / 2
 
 
 def test_held_out_subjects_give_no_evidence_for_trees_on_a_linear_model():
-    trials = [
-        evidence_for_trees(*cohort(lambda x, site: x[:, 0] + BY_SITE[site], seed)[:2]) for seed in range(10)
-    ]
-    assert sum(evidence.is_significant for evidence in trials) <= 1
+    tests = [pilot_test(*cohort(lambda x, site: x[:, 0] + BY_SITE[site], seed)[:2]) for seed in range(10)]
+    assert sum(test.is_significant for test in tests) <= 1
 
 
 def test_a_fit_with_trees_and_interactions_is_restored_without_pickle():
-    design, loss, _ = cohort(SHAPES["a step by site"])
-    model = Learner("xgboost").fit(design, loss, Start(trees=4))
+    matrix, loss, _ = cohort(SHAPES["a step by site"])
+    model = Learner("xgboost").fit(matrix, loss, StartingPoint(trees=4))
     assert model.trees == 4 and len(model.boosted.interactions)
     file = io.BytesIO()
     np.savez(file, **Fit(model).to_arrays())
     restored = Fit.from_arrays(dict(np.load(io.BytesIO(file.getvalue()), allow_pickle=False)))
-    np.testing.assert_array_equal(restored.model.predict(design), model.predict(design))
+    np.testing.assert_array_equal(restored.model.predict(matrix), model.predict(matrix))
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ import pytest
 from support.closed_form import TIMES, analyse, draw, errors_in_se, rows, true_effect, true_survival
 
 import ivsurv
-from ivsurv.estimators.data.keyed import Keyed
-from ivsurv.estimators.score.strata import Within
+from ivsurv.estimators.data.keyed import KeyedSums
+from ivsurv.estimators.designs.within_strata import Centring
 
 NEAR, FAR = 3.5, 5
 
@@ -139,8 +139,8 @@ def test_what_cannot_work_within_strata_is_refused_by_name(small_sites, options,
 
 
 def test_a_stratum_with_one_arm_adds_nothing_though_its_chances_of_assignment_differ():
-    # By stratum: the encouraged, the others, the units, and the sum of r.
-    sums = Keyed(np.array([1, 2], np.uint64), np.array([[1, 1, 2, 0.0], [2, 0, 2, 1.0]]))
+    sums = {"arm 1": [1, 2], "arm 0": [1, 0], "units": [2, 2], "r": [0, 1], "scores": [[0], [0]]}
+    table = KeyedSums(np.array([1, 2], np.uint64), {name: np.array(values) for name, values in sums.items()})
     subjects = SimpleNamespace(stratum=np.array([1, 1, 2, 2], np.uint64))
-    within = Within.of(sums, subjects, np.array([[0.5], [-0.5], [0.7], [0.3]]))
-    np.testing.assert_allclose(within.multiplier, [0.5, -0.5, 0, 0])
+    centring = Centring(table, subjects, np.array([0.5, -0.5, 0.7, 0.3]))
+    np.testing.assert_allclose(centring.multiplier, [0.5, -0.5, 0, 0])

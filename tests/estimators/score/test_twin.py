@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from support.fitted import fitted_folds
 
+from ivsurv.estimators.designs.weighting import WeightTotals
 from ivsurv.estimators.inference.effects import Key, ratio_sums
 from ivsurv.estimators.inference.intervals import solve
-from ivsurv.estimators.nuisance.predictions import Predictions
-from ivsurv.estimators.score.scores import first_pass, score
+from ivsurv.estimators.nuisance.predictions import Cell, Predictions
+from ivsurv.estimators.score import formulas
+from ivsurv.estimators.score.plan import HeldOut
+from ivsurv.estimators.sums.score_sums import first_pass, sum_scores
 from ivsurv.tasks.study.designs import analysis_options, simulate
 
 FLOOR = 0.08
@@ -17,7 +20,11 @@ MEAN_UP, MEAN_DOWN = 0.9, 1.2
 
 
 def totals(plan):
-    return np.tile([MEAN_UP, MEAN_DOWN, 1], (len(plan.settings.chosen), 1))
+    return dict.fromkeys(plan.settings.estimators, WeightTotals(MEAN_UP, MEAN_DOWN, 1))
+
+
+def predictions_of(plan, fits, patterns):
+    return Predictions(plan.models.nuisances, fits, patterns, len(plan.scoring.time.grid))
 
 
 class Twin:
@@ -25,16 +32,16 @@ class Twin:
 
     def __init__(self, plan, fits, pattern, time, status):
         self.plan, self.status, self.time = plan, status, time
-        self.fitted = Predictions(plan, fits, pattern)
+        self.fitted = predictions_of(plan, fits, pattern)
         self.z, self.a = pattern.instrument[0], pattern.treatment[0]
-        self.grid = list(plan.grid)
+        self.grid = list(plan.scoring.time.grid)
         self.cache = {}
 
     def hazard(self, name, z, a):
         if name not in self.fitted:
             return [0.0] * len(self.grid)
         if (name, z, a) not in self.cache:
-            found = self.fitted.hazards(name, [(z, a)])
+            found = self.fitted.hazards(name, [Cell(z, a)])
             self.cache[name, z, a] = np.minimum(
                 found.base + found.slope * found.predicted[0, 0, found.block], 1
             )
@@ -54,7 +61,7 @@ class Twin:
             survival *= 1 - first[k] - second[k]
         return survival if kind == "survival" else incidence
 
-    def stand_in(self, estimator, kind, t):
+    def pseudo_outcome(self, estimator, kind, t):
         def own(kind, k):
             return 0.0 if estimator == "ipw" else self.regression(estimator, kind, k, self.z, self.a)
 
@@ -90,10 +97,10 @@ class Twin:
                 self.a / max(delta, FLOOR) / MEAN_UP - (1 - self.a) / max(1 - delta, FLOOR) / MEAN_DOWN,
             )
         z = self.z
-        if self.plan.shift is None:
+        if self.plan.settings.shift is None:
             delta = self.fitted.probability("instrument")[0]
             return 1.0, 0.0, z, z / max(delta, FLOOR) / MEAN_UP - (1 - z) / max(1 - delta, FLOOR) / MEAN_DOWN
-        kappa, low, high = self.plan.shift.size, self.plan.shift.lowest, self.plan.shift.highest
+        kappa, low, high = self.plan.diagnostics["shift"].values()
         odds = [
             min(p / (1 - p), 1 / FLOOR) for (p,) in map(self.fitted.probability, ("shift_up", "shift_down"))
         ]
@@ -127,7 +134,7 @@ class Twin:
         return self.contrast(
             estimator,
             lambda z, a: factor(a) * self.regression(estimator, kind, t, z, a),
-            factor(self.a) * self.stand_in(estimator, kind, t),
+            factor(self.a) * self.pseudo_outcome(estimator, kind, t),
         )
 
     def denominator(self, estimator):
@@ -141,24 +148,25 @@ def fitted_fold(design, change=None, **extra):
     data["time"] = np.floor(data["time"]).clip(upper=12)
     data.loc[data["time"] == 12, "event"] = 0
     options = analysis_options(design) | {"times": TIMES, "min_probability": FLOOR} | extra
-    plan, records, ((piece, fits), *_) = fitted_folds(data, options)
-    return plan, piece, fits, records
+    plan, records, ((fold, fits), *_) = fitted_folds(data, options)
+    return plan, fold, fits, records
 
 
-def one_subject(piece, place):
-    return piece.where(np.arange(len(piece.subjects)) == place)
+def one_subject(fold, index):
+    return fold.where(np.arange(len(fold.subjects)) == index)
 
 
-def twins_of(plan, piece, fits):
-    subjects = piece.subjects
+def twins_of(plan, fold, fits):
+    subjects = fold.subjects
     return [
-        Twin(plan, fits, one_subject(piece, place).patterns, plan.placement.grid[interval], status)
-        for place, (interval, status) in enumerate(zip(subjects.interval, subjects.status, strict=True))
+        Twin(plan, fits, one_subject(fold, index).patterns, plan.models.layout.grid[interval], status)
+        for index, (interval, status) in enumerate(zip(subjects.interval, subjects.status, strict=True))
     ]
 
 
-def sums_of(piece, fits, plan, first=None):
-    return ratio_sums(score(piece, fits, plan, first or totals(plan), None).closed(plan), plan)
+def sums_of(fold, fits, plan, first=None):
+    sums = sum_scores(HeldOut(fold, fits, plan.scoring), plan, first or totals(plan))
+    return ratio_sums(sums.with_clusters_closed(plan.settings), plan)
 
 
 def as_alleles(data):
@@ -186,9 +194,9 @@ INCIDENCE = ["incidence_difference", "incidence_treated", "incidence_untreated"]
     ],
 )
 def test_each_subjects_scores_equal_the_twins(design, extra, quantities):
-    plan, piece, fits, records = fitted_fold(design, **extra)
-    for place in range(0, len(piece.subjects), 4):
-        subject = one_subject(piece, place)
+    plan, fold, fits, records = fitted_fold(design, **extra)
+    for index in range(0, len(fold.subjects), 4):
+        subject = one_subject(fold, index)
         (row,) = np.flatnonzero(records.key == subject.subjects.unit[0])
         twin = Twin(plan, fits, subject.patterns, records.time[row], records.status[row])
         sums = sums_of(subject, fits, plan)
@@ -200,10 +208,58 @@ def test_each_subjects_scores_equal_the_twins(design, extra, quantities):
                 np.testing.assert_allclose(found.denominator, twin.denominator(estimator), rtol=0, atol=1e-10)
 
 
+def plain_pseudo_outcome(twin, estimator, kind):
+    grid = np.array(twin.grid)
+    of_interest, competing = map(np.array, twin.hazards(estimator, twin.z, twin.a))
+    if estimator == "if":
+        omega = max(twin.fitted.probability("observation")[0], FLOOR)
+        mu = np.cumprod(1 - of_interest)
+        return formulas.nonignorable_pseudo_outcome(twin.status == 1, twin.time > grid, mu, omega)
+    censoring = np.array(twin.hazard("censoring_hazard", twin.z, twin.a))
+    uncensored = np.maximum(np.append(1, np.cumprod(1 - censoring)[:-1]), FLOOR)
+    at_risk, leaves, any_hazard = twin.time >= grid, twin.time == grid, of_interest + competing
+    event, any_event = leaves & (twin.status == 1), leaves & (twin.status > 0)
+    if kind == "survival":
+        return formulas.survival_pseudo_outcome(any_event, at_risk, any_hazard, uncensored)
+    return formulas.incidence_pseudo_outcome(event, any_event, at_risk, of_interest, any_hazard, uncensored)
+
+
+def plain_scores(twin, estimator, kind):
+    def pi(z):
+        return twin.fitted.probability("treatment", z)[0]
+
+    def m(z):
+        curves = [
+            [twin.regression(estimator, kind, t, z, a) for t in range(len(twin.grid))] for a in (1.0, 0.0)
+        ]
+        return np.dot([pi(z), 1 - pi(z)], curves)
+
+    contrast = twin.instrument(estimator)
+    numerator = formulas.numerator(plain_pseudo_outcome(twin, estimator, kind), m, *contrast)
+    return numerator[[twin.grid.index(time) for time in TIMES]], formulas.denominator(twin.a, pi, *contrast)
+
+
+@pytest.mark.parametrize(
+    ("design", "estimator", "kind"),
+    [
+        ("scenario-i", "if-hazard", "survival"),
+        ("continuous", "if", "survival"),
+        ("competing", "if-hazard", "incidence"),
+    ],
+)
+def test_the_compiled_scores_equal_the_plain_formulas(design, estimator, kind):
+    plan, fold, fits, _ = fitted_fold(design, estimators=estimator)
+    for index, twin in list(enumerate(twins_of(plan, fold, fits)))[::4]:
+        found = sums_of(one_subject(fold, index), fits, plan)[Key(estimator, f"{kind}_difference")]
+        numerator, denominator = plain_scores(twin, estimator, kind)
+        np.testing.assert_allclose(found.numerator, numerator, rtol=0, atol=1e-10)
+        np.testing.assert_allclose(found.denominator, denominator, rtol=0, atol=1e-10)
+
+
 @pytest.mark.parametrize("design", ["trial", "weighted", "clustered"])
 def test_estimate_and_standard_error_equal_the_twins(design):
-    plan, piece, fits, _ = fitted_fold(design)
-    subjects, held_out = twins_of(plan, piece, fits), piece.subjects
+    plan, fold, fits, _ = fitted_fold(design)
+    subjects, held_out = twins_of(plan, fold, fits), fold.subjects
     n = held_out.weight * [twin.numerator("if-hazard", "survival_difference", 5) for twin in subjects]
     q = held_out.weight * [twin.denominator("if-hazard") for twin in subjects]
     effect = n.sum() / q.sum()
@@ -211,28 +267,29 @@ def test_estimate_and_standard_error_equal_the_twins(design):
     correction = len(influence) / (len(influence) - 1) if design == "clustered" else 1
 
     found = solve(
-        [[sums_of(piece, fits, plan)[Key("if-hazard", "survival_difference", "all")]]], plan.settings
+        [[sums_of(fold, fits, plan)[Key("if-hazard", "survival_difference", "all")]]], plan.settings
     )
     assert found.value[2] == pytest.approx(effect, abs=1e-10)
     assert found.se[2] == pytest.approx(np.sqrt(correction * np.sum(np.square(influence))), abs=1e-10)
 
 
 def test_the_normalising_totals_are_sums_of_bounded_inverse_probabilities():
-    plan, piece, fits, _ = fitted_fold("weighted")
-    own, held_out = piece.patterns[piece.subjects.pattern], piece.subjects
-    delta = Predictions(plan, fits, own).probability("instrument")
+    plan, fold, fits, _ = fitted_fold("weighted")
+    own, held_out = fold.patterns[fold.subjects.pattern], fold.subjects
+    delta = predictions_of(plan, fits, own).probability("instrument")
     up, down = own.instrument / np.maximum(delta, FLOOR), (1 - own.instrument) / np.maximum(1 - delta, FLOOR)
     expected = [held_out.weight @ up, held_out.weight @ down, held_out.weight.sum()]
-    np.testing.assert_allclose(first_pass(piece, fits, plan), [expected], rtol=1e-12)
+    found = first_pass(HeldOut(fold, fits, plan.scoring), plan)["if-hazard"]
+    np.testing.assert_allclose([found.up, found.down, found.subjects], expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize(("design", "size"), [("trial", 12), ("weighted", 30), ("clustered", 200)])
 def test_within_strata_the_estimate_and_its_error_equal_the_twins(design, size):
-    plan, piece, fits, _ = fitted_fold(
+    plan, fold, fits, _ = fitted_fold(
         design, lambda data: data.assign(site=data.index // size), strata="site", folds=2
     )
-    subjects, rows = piece.subjects, []
-    for twin in twins_of(plan, piece, fits):
+    subjects, rows = fold.subjects, []
+    for twin in twins_of(plan, fold, fits):
         delta = twin.fitted.probability("instrument")[0]
         uptake = [twin.fitted.probability("treatment", z)[0] for z in (0.0, 1.0)]
         survival = [
@@ -242,7 +299,7 @@ def test_within_strata_the_estimate_and_its_error_equal_the_twins(design, size):
             )
             for z, pi in zip((0.0, 1.0), uptake, strict=True)
         ]
-        y = twin.stand_in("if-hazard", "survival", 5) - np.dot([1 - delta, delta], survival)
+        y = twin.pseudo_outcome("if-hazard", "survival", 5) - np.dot([1 - delta, delta], survival)
         rows.append((twin.z, twin.z - delta, y, twin.a - np.dot([1 - delta, delta], uptake)))
 
     rows, n, q, scale = np.array(rows), np.zeros(len(rows)), np.zeros(len(rows)), np.zeros(len(rows))
@@ -258,7 +315,7 @@ def test_within_strata_the_estimate_and_its_error_equal_the_twins(design, size):
     ]
     correction = len(influence) / (len(influence) - 1) if design == "clustered" else 1
 
-    sums = sums_of(piece, fits, plan, first_pass(piece, fits, plan))
+    sums = sums_of(fold, fits, plan, first_pass(HeldOut(fold, fits, plan.scoring), plan))
     found = solve([[sums[Key("if-hazard", "survival_difference", "all")]]], plan.settings)
     assert found.value[2] == pytest.approx(effect, abs=1e-10)
     assert found.se[2] == pytest.approx(np.sqrt(correction * np.sum(np.square(influence))), abs=1e-10)

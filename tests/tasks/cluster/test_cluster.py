@@ -31,7 +31,8 @@ from ivsurv.tasks.errors import ServiceError
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.options.execution import ExecutionOptions
 from ivsurv.tasks.runtime.runner import ClusterRunner, LocalRunner
-from ivsurv.tasks.stages.analysis import Analysis
+from ivsurv.tasks.stages import analysis
+from ivsurv.tasks.stages.execution import Execution
 
 DEPLOY = ROOT / "deploy"
 NO_DASHBOARD = ("--no-dashboard", "--dashboard-address", "127.0.0.1:0")
@@ -110,7 +111,7 @@ def test_a_worker_with_another_version_is_refused_even_if_it_joins_late(users_cl
         with users_cluster.worker(PYTHONPATH=os.pathsep.join([str(tmp_path), *sys.path])) as worker:
             users_cluster.wait_for(worker)
             with pytest.raises(ivsurv.InputError, match=r"xgboost is 1\.0, not 3"):
-                runner.collect([delayed(abs)(-1)])
+                runner.compute([delayed(abs)(-1)])
 
 
 def test_an_unreachable_scheduler_fails_within_30_seconds(cohort, options):
@@ -133,7 +134,7 @@ def test_workers_killed_in_the_fits_and_in_the_bootstrap_change_nothing(
             killed[stage] = client.run(os.getpid)[max(held, key=lambda worker: len(held[worker]))]
             psutil.Process(killed[stage]).kill()
 
-    result = Analysis(data, parse_options(options), local_workers, progress=kill_a_worker).run()
+    result = analysis.analyse(data, parse_options(options), Execution(local_workers, progress=kill_a_worker))
     assert len(set(killed.values())) == 2
     assert_same_numbers(result.table, ivsurv.estimate(data, **options).table)
 
@@ -160,35 +161,35 @@ def test_only_transient_errors_are_retried(
     for module in ("runtime.runner", "store.retries"):
         monkeypatch.setattr(f"ivsurv.tasks.{module}.RETRY_DELAYS", (0, 0, 0))
     runner = local_workers if on_workers else LocalRunner()
-    (started,) = runner.start([delayed(abs)(delayed(read)())])
+    (started,) = runner.persist([delayed(abs)(delayed(read)())])
     jobs = [started + 1, delayed(abs)(-5), started + 2]
     if failures < tries:
-        assert runner.collect(jobs) == [3, 5, 4]
+        assert runner.compute(jobs) == [3, 5, 4]
     else:
         with pytest.raises(type(error)):
-            runner.collect(jobs)
+            runner.compute(jobs)
     assert len(list(tmp_path.iterdir())) == tries
 
 
 def test_a_task_that_ends_every_worker_is_put_down_to_memory(local_workers):
     with pytest.raises(ServiceError, match="memory ran out"):
-        local_workers.collect([delayed(os._exit)(1)])
+        local_workers.compute([delayed(os._exit)(1)])
 
 
 def test_losing_every_worker_ends_the_wait(threads):
     runner = ClusterRunner(threads, patience=2)
-    jobs = runner.start([delayed(abs)(-1)])
-    assert runner.collect(jobs) == [1]
+    jobs = runner.persist([delayed(abs)(-1)])
+    assert runner.compute(jobs) == [1]
     threads.cluster.scale(0)
     wait_until(lambda: not threads.nthreads(), "the worker to leave")
     with pytest.raises(ServiceError, match="no working worker for 2 s"):
-        runner.collect(jobs)
+        runner.compute(jobs)
 
 
 def test_losing_the_scheduler_ends_the_wait(threads):
     first = delayed(abs)(-1)
     with pytest.raises(ServiceError, match="scheduler was lost"):
-        ClusterRunner(threads).collect(
+        ClusterRunner(threads).compute(
             [first, delayed(time.sleep)(first + 2)], lambda *_: threads.sync(threads.cluster.scheduler.close)
         )
 
@@ -235,7 +236,7 @@ def test_a_retry_leaves_the_users_failed_tasks_alone(threads, tmp_path, monkeypa
     theirs = threads.submit(fail, "theirs")
     assert theirs.exception()
     with pytest.raises(OSError, match="broken"):
-        ClusterRunner(threads).collect([delayed(fail)("ours")])
+        ClusterRunner(threads).compute([delayed(fail)("ours")])
     assert [len(list(tmp_path.glob(f"{name}-*"))) for name in ("theirs", "ours")] == [1, 3]
 
 

@@ -6,15 +6,16 @@ import pytest
 from scipy import stats
 from support.cohorts import assert_same, clean, prepare, refusal, rows_of, with_cells
 
+from ivsurv.tasks.cohort.prepared import SCHEMA
 from ivsurv.tasks.runtime.runner import LocalRunner
 
 
 class Watched(LocalRunner):
     started = 0
 
-    def start(self, jobs):
+    def persist(self, jobs):
         self.started += len(jobs)
-        return super().start(jobs)
+        return super().persist(jobs)
 
 
 @pytest.mark.parametrize("partition_rows", [7, 100])
@@ -23,6 +24,14 @@ def test_the_frame_is_the_partitions(partition_rows):
     assert prepared.frame.map_partitions(len).compute().tolist() == list(prepared.sizes)
     assert prepared.frame.dtypes.equals(rows_of(prepared).dtypes)
     pd.testing.assert_frame_equal(prepared.frame.compute().reset_index(drop=True), rows_of(prepared))
+
+
+def test_every_column_has_the_type_that_the_schema_declares():
+    frame = clean().assign(w=2, family=np.arange(60) // 2, ward=np.arange(60) // 20, chance=0.5)
+    prepared = prepare(frame, weights="w", cluster="family", strata="ward", instrument_probability="chance")
+    assert rows_of(prepared).dtypes.equals(prepared.frame.dtypes) and set(SCHEMA) < set(
+        prepared.frame.columns
+    )
 
 
 def test_only_a_few_partitions_are_kept(tmp_path):
@@ -37,7 +46,9 @@ def test_only_a_few_partitions_are_kept(tmp_path):
 def test_a_frame_in_memory_is_not_copied():
     frame = clean()
     prepared = prepare(frame, partition_rows=10)
-    assert np.shares_memory(LocalRunner(1).collect(prepared.partitions)[3].x1, frame.bmi)
+    assert np.shares_memory(
+        LocalRunner(1).compute(prepared.frame.to_delayed(optimize_graph=False))[3].x1, frame.bmi
+    )
 
 
 def test_keys_follow_the_id_through_any_order_and_format(tmp_path):

@@ -39,10 +39,10 @@ def alive(made):
 
 
 def test_a_started_job_runs_once_and_is_kept_only_while_a_graph_needs_it(runner, make, made):
-    (first,) = runner.start([defer(make)])
-    (second,) = runner.start([defer(make, first)])
+    (first,) = runner.persist([defer(make)])
+    (second,) = runner.persist([defer(make, first)])
     del first
-    assert [runner.collect([defer(sum, second)]) for _ in range(2)] == [[6], [6]]
+    assert [runner.compute([defer(sum, second)]) for _ in range(2)] == [[6], [6]]
     assert alive(made) == [False, True]
     del second
     assert alive(made) == [False, False]
@@ -50,13 +50,13 @@ def test_a_started_job_runs_once_and_is_kept_only_while_a_graph_needs_it(runner,
 
 def test_a_job_that_was_not_started_is_never_kept(runner, make, made):
     job = defer(sum, defer(make))
-    assert runner.collect([job]) == runner.collect([job]) == [3]
+    assert runner.compute([job]) == runner.compute([job]) == [3]
     assert alive(made) == [False, False]
 
 
 def test_a_started_job_runs_once_inside_a_dask_frame_too(runner, make, made):
-    started = runner.start([defer(pd.DataFrame, {"x": defer(make)}) for _ in range(2)])
+    started = runner.persist([defer(pd.DataFrame, {"x": defer(make)}) for _ in range(2)])
     frame = dd.from_delayed(started, meta={"x": float})
     for _ in range(2):
-        assert runner.collect([defer(len, part) for part in (frame + 1).to_delayed()]) == [3, 3]
+        assert runner.compute([defer(len, part) for part in (frame + 1).to_delayed()]) == [3, 3]
     assert len(made) == 2

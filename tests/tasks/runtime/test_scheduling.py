@@ -12,7 +12,8 @@ from support.processes import environment, threads_cluster
 import ivsurv
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.runtime.runner import ClusterRunner
-from ivsurv.tasks.stages.analysis import Analysis
+from ivsurv.tasks.stages import analysis
+from ivsurv.tasks.stages.execution import Execution
 
 COUNT_PAGE_FAULTS = """
 import json, resource
@@ -52,16 +53,20 @@ def recorded(client):
 def test_fits_spread_over_the_workers_without_waiting_to_be_stolen(client, cohort, options):
     recorded(client)
     ivsurv.estimate(cohort, **options, scheduler=client.scheduler.address)
-    assert len({task["worker"] for task in recorded(client) if task["key"].startswith("fit-")}) == 3
+    assert len({task["worker"] for task in recorded(client) if task["key"].startswith("fit_fold-")}) == 3
 
 
 def test_bootstrap_batches_finish_in_order_so_that_each_is_saved_as_it_ends(client, cohort, options):
-    analysis = Analysis(cohort, parse_options(options | {"bootstrap": 100}), ClusterRunner(client))
-    analysis.prepare()
-    analysis.fit()
-    analysis.score()
-    analysis.reduce()
-    recorded(client)
-    analysis.bootstrap(analysis.bootstrap_batches()[0])
+    finished = []
+
+    def count_replicates(name, work, label):
+        recorded(client)
+        value = work()
+        if name == "bootstrap":
+            finished.append(sum(task["key"].startswith("replicate-") for task in recorded(client)))
+        return value
+
+    execution = Execution(ClusterRunner(client), tracker=count_replicates)
+    analysis.analyse(cohort, parse_options(options | {"bootstrap": 100}), execution)
     # The scheduler hears of a task before the client does, so the first batch's ten are all on record.
-    assert 10 <= sum(task["key"].startswith("replicate-") for task in recorded(client)) < 50
+    assert 10 <= finished[0] < 50

@@ -41,7 +41,7 @@ def test_the_file_is_not_needed_again_and_no_value_is_on_the_disk(path, runner):
     prepared = prepare(path, runner, partition_rows=1_000)
     path.unlink()
     assert_same(prepared, prepare(FRAME))
-    written = b"".join(file.read_bytes() for file in runner.scratch.folder.iterdir())
+    written = b"".join(file.read_bytes() for file in runner.scratch.make_folder().iterdir())
     assert len(written) > 8 * 4 * len(FRAME)
     for secret in (b"St Louis", b"S00123", FRAME.days.to_numpy(float)[:2].tobytes()):
         assert secret not in written
@@ -64,18 +64,18 @@ def test_what_finds_no_room_is_read_again(path, runner, monkeypatch, room):
 
     monkeypatch.setattr(scratch.shutil, "disk_usage", free)
     assert_same(prepare(path, runner, partition_rows=1_000), prepare(FRAME))
-    assert len(list(runner.scratch.folder.iterdir())) == 1 + room  # and the helper's log
+    assert len(list(runner.scratch.make_folder().iterdir())) == 1 + room  # and the helper's log
 
 
 def test_a_folder_in_memory_is_not_used(monkeypatch):
     monkeypatch.setattr(scratch, "_IN_MEMORY", {each.fstype for each in scratch.psutil.disk_partitions(True)})
     with closing(scratch.Scratch()) as folder:
-        assert folder.folder is None
+        assert folder.make_folder() is None
 
 
 def test_damage_and_loss_never_give_other_rows(runner):
     prepared = prepare(FRAME, runner, partition_rows=1_000)
-    file = max(runner.scratch.folder.iterdir(), key=lambda file: file.stat().st_size)
+    file = max(runner.scratch.make_folder().iterdir(), key=lambda file: file.stat().st_size)
     content = bytearray(file.read_bytes())
     content[-100] ^= 1
     for spoil in (lambda: file.write_bytes(content), file.unlink):
@@ -98,7 +98,7 @@ def test_the_folder_goes_when_its_process_is_killed():
     script = """if True:
         from ivsurv.tasks.runtime import scratch
         scratch._IN_MEMORY = ()
-        print((held := scratch.Scratch()).folder, flush=True)
+        print((held := scratch.Scratch()).make_folder(), flush=True)
         input()
     """
     with subprocess.Popen([sys.executable, "-c", script], stdin=-1, stdout=-1, text=True) as process:

@@ -12,7 +12,8 @@ from ivsurv.estimators.synthetic.registries import Biobank
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.runtime import graph
 from ivsurv.tasks.runtime.runner import LocalRunner
-from ivsurv.tasks.stages.analysis import Analysis
+from ivsurv.tasks.stages import analysis
+from ivsurv.tasks.stages.execution import Execution
 
 COLUMNS = {"time": "time", "event": "event", "instrument": "instrument", "treatment": "treatment"}
 WORLD = Biobank(numbers=4, sites=50)
@@ -34,7 +35,7 @@ def files(tmp_path_factory):
 
 
 def run(path, **options):
-    return Analysis(path, parse_options(OPTIONS | options), LocalRunner(1)).run()
+    return analysis.analyse(path, parse_options(OPTIONS | options), Execution(LocalRunner(1)))
 
 
 @pytest.mark.parametrize(

@@ -130,5 +130,5 @@ def test_an_endpoint_that_does_not_answer_is_tried_again_and_named_here_and_on_a
     with pytest.raises(ServiceError, match=r"Cannot write in s3://bucket/.*S3 does not answer"):
         check_destination(Folder.at("s3://bucket/results"))
     with threads_cluster(1) as client, pytest.raises(ServiceError, match="S3 does not answer"):
-        ClusterRunner(client).collect([defer(read)])
+        ClusterRunner(client).compute([defer(read)])
     assert len(list(tmp_path.iterdir())) == 4

@@ -10,7 +10,7 @@ from itertools import islice
 from ....errors import InputError
 from ..columns import names_an_id
 from ..files import File
-from ..layout import HEADER_ROWS, Request, check_width, fold
+from ..layout import HEADER_ROWS, Request, check_width, normalised
 from ..ledger import Entry, entry
 from .records import MAX_ROW_BYTES, Quoting, cells_between, find_gutters, row_too_long
 from .text import Text
@@ -96,7 +96,7 @@ def find_dialect(file: File, request: Request) -> Dialect:
     best = _best_candidate(Text(file, encoding), request)
     for other in () if encoding else _CODE_PAGES:
         header = best.dialect.header
-        if "".join(header).isascii() or request.found_in(header) == len(request.folded):
+        if "".join(header).isascii() or request.found_in(header) == len(request.normalised_names):
             break
         rival = _best_candidate(Text(file, other), request)
         best = max(best, rival, key=lambda each: request.found_in(each.dialect.header))
@@ -144,7 +144,9 @@ def _best_candidate(text: Text, request: Request) -> _Candidate:
         if candidate := _with_delimiter(text, lines, delimiter, request):
             found = request.found_in(candidate.dialect.header)
             merits.append(((found, delimiter != " ", len(candidate.dialect.header)), candidate))
-            if found == len(request.folded) and (candidate.surplus is not None or delimiter != "\t"):
+            if found == len(request.normalised_names) and (
+                candidate.surplus is not None or delimiter != "\t"
+            ):
                 break
     if not merits:
         raise InputError(f"{text.file.name} is empty.")
@@ -152,7 +154,7 @@ def _best_candidate(text: Text, request: Request) -> _Candidate:
     # Tabs, too, are used to align.
     last = merits[-1][1]
     is_tidier = last.dialect.quoting.aligned and last.surplus == 0 and best.surplus is None
-    return last if is_tidier and merits[-1][0][0] == len(request.folded) else best
+    return last if is_tidier and merits[-1][0][0] == len(request.normalised_names) else best
 
 
 def _with_delimiter(
@@ -257,7 +259,11 @@ def _has_row_names(
         return len({cells[position].strip() for cells in rows})
 
     def flags_fit(offset: int) -> bool:
-        flags = [at + offset for at, name in enumerate(header) if fold(name) in map(fold, request.flags)]
+        flags = [
+            at + offset
+            for at, name in enumerate(header)
+            if normalised(name) in map(normalised, request.flags)
+        ]
         return all(distinct(at) <= _MOST_CODES and any(cells[at] for cells in rows) for at in flags)
 
     measured = any(re.fullmatch(r"-?\d+[.,]\d{2,}", cells[0].strip()) for cells in rows)

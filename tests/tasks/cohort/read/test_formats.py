@@ -174,7 +174,7 @@ FRAMES = {
 def test_frames(form, expected):
     prepared = prepare(FRAMES[form](clean()), partition_rows=16)
     assert_same(prepared, expected)
-    assert max(map(len, LocalRunner(1).collect(prepared.partitions))) <= 16
+    assert max(map(len, LocalRunner(1).compute(prepared.frame.to_delayed(optimize_graph=False)))) <= 16
 
 
 @pytest.mark.parametrize(
@@ -348,4 +348,4 @@ def test_rows_read_again_must_be_the_same_rows(tmp_path):
     prepared = prepare(path, partition_rows=10)
     clean(70).to_parquet(path)
     with pytest.raises(InputError, match="changed while"):
-        LocalRunner(1).collect(prepared.partitions)
+        LocalRunner(1).compute(prepared.frame.to_delayed(optimize_graph=False))

@@ -1,18 +1,18 @@
-"""The warnings that follow from the estimates and the checks."""
+"""The warnings that follow from the estimates and the diagnostics."""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
 from ..data.small_cells import subjects_in_words
-from ..notes import REMARKS, Caveat, words
-from ..nuisance.plan import Plan
+from ..diagnostics import InstrumentStrength, StatisticalDiagnostics, Weights
+from ..notes import REMARKS, AnalysisWarning, words
+from ..plan import Plan
 from ..settings import WEAK_F
 from .effects import Key
-from .review import MANY_UNSEEN
+from .review import MANY_UNFOLLOWED
 from .rows import Rows
 
 _MANY_BOUNDED = 0.01
@@ -20,46 +20,44 @@ _FEW_CLUSTERS = 30
 _REFUTED = 0.05
 
 
-def caveats_of(
-    strength: Mapping[str, Mapping[str, float]],
-    weights: Mapping[str, Mapping[str, Any]],
-    blocks: Mapping[Key, Rows],
-    plan: Plan,
-) -> Iterator[Caveat]:
-    yield from _of_the_instrument(
-        strength, blocks.get(Key(plan.settings.main.name, "instrument_validity", "all"))
-    )
-    yield from _of_the_weights(weights, plan)
-    yield from _of_the_design(plan)
+def warnings_from_results(
+    diagnostics: StatisticalDiagnostics, rows: Mapping[Key, Rows], plan: Plan
+) -> Iterator[AnalysisWarning]:
+    """Yield the warnings about the instrument, the weights, the study and the estimates, in that order."""
+    validity = rows.get(Key(plan.settings.main_estimator.name, "instrument_validity"))
+    yield from _of_the_instrument(diagnostics["instrument_strength"], validity)
+    yield from _of_the_weights(diagnostics["weights"], plan)
+    yield from _of_the_study(plan)
     effects = {
-        each.name: blocks[Key(each.name, plan.settings.headline.difference, "all")]
-        for each in plan.settings.chosen
+        each.name: rows[Key(each.name, plan.settings.headline.difference)]
+        for each in plan.settings.all_estimators
     }
     yield from _of_the_estimates(effects, plan)
 
 
 def _of_the_instrument(
-    strength: Mapping[str, Mapping[str, float]], validity: Rows | None
-) -> Iterator[Caveat]:
+    strength: Mapping[str, InstrumentStrength], validity: Rows | None
+) -> Iterator[AnalysisWarning]:
     for group, found in strength.items():
-        where, share = "" if group == "all" else f" in {group}", found["complier_share"]
-        if found["f_statistic"] < WEAK_F:
-            yield Caveat(
+        where = "" if group == "all" else f" in {group}"
+        share, f_statistic = found["complier_share"] or 0.0, found["f_statistic"] or 0.0
+        if f_statistic < WEAK_F:
+            yield AnalysisWarning(
                 "weak",
                 f"The instrument is weak{where}: compliers are {share:.1%}, and "
-                f"F = {found['f_statistic']:.1f} is under {WEAK_F}. Ordinary intervals can mislead: "
+                f"F = {f_statistic:.1f} is under {WEAK_F}. Ordinary intervals can mislead: "
                 "quote the robust set (`robust_lower`, `robust_upper`).",
             )
         if share < 0:
-            yield Caveat(
+            yield AnalysisWarning(
                 "wrong_way",
                 f"The instrument points the wrong way{where}: it lowers the uptake of treatment by "
                 f"{-share:.1%}. Check `instrument_value` and `treatment_value`. If the coding is right, "
                 "reverse the instrument: the shares of the three types and the intent-to-treat effect "
                 "assume that it encourages treatment.",
             )
-    if validity and validity["p_value"] < _REFUTED and strength["all"]["complier_share"] > 0:
-        yield Caveat(
+    if validity and validity["p_value"] < _REFUTED and (strength["all"]["complier_share"] or 0) > 0:
+        yield AnalysisWarning(
             "invalid",
             "The data speak against the instrument's validity (`instrument_validity`, "
             f"p = {validity['p_value']:.2g}): they imply a negative number of events or of survivors among "
@@ -72,74 +70,82 @@ def _names(estimators: list[str]) -> str:
     return ", ".join(f"`{name}`" for name in estimators)
 
 
-def _of_the_weights(weights: Mapping[str, Mapping[str, Any]], plan: Plan) -> Iterator[Caveat]:
+def _of_the_weights(weights: Mapping[str, Weights], plan: Plan) -> Iterator[AnalysisWarning]:
     advice = {
         "instrument": "The covariates all but fix these subjects' arm: look at the overlap, and consider "
         "restricting the cohort.",
         "censoring": "Few subjects like these are followed for so long: consider earlier `times`.",
     }
+    bounded = {
+        "instrument": {name: found["instrument_bounded"] or 0 for name, found in weights.items()},
+        "censoring": {name: found["censoring_bounded"] or 0 for name, found in weights.items()},
+    }
     for kind, what_to_do in advice.items():
-        counts = {name: found[f"{kind}_bounded"] for name, found in weights.items()}
-        if affected := [name for name, count in counts.items() if count > _MANY_BOUNDED * plan.subjects]:
+        counts = bounded[kind]
+        if affected := [
+            name for name, count in counts.items() if count > _MANY_BOUNDED * plan.settings.grouping.subjects
+        ]:
             most = max(counts.values())
-            share = "" if plan.settings.min_cell else f" ({most / plan.subjects:.1%})"
-            yield Caveat(
+            share = "" if plan.settings.min_cell else f" ({most / plan.settings.grouping.subjects:.1%})"
+            yield AnalysisWarning(
                 "bounded",
                 f"The {kind} weights of {subjects_in_words(most, plan.settings.min_cell)}{share} "
                 f"were bounded in {_names(affected)}. {what_to_do}",
             )
-    unseen = {name: found["unseen_share"] > MANY_UNSEEN for name, found in weights.items()}
-    if affected := [name for name, flags in unseen.items() if flags.any()]:
-        first = plan.times[min(unseen[name].argmax() for name in affected)]
-        yield Caveat(
+    unfollowed = {name: np.array(found["unseen_share"]) > MANY_UNFOLLOWED for name, found in weights.items()}
+    if affected := [name for name, flags in unfollowed.items() if flags.any()]:
+        first = plan.times[min(unfollowed[name].argmax() for name in affected)]
+        yield AnalysisWarning(
             "unfollowed",
-            f"From time {first:g}, over {MANY_UNSEEN:.0%} of subjects have almost no chance of being "
+            f"From time {first:g}, over {MANY_UNFOLLOWED:.0%} of subjects have almost no chance of being "
             f"followed, so {_names(affected)} leans on the outcome model there and its intervals may be too "
             "narrow. Prefer earlier `times`.",
         )
 
 
-def _of_the_design(plan: Plan) -> Iterator[Caveat]:
-    estimators = plan.settings.chosen
-    # Three standard errors of a share near a tenth, so that a handful of censorings does not set it off.
-    if plan.censored and plan.late_censoring_excess > max(0.05, 0.9 / math.sqrt(plan.censored)):
+def _of_the_study(plan: Plan) -> Iterator[AnalysisWarning]:
+    estimators = plan.settings.all_estimators
+    censored, excess = plan.follow_up.censored, plan.follow_up.late_censoring_excess
+    # The limit is three standard errors of a share near a tenth, so that a few censorings do not pass it.
+    if censored and excess > max(0.05, 0.9 / math.sqrt(censored)):
         affected = [each.name for each in estimators if each.censoring == "nonignorable"]
         if affected:
-            yield Caveat(
+            yield AnalysisWarning(
                 "administrative",
                 "The censoring looks administrative: censored times pile up at the end of follow-up. "
                 f"The estimates of {_names(affected)} then describe only those seen to have the event, "
                 "and can be far out. Use `if-hazard`.",
             )
-    if plan.settings.clustered and plan.units < _FEW_CLUSTERS:
-        yield Caveat(
+    if plan.settings.clustered and plan.settings.grouping.units < _FEW_CLUSTERS:
+        yield AnalysisWarning(
             "few_clusters",
-            f"There are only {plan.units} clusters, so intervals may be too narrow. Read them with care.",
+            f"There are only {plan.settings.grouping.units} clusters, so intervals may be too narrow. "
+            "Read them with care.",
         )
-    if not all(each.instrumented for each in estimators):
-        yield Caveat(
+    if not all(each.uses_instrument for each in estimators):
+        yield AnalysisWarning(
             "as_treated",
             "`naive-hazard` compares the treated with the untreated and ignores the instrument. "
             "Unmeasured confounding biases it: read it only as a comparison.",
         )
 
 
-def _of_the_estimates(effects: Mapping[str, Rows], plan: Plan) -> Iterator[Caveat]:
+def _of_the_estimates(effects: Mapping[str, Rows], plan: Plan) -> Iterator[AnalysisWarning]:
     gaps: dict[int, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for name, rows in effects.items():
-        for place in np.flatnonzero(np.isnan(rows["estimate"])):
-            gaps[int(rows["note_code"][place] & ~int(REMARKS))][name].append(plan.times[place])
+        for index in np.flatnonzero(np.isnan(rows["estimate"])):
+            gaps[int(rows["note_code"][index] & ~int(REMARKS))][name].append(plan.times[index])
     for code, by_estimator in gaps.items():
         times = sorted({time for own in by_estimator.values() for time in own})
         when = f"time {times[0]:,.6g}" if len(times) == 1 else f"{len(times):,} times from {times[0]:,.6g}"
         whose = "" if len(by_estimator) == len(effects) else f" by {_names(list(by_estimator))}"
-        yield Caveat(
+        yield AnalysisWarning(
             "no_estimate",
             f"There is no estimate{whose} at {when} ({words(code)}). Do not extrapolate to fill the gap.",
         )
     for name, rows in effects.items():
         if (np.abs(rows["estimate"]) > 1).any():
-            yield Caveat(
+            yield AnalysisWarning(
                 "impossible",
                 f"`{name}` gives a difference in probability beyond 1, which cannot be true. The instrument "
                 "is too weak or an assumption fails: do not quote the estimate.",

@@ -1,0 +1,95 @@
+"""What is counted over every subject before any model is fitted. The counts of partitions add up."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, Ints, sum_by, sum_from_end
+from ..settings import Settings
+from .folds import GridAndFolds
+from .grid import Timeline, is_before, place_on_grid
+from .records import CENSORED, COMPETING, EVENT, STATUSES, Records
+from .support import ARM_AXIS, TREATMENT_AXIS, LifeTable
+
+_TREATMENTS = 2
+
+
+@dataclass(frozen=True)
+class InstrumentByLevel:
+    """For each level of a covariate: its subjects, and the sums of their instrument and of its square."""
+
+    subjects: Floats
+    sums: Floats
+    squares: Floats
+
+    @classmethod
+    def of(cls, level: Ints, instrument: Floats, levels: int) -> "InstrumentByLevel":
+        return cls(*(sum_by(level, instrument**power, levels) for power in range(3)))
+
+
+@dataclass(frozen=True)
+class CohortCounts:
+    """The groups are those of `Settings.groups`. With a continuous instrument, everyone is in one arm."""
+
+    subjects: Floats  # groups x arms x treatments x statuses x intervals, by the interval of exit
+    weighted: Floats  # arms x treatments x statuses x intervals, for the whole cohort and with weights
+    last_reached: Floats  # groups x arms x treatments x the last point of the grid that a subject reaches
+    event_times: Floats  # the weighted sum of the times of the events in each interval
+    levels: dict[int, InstrumentByLevel]  # for each categorical covariate
+
+    @property
+    def exits(self) -> Floats:
+        """The number of subjects in the whole cohort, as statuses x intervals."""
+        return self.subjects[0].sum(axis=(ARM_AXIS, TREATMENT_AXIS))
+
+    @property
+    def weighted_exits(self) -> Floats:
+        """The weight of the subjects in the whole cohort, as statuses x intervals."""
+        return self.weighted.sum(axis=(ARM_AXIS, TREATMENT_AXIS))
+
+    @property
+    def compliance_table(self) -> Floats:
+        """The weight of the subjects in the whole cohort, as arms x treatments."""
+        return self.weighted.sum(axis=(-2, -1))
+
+    def life_tables(self, timeline: Timeline, groups: list[str]) -> dict[str, LifeTable]:
+        """Return the life table of each group, in which events of every cause count alike."""
+        events = self.subjects[..., EVENT, :] + self.subjects[..., COMPETING, :]
+        censorings = self.subjects[..., CENSORED, :]
+        at_risk = np.where(
+            timeline.within_follow_up, sum_from_end(self.last_reached)[..., timeline.intervals], 0
+        )
+        return dict(zip(groups, map(LifeTable, events, censorings, at_risk), strict=True))
+
+
+def count_cohort(records: Records, layout: GridAndFolds, settings: Settings) -> CohortCounts:
+    """Count the subjects of one partition."""
+    grid, weight = layout.grid, records.weight / layout.weight_unit
+    arms, cell = 1, records.treatment.astype(np.intp)
+    if settings.binary_instrument:
+        arms, cell = 2, _TREATMENTS * records.instrument.astype(np.intp) + cell
+    levels = {index: len(each.levels) for index, each in enumerate(settings.variables) if each.levels}
+    codes = {index: records.covariates[index].astype(np.intp) for index in levels}
+
+    def count_by_group(position: Ints, *last_axes: int) -> Floats:
+        size = arms * _TREATMENTS * math.prod(last_axes)
+        tables = [np.bincount(position, minlength=size)]
+        for index in settings.subgroup_variables:
+            tables.append(np.bincount(codes[index] * size + position, minlength=levels[index] * size))
+        return np.concatenate(tables, dtype=float).reshape(-1, arms, _TREATMENTS, *last_axes)
+
+    interval = place_on_grid(grid, records.time, records.status)
+    last_reached = np.where(is_before(records.time, grid[interval], grid[-1]), interval - 1, interval)
+    exit_position = (cell * STATUSES + records.status) * len(grid) + interval
+    shape = (arms, _TREATMENTS, STATUSES, len(grid))
+    weighted_event_time = np.where(records.status == CENSORED, 0.0, records.time * weight)
+    return CohortCounts(
+        subjects=count_by_group(exit_position, STATUSES, len(grid)),
+        weighted=sum_by(exit_position, weight, math.prod(shape)).reshape(shape),
+        last_reached=count_by_group(cell * len(grid) + last_reached, len(grid)),
+        event_times=sum_by(interval, weighted_event_time, len(grid)),
+        levels={
+            index: InstrumentByLevel.of(codes[index], records.instrument, levels[index]) for index in levels
+        },
+    )

@@ -1,0 +1,85 @@
+"""Assigns subjects to the folds of cross-fitting, and to the intervals of the time grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, Hashes, Ints
+from ..settings import Settings
+from .grid import place_on_grid
+from .random_numbers import FOLDS, rehash
+from .records import Patterns, Records, collapse
+from .subjects import SubjectData, Subjects
+
+
+def nested_in_clusters(sample: Records, settings: Settings) -> list[str]:
+    """Name the categories most of whose levels lie within one cluster and vary in the instrument.
+
+    A fold of whole clusters would hold only levels that no fit had seen, and so leave their confounding in.
+    """
+    if not settings.clustered:
+        return []
+
+    def is_nested(codes: Floats) -> bool:
+        _, first, level = np.unique(codes, return_index=True, return_inverse=True)
+        spans_clusters, instrument_varies = (
+            np.bincount(level, column != column[first][level]) > 0
+            for column in (sample.unit, sample.instrument)
+        )
+        return bool((instrument_varies & ~spans_clusters)[level].mean() > 0.5)
+
+    columns = zip(settings.variables, sample.covariates, strict=False)
+    return [variable.name for variable, codes in columns if variable.levels and is_nested(codes)]
+
+
+@dataclass(frozen=True)
+class GridAndFolds:
+    """The rule that gives any subject an interval and a fold. It is decided from the training sample."""
+
+    grid: Floats
+    weight_unit: float  # Every weight is divided by this.
+    fold_edges: list[Hashes]  # for each repeat, the hashes at which one fold ends and the next begins
+    sampled_strata: Hashes | None  # in sorted order
+    seed: int
+    splits_clusters: bool  # whether a cluster's subjects may be in different folds
+
+    @classmethod
+    def of(cls, sample: Records, grid: Floats, settings: Settings) -> "GridAndFolds":
+        # The weights then add up to Kish's effective sample size, so that likelihoods have the right scale.
+        relative = sample.weight / sample.weight.max()
+        weight_unit = float(sample.weight.max() * (relative @ relative) / relative.sum())
+        splits_clusters = settings.pooling == "pooled" and bool(nested_in_clusters(sample, settings))
+        units = np.unique(sample.unit) if settings.clustered and not splits_clusters else sample.key
+        ranks = len(units) * np.arange(1, settings.folds_used) // settings.folds_used
+        edges = [
+            np.sort(rehash(units, settings.seed, FOLDS, repeat))[ranks]
+            for repeat in range(settings.repeats_used)
+        ]
+        strata = np.unique(sample.stratum) if settings.grouping.strata else None
+        return cls(grid, weight_unit, edges, strata, settings.seed, splits_clusters)
+
+    def fold_of(self, records: Records, repeat: int) -> Ints:
+        """Return each subject's fold in one repeat of cross-fitting."""
+        unit = records.key if self.splits_clusters else records.unit
+        hashed, fold = rehash(unit, self.seed, FOLDS, repeat), np.zeros(len(unit), np.int8)
+        for edge in self.fold_edges[repeat]:
+            fold += hashed >= edge
+        return fold
+
+    def discretise(self, records: Records) -> SubjectData:
+        """Place the subjects on the grid, and collapse their equal rows into patterns.
+
+        A stratum's code becomes the last covariate. All the strata that the sample lacks share one code.
+        """
+        covariates = records.covariates
+        if (strata := self.sampled_strata) is not None:
+            code = np.searchsorted(strata, records.stratum)
+            is_sampled = strata.take(code, mode="clip") == records.stratum
+            covariates = [*covariates, np.where(is_sampled, code, len(strata)).astype(float)]
+        patterns, pattern = collapse(
+            Patterns(covariates, records.instrument, records.treatment.astype(float))
+        )
+        interval = place_on_grid(self.grid, records.time, records.status)
+        weight = records.weight / self.weight_unit
+        subjects = Subjects(pattern, interval, records.status, weight, records.unit, records.stratum)
+        return SubjectData(patterns, subjects)

@@ -1,0 +1,1 @@
+"""The study designs. Each says which nuisance models it needs, and how it contrasts the instrument."""

@@ -1,0 +1,168 @@
+"""A binary instrument, such as a trial's randomisation. The contrast is of arm 1 (up) with arm 0 (down)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ..arrays import Floats, divide, sum_from_end
+from ..data.features import Term
+from ..data.records import CENSORED, COMPETING, EVENT, Patterns
+from ..data.support import ARM_AXIS, TREATMENT_AXIS, kaplan_meier
+from ..diagnostics import DesignDiagnostics
+from ..nuisance.models import NamedModels, Probability
+from ..nuisance.predictions import Predictions
+from ..nuisance.specification import Specifier
+from ..quantities import ALWAYS_TAKERS, NEVER_TAKERS, Quantity, declare
+from ..score.contrast import RegressionPoint
+from ..score.plan import HeldOut
+from .weighting import InstrumentWeight, WeightingDesign
+
+_POINTS_OF_A_CURVE = 60
+
+
+@dataclass(frozen=True)
+class BinaryInstrument(WeightingDesign):
+    compliance_table: Floats  # the cohort's weight, as arms x treatments
+    has_arms = True
+    allows_strata = True
+    propensity_model: ClassVar[str] = "instrument"
+
+    @property
+    def share_in_arm_1(self) -> float:
+        return float(self.compliance_table[1].sum() / self.compliance_table.sum())
+
+    @property
+    def allocation_odds(self) -> float:
+        return self.share_in_arm_1 / (1 - self.share_in_arm_1)
+
+    def only_treatment(self, arm: float) -> float | None:
+        """Return the treatment that everybody in an arm takes, or None if it varies."""
+        by_treatment = self.compliance_table[int(arm)]
+        return None if by_treatment.all() else float(by_treatment.argmax())
+
+    def as_treated(self) -> "BinaryInstrument":
+        return AsTreated.of(self.compliance_table)
+
+    def instrument_models(self, specify: Specifier) -> NamedModels:
+        if specify.settings.instrument_probability is None:
+            specification = specify.regression("instrument", information=specify.instrument_information)
+            yield self.propensity_model, Probability(*specification, "instrument")
+
+    def treatment_models(self, specify: Specifier) -> NamedModels:
+        varying = [arm for arm in (0.0, 1.0) if self.only_treatment(arm) is None]
+        if len(varying) == 2:
+            yield "treatment", Probability(*specify.regression("treatment", ("instrument",)), "treatment")
+        elif varying:
+            yield "treatment", Probability(*specify.regression("treatment"), "treatment", only_arm=varying[0])
+
+    @property
+    def hazard_terms(self) -> tuple[Term, ...]:
+        """There is one term fewer than there are cells with somebody in them."""
+        terms: tuple[Term, ...] = ("treatment", "instrument", "interaction")
+        return terms[: np.count_nonzero(self.compliance_table) - 1]
+
+    def quantities(self, competing: bool) -> list[Quantity]:
+        """The curves of always-takers or never-takers are left out if the cohort has none."""
+        absent = [
+            kind for kind, arm in ((ALWAYS_TAKERS, 0), (NEVER_TAKERS, 1)) if self.only_treatment(arm) == arm
+        ]
+        return [
+            each for each in declare(competing, True, self.share_in_arm_1) if each.denominator not in absent
+        ]
+
+    def arm_of(self, patterns: Patterns) -> Floats:
+        return patterns.instrument
+
+    def propensity(self, held_out: HeldOut) -> Floats:
+        """Return each pattern's propensity score delta = P(Z = 1 | X), whether it is known or fitted."""
+        settings, patterns = held_out.plan.settings, held_out.data.patterns
+        if self.propensity_model in held_out.predictions:
+            return held_out.predictions.probability(self.propensity_model)
+        if settings.probability_column is None:
+            return np.full(len(patterns), settings.instrument_probability)
+        return patterns.covariates[settings.probability_column]
+
+    def instrument_weights(self, held_out: HeldOut) -> tuple[InstrumentWeight, InstrumentWeight]:
+        """Return Z / delta and (1 - Z) / (1 - delta). A known propensity is never bounded."""
+        arm, delta, share = (
+            self.arm_of(held_out.data.patterns),
+            self.propensity(held_out),
+            self.share_in_arm_1,
+        )
+
+        def inverse(in_arm: Floats, probability: Floats, average: float) -> InstrumentWeight:
+            floor = held_out.plan.floor(average) if self.propensity_model in held_out.predictions else 0.0
+            return InstrumentWeight(
+                in_arm / np.maximum(probability, floor), (in_arm == 1) & (probability < floor)
+            )
+
+        return inverse(arm, delta, share), inverse(1 - arm, 1 - delta, 1 - share)
+
+    def regression_points(self, instrument: Floats, up: Floats, down: Floats) -> list[RegressionPoint]:
+        """In the half m(1) + rho (D - m(Z)), rho is 0 unless Z is 1. So m(1) has the coefficient 1 - rho."""
+        return [RegressionPoint(1.0, up=1 - up, down=0), RegressionPoint(0.0, up=0, down=1 - down)]
+
+    def treatment_probability(self, predictions: Predictions, instrument: Floats | float) -> Floats:
+        if (treatment := self.only_treatment(float(instrument))) is not None:
+            return np.full(len(predictions.patterns), treatment)
+        return predictions.probability("treatment", instrument)
+
+    def problems(self, specify: Specifier) -> Iterator[str]:
+        """A known propensity is refused if the arms contradict it, as they do if it is the other arm's."""
+        records, settings = specify.uniform_subsample, specify.settings
+        if not settings.instrument_probability:
+            return
+        column = settings.probability_column
+        stated = (
+            np.full(len(records), settings.instrument_probability)
+            if column is None
+            else records.covariates[column]
+        )
+        # Each half is tested on its own, since a column that is the wrong way round may have the right mean.
+        for half in filter(np.any, (stated <= 0.5, stated > 0.5)):
+            weight, probability = records.weight[half] / records.weight.max(), stated[half]
+            given, seen = np.average([probability, records.instrument[half]], axis=1, weights=weight)
+            variance = weight**2 @ (probability * (1 - probability)) / specify.instrument_information
+            if abs(seen - given) > 5 * np.sqrt(variance) / weight.sum() + 0.01:
+                whom = "the cohort" if column is None else "part of the cohort"
+                yield (
+                    f"`instrument_probability` is {given:.3g} for {whom}, but {seen:.1%} of it is assigned "
+                    "to treatment. Correct it, or leave it out."
+                )
+                return
+
+    def diagnostics(self, specify: Specifier) -> DesignDiagnostics:
+        """Return each arm's unadjusted curve: Kaplan-Meier survival, or Aalen-Johansen incidence."""
+        grid = specify.timeline.grid[: specify.last_interval + 1]
+        if not grid[-1]:
+            return {}
+        exits = specify.counts.weighted.sum(axis=TREATMENT_AXIS)
+        events, censorings = exits[:, EVENT] + exits[:, COMPETING], exits[:, CENSORED]
+        curves = survival = kaplan_meier(events, censorings).survival
+        if specify.settings.competing:
+            entering = np.column_stack([np.ones(2), survival[:, :-1]])
+            curves = np.cumsum(entering * divide(exits[:, EVENT], sum_from_end(events + censorings)), axis=1)
+        times = np.linspace(0, grid[-1], _POINTS_OF_A_CURVE + 1)
+        by_arm = curves[:, np.searchsorted(grid, times, side="right") - 1]
+        return {"arms": {"time": times.tolist(), "by_arm": by_arm.tolist()}}
+
+
+class AsTreated(BinaryInstrument):
+    """Compares the treated with the untreated, as if the treatment were a perfect instrument."""
+
+    propensity_model = "as_treated_instrument"
+
+    @classmethod
+    def of(cls, compliance_table: Floats) -> "AsTreated":
+        return cls(np.diag(compliance_table.sum(axis=ARM_AXIS)))
+
+    def instrument_models(self, specify: Specifier) -> NamedModels:
+        yield self.propensity_model, Probability(*specify.regression("treatment"), "treatment")
+
+    def quantities(self, competing: bool) -> list[Quantity]:
+        return list(declare(competing, False, None))
+
+    def arm_of(self, patterns: Patterns) -> Floats:
+        return patterns.treatment

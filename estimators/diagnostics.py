@@ -1,0 +1,111 @@
+"""The records that make up the statistical part of `Result.diagnostics`. The manual describes each key.
+
+They hold only the types of JSON. A number is None where it is not finite, or where `min_cell` withholds it.
+"""
+
+from typing import NotRequired, TypedDict
+
+Number = float | None
+Numbers = list[Number]
+
+
+class InstrumentStrength(TypedDict):
+    complier_share: Number
+    se: Number
+    f_statistic: Number
+
+
+class ByArm(TypedDict):
+    time: list[float]
+    by_arm: list[Numbers]  # The control arm comes first.
+
+
+class AtRisk(ByArm):
+    at_start: Numbers
+
+
+class Weights(TypedDict):
+    relative_floor: Number
+    instrument_bounded: int | None
+    censoring_bounded: int | None
+    effective_subjects: Number
+    unseen_share: list[float]
+    followed_histogram: list[float]
+
+
+class NuisanceFit(TypedDict):
+    learner: str
+    blocks: int
+    left_out_of_trees: list[str]
+    observed: Number
+    expected: Number
+    gain_per_1000: Number
+    trees: int
+    training_rows: int | None
+    training_share: float
+
+
+class Limits(TypedDict):
+    estimate: Numbers
+    lower: Numbers
+    upper: Numbers
+
+
+class DirectEffectSensitivity(Limits):
+    estimator: str
+    time: float
+    direct_effect: list[float]
+
+
+class DropoutInOneArm(Limits):
+    tipping_point: Number
+
+
+class DropoutSensitivity(TypedDict):
+    estimator: str
+    time: float
+    hazard_factor: list[float]
+    arms: dict[str, DropoutInOneArm]
+
+
+class OneArmStrata(TypedDict):
+    strata: int
+    subjects: int | None
+
+
+class ShiftRange(TypedDict):
+    size: float
+    lowest: Number
+    highest: Number
+
+
+class DesignDiagnostics(TypedDict):
+    """What only some designs report. In a result, the keys that its design does not report are None."""
+
+    arms: NotRequired[ByArm | None]
+    one_arm_strata: NotRequired[OneArmStrata | None]
+    shift: NotRequired[ShiftRange | None]
+
+
+NOT_REPORTED: DesignDiagnostics = {"arms": None, "one_arm_strata": None, "shift": None}
+
+
+class BootstrapSummary(TypedDict):
+    replicates: int
+    failed: int
+    reasons: dict[str, int]
+
+
+class StatisticalDiagnostics(TypedDict):
+    lead_time: Number
+    instrument_strength: dict[str, InstrumentStrength]  # by group
+    at_risk: AtRisk
+    probability_edges: list[float]
+    overlap: dict[str, list[list[float]]]  # by model, a histogram of the propensity in each arm
+    weights: dict[str, Weights]  # by estimator
+    nuisances: dict[str, NuisanceFit]
+    sensitivity: DirectEffectSensitivity | None
+    dropout: DropoutSensitivity | None
+    subgroups: dict[str, list[str]]
+    grid_intervals: int
+    folds: int

@@ -1,0 +1,189 @@
+"""From the sums of an analysis to its table, its diagnostics and its warnings."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import divide, mean, total
+from ..data.support import is_supported
+from ..diagnostics import (
+    DirectEffectSensitivity,
+    DropoutSensitivity,
+    InstrumentStrength,
+    NuisanceFit,
+    StatisticalDiagnostics,
+    Weights,
+)
+from ..notes import AnalysisWarning
+from ..plan import Plan
+from ..settings import ESTIMATORS, Estimator
+from ..sums.model_checks import PROBABILITY_EDGES, ModelChecks
+from ..sums.score_sums import ScoreSums
+from .effects import ByRepeat, Key, point_estimates, solve_all
+from .intervals import Estimate
+from .misfit import Rescored, influential, left_out_of_trees, many_levels, misfit
+from .review import FitReview
+from .rows import Tabulator
+from .sensitivity import direct_effects, informative_dropout
+from .small_samples import NO_ERROR, small_sample_corrected
+from .table import Tabulated, tabulate
+from .warnings import warnings_from_results
+
+
+class ModelSize(NamedTuple):
+    """The most subjects that any fit of a model saw, and the most trees that any kept."""
+
+    training_rows: int
+    trees: int
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    tabulated: Tabulated
+    diagnostics: StatisticalDiagnostics
+    warnings: list[AnalysisWarning]
+
+
+def conclude(
+    by_repeat: ByRepeat,
+    rescored: Rescored | None,
+    review: FitReview,
+    sizes: Mapping[str, ModelSize],
+    plan: Plan,
+) -> Conclusion:
+    """Draw every conclusion that needs no bootstrap."""
+    settings = plan.settings
+    scores: ScoreSums = mean([total(folds) for folds in by_repeat])
+    estimates = small_sample_corrected(solve_all(by_repeat, plan), scores.checks, plan)
+    diagnostics = _diagnostics(estimates, scores, review, sizes, plan)
+    rows = [
+        keyed_rows
+        for estimator in settings.all_estimators
+        for keyed_rows in Tabulator(
+            estimator, estimates, scores, review, diagnostics["dropout"], plan
+        ).all_rows()
+    ]
+    by_key, headline = dict(rows), Key(settings.main_estimator.name, settings.headline.difference)
+    warnings = [
+        *(misfit(by_repeat[0], rescored, by_key[headline], plan) if rescored else ()),
+        *warnings_from_results(diagnostics, by_key, plan),
+        *influential(estimates[headline], by_key[headline], plan),
+        *many_levels(plan),
+    ]
+    return Conclusion(tabulate(rows, point_estimates(estimates, settings)), diagnostics, warnings)
+
+
+def _diagnostics(
+    estimates: Mapping[Key, Estimate],
+    scores: ScoreSums,
+    review: FitReview,
+    sizes: Mapping[str, ModelSize],
+    plan: Plan,
+) -> StatisticalDiagnostics:
+    settings, follow_up, checks, time = plan.settings, plan.follow_up, scores.checks, review.headline_time
+    return {
+        "lead_time": None if time is None else float(plan.times[time]),
+        "instrument_strength": _instrument_strength(estimates, plan),
+        "at_risk": {
+            "time": plan.times.tolist(),
+            "by_arm": follow_up.at_risk.tolist(),
+            "at_start": follow_up.arm_sizes.tolist(),
+        },
+        "probability_edges": PROBABILITY_EDGES.tolist(),
+        "overlap": {name: counts.tolist() for name, counts in checks.propensity_histograms.items()},
+        "weights": {
+            each.name: _weights(each, checks, review, plan)
+            for each in settings.all_estimators
+            if each.uses_weighting
+        },
+        "nuisances": {name: _nuisance_fit(name, checks, sizes[name], plan) for name in plan.models.nuisances},
+        "sensitivity": _direct_effects(estimates, review, plan),
+        "dropout": _dropout(estimates, scores, review, plan),
+        "subgroups": {
+            settings.variables[index].name: settings.variables[index].labels
+            for index in settings.subgroup_variables
+        },
+        "grid_intervals": len(plan.scoring.time.grid),
+        "folds": settings.folds_used,
+    }
+
+
+def _effect_at_headline_time(
+    estimator: Estimator, estimates: Mapping[Key, Estimate], review: FitReview, plan: Plan
+) -> tuple[Estimate, int] | None:
+    """Return the headline effect and the index of the headline time, if it has a number there."""
+    effect, time = estimates[Key(estimator.name, plan.settings.headline.difference)], review.headline_time
+    if time is None or not is_supported(review.notes(plan, estimator, "all"))[time]:
+        return None
+    return (effect, time) if np.isfinite(effect.value[time]) else None
+
+
+def _direct_effects(
+    estimates: Mapping[Key, Estimate], review: FitReview, plan: Plan
+) -> DirectEffectSensitivity | None:
+    main = plan.settings.main_estimator
+    found = _effect_at_headline_time(main, estimates, review, plan)
+    if found and main.uses_instrument and main.has_influence_function:
+        return direct_effects(main, estimates, found[1], plan)
+    return None
+
+
+def _dropout(
+    estimates: Mapping[Key, Estimate], scores: ScoreSums, review: FitReview, plan: Plan
+) -> DropoutSensitivity | None:
+    for key, moments in scores.moments.items():
+        if key.purpose == "dropout":
+            found = _effect_at_headline_time(ESTIMATORS[key.estimator], estimates, review, plan)
+            return informative_dropout(key.estimator, moments, *found, plan) if found else None
+    return None
+
+
+def _instrument_strength(estimates: Mapping[Key, Estimate], plan: Plan) -> dict[str, InstrumentStrength]:
+    """Return the first-stage F statistic in each group, which is the squared z of the share of compliers."""
+    settings, small_cells = plan.settings, plan.follow_up.small_cells
+    # If only `ipw` is at hand, its standard error is too large, since it ignores that weights were fitted.
+    candidates = (settings.main_estimator, *settings.all_estimators)
+    estimator = next((each for each in candidates if each.uses_instrument and each.uses_weighting), None)
+    strength: dict[str, InstrumentStrength] = {}
+    for group in settings.groups:
+        if estimator is None or (small_cells and small_cells[group].group):
+            continue
+        share = estimates[Key(estimator.name, "complier_share", group)]
+        value, se = float(share.value[0]), float(share.se[0])
+        # With full compliance the standard error is rounding error, and the statistic is infinite.
+        without_error = math.inf if value else 0.0
+        f_statistic = without_error if se <= NO_ERROR else (value / se) ** 2
+        strength[group] = {"complier_share": value, "se": se, "f_statistic": f_statistic}
+    return strength
+
+
+def _weights(estimator: Estimator, checks: ModelChecks, review: FitReview, plan: Plan) -> Weights:
+    sums, bounded = checks.weights[estimator.name, "all"], checks.bounded[estimator.name]
+    has_estimate = is_supported(plan.follow_up.notes(estimator, "all"))
+    return {
+        "relative_floor": None if plan.settings.min_probability else float(plan.scoring.floor(1.0)),
+        "instrument_bounded": round(bounded.instrument),
+        "censoring_bounded": round(bounded.censoring),
+        "effective_subjects": float(divide(sums.total**2, sums.squares)),
+        "unseen_share": np.where(has_estimate, review.unfollowed_share[estimator.name], 0.0).tolist(),
+        "followed_histogram": bounded.followed_histogram.tolist(),
+    }
+
+
+def _nuisance_fit(name: str, checks: ModelChecks, size: ModelSize, plan: Plan) -> NuisanceFit:
+    nuisance, fit = plan.models.nuisances[name], checks.fits[name]
+    learner = nuisance.learner.choice
+    return {
+        "learner": learner if isinstance(learner, str) else type(learner).__name__,
+        "blocks": nuisance.blocks,
+        "left_out_of_trees": left_out_of_trees(nuisance, plan),
+        "observed": float(fit.observed),
+        "expected": float(fit.expected),
+        "gain_per_1000": float(1000 * divide(fit.log_likelihood_gain, fit.weight)),
+        "trees": size.trees,
+        "training_rows": size.training_rows,
+        "training_share": size.training_rows / plan.settings.grouping.subjects,
+    }

@@ -1,0 +1,164 @@
+"""Cross-fitting: each model is fitted to the subjects outside a fold, and then scores those inside it.
+
+The functions here each do one piece of that work, so that the pieces can run as parallel tasks.
+"""
+
+import math
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import total
+from ..data.sample import FoldSplit
+from .learners import Pilot, StartingPoint
+from .linear import select_covariates
+from .models import Fit, Nuisance, TrainingData
+from .plan import ModelPlan
+from .tuning import PilotTest
+
+# One fold's fits: for each nuisance model, its fit in each step.
+FoldFits = Mapping[str, Sequence[Fit]]
+# Fewer held-out subjects would calibrate a fit worse than its training subjects do.
+_FEWEST_FOR_CALIBRATION = 50
+# Pilot trees are grown in as many folds as it takes to hold out so many subjects.
+_HELD_OUT_FOR_PILOTS = 25_000
+
+
+class Step(NamedTuple):
+    nuisance: str
+    number: int
+
+
+class FitKey(NamedTuple):
+    """Names one fit of an analysis."""
+
+    repeat: int
+    fold: int
+    nuisance: str
+    step: int
+
+
+@dataclass(frozen=True)
+class CrossFit:
+    """The fits that score the whole cohort once, in one repeat of the analysis or of a replicate."""
+
+    repeat: int
+    folds: Sequence[FoldFits]
+    replicate: int | None = None
+
+
+def training_data_key(nuisance: Nuisance, step: int) -> Hashable:
+    """Return a key that is equal for steps that can share their `TrainingData`."""
+    return nuisance.subsamplings[step], nuisance.features, nuisance.instrument_offsets
+
+
+def split_fold(
+    data: TrainingData, plan: ModelPlan, repeat: int, fold: int, replicate: int | None = None
+) -> FoldSplit:
+    """Hold out one fold. With a single fold there is no splitting, and the models are fitted to everyone."""
+    training, settings = data.subjects, plan.settings
+    copies = 1.0 if replicate is None else training.subjects.bootstrap_counts(replicate, settings)
+    return training.split(repeat, fold if settings.folds_used > 1 else None, copies)
+
+
+def screen_covariates(plan: ModelPlan, name: str, data: TrainingData, split: FoldSplit) -> set[int]:
+    """Return the covariates that forward selection picks for one of the screening models."""
+    loss = plan.screening[name].loss(data.subjects.patterns, split.training)
+    return select_covariates(data.matrix, loss) if loss.is_informative() else set()
+
+
+def _starting_point(
+    plan: ModelPlan, data: TrainingData, screened: Collection[set[int]], initial_fit: Fit | None
+) -> StartingPoint:
+    settings = plan.settings
+    asked_for = (settings.by_variable, settings.probability_column, *settings.modifier_variables)
+    selected = {index for index in asked_for if index is not None}.union(*screened)
+    initial = initial_fit.model.linear_predictor(data.matrix) if initial_fit else None
+    return StartingPoint(selected, initial)
+
+
+def pilot_folds(plan: ModelPlan) -> range:
+    """Return the folds of the first repeat whose pilots decide the number of trees in every fold."""
+    settings = plan.settings
+    subjects = min(settings.grouping.subjects, settings.training_rows)
+    return range(min(math.ceil(settings.folds_used * _HELD_OUT_FOR_PILOTS / subjects), settings.folds_used))
+
+
+def run_pilot(
+    plan: ModelPlan,
+    key: FitKey,
+    data: TrainingData,
+    split: FoldSplit,
+    screened: Collection[set[int]],
+    initial_fit: Fit | None,
+) -> Pilot | None:
+    """Test pilot trees in one fold. `screened` holds what each screening model selected in that fold."""
+    start = _starting_point(plan, data, screened, initial_fit)
+    return plan.nuisances[key.nuisance].pilot(data, split.training, split.held_out, key.step, start)
+
+
+def _trees_to_grow(nuisance: Nuisance, step: int, pilots: Sequence[Pilot | None], plan: ModelPlan) -> int:
+    test: PilotTest | None = total(pilot.test for pilot in pilots if pilot)
+    if test is None or not test.is_significant:
+        return 0
+    if nuisance.undersmooths(step):
+        return test.best_for_estimation(len(pilots) / plan.settings.folds_used)
+    return test.best_for_prediction if test.gains.max() > 0 else 0
+
+
+def fit_fold(
+    plan: ModelPlan,
+    key: FitKey,
+    data: TrainingData,
+    split: FoldSplit,
+    screened: Collection[set[int]],
+    initial_fit: Fit | None,
+    pilots: Sequence[Pilot | None],
+    inherited_pilots: Sequence[Pilot | None],
+) -> Fit:
+    """Make one fit. It grows as many trees as its own `pilots`, or those of the step before, call for."""
+    nuisance = plan.nuisances[key.nuisance]
+    own_pilot = pilots[key.fold] if key.repeat == 0 and key.fold < len(pilots) else None
+    start = replace(
+        _starting_point(plan, data, screened, initial_fit),
+        regression=own_pilot.regression if own_pilot else None,
+        trees=max(_trees_to_grow(nuisance, key.step, each, plan) for each in (pilots, inherited_pilots)),
+    )
+    return _fit_step(nuisance, key.step, data, split, start)
+
+
+def _fit_step(
+    nuisance: Nuisance, step: int, data: TrainingData, split: FoldSplit, start: StartingPoint
+) -> Fit:
+    fit = nuisance.fit(data, split.training, step, start)
+    if fit.model.boosted.trees and np.count_nonzero(split.held_out.weight) >= _FEWEST_FOR_CALIBRATION:
+        fit = nuisance.calibrate(fit, data, split.held_out)
+    return replace(fit, training_rows=split.training_subjects)
+
+
+def refit_fold(
+    replicate: int,
+    training_data: Mapping[Step, TrainingData],
+    plan: ModelPlan,
+    repeat: int,
+    fold: int,
+    original: FoldFits,
+) -> FoldFits:
+    """Refit every model of one fold to a bootstrap resample.
+
+    Tuning would take copies of a subject for evidence, so each model keeps its `original` tuning.
+    """
+    fits: dict[str, list[Fit]] = {name: [] for name in plan.nuisances}
+    splits: dict[Hashable, FoldSplit] = {}
+    for name, nuisance in plan.nuisances.items():
+        for step, subsampling in enumerate(nuisance.subsamplings):
+            data = training_data[Step(name, step)]
+            if subsampling not in splits:
+                splits[subsampling] = split_fold(data, plan, repeat, fold, replicate)
+            initial_fit = fits[name][0] if nuisance.builds_on_initial_fit(step) else None
+            initial = initial_fit.model.linear_predictor(data.matrix) if initial_fit else None
+            start = StartingPoint(initial=initial, original=original[name][step].model)
+            fits[name].append(_fit_step(nuisance, step, data, splits[subsampling], start))
+    return fits

@@ -1,0 +1,173 @@
+"""Specifies a nuisance model: its features, its learner, its blocks of time and the subjects it sees."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.columns import Column, columns_of
+from ..data.counts import CohortCounts
+from ..data.features import MOST_LEVELS_AS_COLUMNS, MOST_LEVELS_IN_TREES, Factor, Features, Term
+from ..data.folds import GridAndFolds
+from ..data.grid import Timeline, ends_around_ties, equal_event_ends
+from ..data.records import CENSORED, COMPETING, EVENT, Records
+from ..data.sample import Sample
+from ..options.method import Role
+from ..settings import LIFE_TABLE, Settings
+from .hazards import CaseCohort, Cause, Hazard, LifeTableHazard
+from .learners import Learner
+from .models import Subsampling
+
+# With more patterns than this, the default learner fits a hazard on a case-cohort sample.
+_FEW_PATTERNS = 10_000
+# The shares of `training_rows` that the cases may fill. An error in the censoring model matters less.
+_SHARE_FOR_CASES = {EVENT: 1 / 3, COMPETING: 1 / 3, CENSORED: 1 / 24}
+_CONTROLS_FOR_A_CASE, _FEWEST_CONTROLS = 2, 4_000
+_SUBJECTS_IN_A_LARGE_STRATUM = 200
+
+
+class Specification(NamedTuple):
+    """The first three fields of every `Nuisance`."""
+
+    features: Features
+    learner: Learner
+    subsamplings: tuple[Subsampling, ...]
+
+
+@dataclass(frozen=True)
+class Specifier:
+    """Holds what is known before any fit. A design asks it for the models that the design needs."""
+
+    sample: Sample
+    uniform_subsample: Records
+    counts: CohortCounts
+    timeline: Timeline
+    layout: GridAndFolds
+    last_interval: int  # the last one that is scored
+    settings: Settings
+
+    @cached_property
+    def instrument_information(self) -> float:
+        """The independent observations of the instrument in one subject: under 1 if clusters are assigned."""
+        if not self.settings.clustered:
+            return 1.0
+        records = self.uniform_subsample
+        units, first, unit = np.unique(records.unit, return_index=True, return_inverse=True)
+        is_constant_in_clusters = (records.instrument == records.instrument[first][unit]).all()
+        return len(units) / len(records) if is_constant_in_clusters else 1.0
+
+    def regression(self, role: Role, terms: tuple[Term, ...] = (), information: float = 1.0) -> Specification:
+        """Specify a model with one step. `information` is the number of observations in one subject."""
+        settings, rate = self.settings, self.sample.rates.censored
+        if settings.saturated:
+            learner = Learner("parametric")
+        else:
+            learner = Learner(*settings.learner_of(role), settings.seed)
+        subsampling = Subsampling(rate, rate * information)
+        return Specification(self._features(role, terms, learner), learner, (subsampling,))
+
+    def hazard(self, cause: Cause, terms: tuple[Term, ...], by_arm: bool) -> Hazard:
+        """Specify a hazard. `by_arm` says whether a life table in its place would have the instrument."""
+        role: Role = "censoring" if cause.status == CENSORED else "outcome"
+        features, learner, subsamplings = self.regression(role, terms)
+        grid = self.timeline.grid
+        if self.settings.saturated:
+            features = Features((), (), ("treatment", "instrument") if by_arm else ("treatment",))
+            one_span, exits = (range(self.last_interval + 1),), self.counts.weighted
+            return LifeTableHazard(
+                features, Learner(LIFE_TABLE), subsamplings, cause, grid, one_span, cohort_exits=exits
+            )
+        blocks, are_alike = self._blocks(cause, learner)
+        initial = [range(blocks[-1].stop)] if learner.is_boosted and are_alike and len(blocks) > 1 else []
+        spans = (*initial, *blocks)
+        subsamplings = tuple(self._subsampling(learner, cause, span, blocks[-1].stop) for span in spans)
+        return Hazard(features, learner, subsamplings, cause, grid, spans, first_block=len(initial))
+
+    def _blocks(self, cause: Cause, learner: Learner) -> tuple[list[range], bool]:
+        """Return the blocks' intervals, and whether the blocks are alike enough to share an initial fit."""
+        timeline, exits, are_alike = self.timeline, self.counts.weighted_exits, True
+        if self.settings.time_blocks == "each":
+            ends = np.union1d(timeline.intervals, [self.last_interval])
+        else:
+            count = self.settings.time_blocks or (1 if learner.is_parametric else None)
+            ends = equal_event_ends(timeline.grid, timeline.internal, exits[cause.status], count)
+            if cause.status == CENSORED and count is None:
+                before, at = ends_around_ties(timeline.grid, timeline.internal, exits[CENSORED] / exits.sum())
+                ends = np.unique([*ends, *before, *at])
+                are_alike = all(at >= self.last_interval)
+        # The censoring hazard enters the score only through G[k - 1].
+        last_needed = self.last_interval - 1 if cause.status == CENSORED else self.last_interval
+        stops = ends[: np.searchsorted(ends, last_needed) + 1] + 1
+        return [range(start, stop) for start, stop in pairwise([0, *stops.tolist()])], are_alike
+
+    def _subsampling(self, learner: Learner, cause: Cause, span: range, last_stop: int) -> Subsampling:
+        rate = self.sample.rates.censored
+        case_rate = rate if cause.status == CENSORED else self.sample.rates.events
+        samples_further = learner.is_boosted and len(self.sample.data.patterns) > _FEW_PATTERNS
+        if not samples_further:
+            if rate == case_rate:
+                return Subsampling(rate, rate)
+            span = range(len(self.timeline.grid))
+        cases_by_interval, at_risk = cause.life_table(self.counts.exits)
+        cases, entering = max(cases_by_interval[span].sum(), 1), max(at_risk[span.start], 1)
+        if samples_further:
+            most_cases = max(_SHARE_FOR_CASES[cause.status] * self.settings.training_rows, _FEWEST_CONTROLS)
+            case_rate = min(case_rate, most_cases / max(cases_by_interval[:last_stop].sum(), 1))
+            controls = max(_CONTROLS_FOR_A_CASE * cases * case_rate, _FEWEST_CONTROLS)
+            rate = min(rate, controls / max(entering - cases, 1))
+        # The variance of the likelihood score for each case: the cases' own, and what sampling controls adds.
+        variance = 1 / case_rate + cases / entering * max(1 / rate - 1 / case_rate, 0)
+        return CaseCohort(rate, 1 / variance, case_rate, cause, span)
+
+    def _features(self, role: Role, terms: tuple[Term, ...], learner: Learner) -> Features:
+        settings, adjusted = self.settings, self.settings.adjusts_for[role]
+        # The other learners are fitted to the covariates as they were given.
+        every_column = self._robust_columns if learner.is_boosted else self._plain_columns
+        wanted = (*adjusted, settings.probability_column)
+        columns = tuple(column for column in every_column if column.covariate in wanted)
+        factors = [
+            Factor(index, len(variable.levels))
+            for index, variable in enumerate(settings.variables)
+            if len(variable.levels) > MOST_LEVELS_AS_COLUMNS
+            and index in adjusted
+            and index not in settings.stratum_variables
+        ]
+        factors += self._stratum_factor(role, has_covariates=bool(columns or factors))
+        if settings.binary_instrument:
+            return Features(columns, tuple(factors), terms)
+        instrument = self.uniform_subsample.instrument
+        return Features(columns, tuple(factors), terms, float(instrument.mean()), float(instrument.std()))
+
+    def _stratum_factor(self, role: Role, has_covariates: bool) -> list[Factor]:
+        """Return the stratum as a factor, if the cohort has strata and this model should see them.
+
+        Comparing within a stratum removes its effect exactly, and an effect fitted to a few subjects would
+        disturb that. But drop-out must be modelled by stratum, and so must what interacts with a stratum.
+        """
+        if self.layout.sampled_strata is None:
+            return []
+        count, subjects = len(self.layout.sampled_strata), len(self.sample.data.subjects)
+        are_large = count < min(MOST_LEVELS_IN_TREES, subjects / _SUBJECTS_IN_A_LARGE_STRATUM)
+        if role == "censoring" or (has_covariates and are_large):
+            return [Factor(len(self.uniform_subsample.covariates), count + 1)]
+        return []
+
+    @cached_property
+    def _plain_columns(self) -> list[Column]:
+        return self._columns(robust=False)
+
+    @cached_property
+    def _robust_columns(self) -> list[Column]:
+        return self._columns(robust=True)
+
+    def _columns(self, robust: bool) -> list[Column]:
+        # A column of known propensities may follow the covariates, and is a number.
+        levels = [*(len(variable.levels) for variable in self.settings.variables), 0]
+        return [
+            column
+            for index, values in enumerate(self.uniform_subsample.covariates)
+            if levels[index] <= MOST_LEVELS_AS_COLUMNS
+            for column in columns_of(index, values, levels[index], robust)
+        ]

@@ -1,0 +1,101 @@
+"""The plan of an analysis: everything that is decided from the whole cohort before any model is fitted."""
+
+from dataclasses import dataclass
+
+from .arrays import Floats
+from .data.counts import CohortCounts
+from .data.folds import GridAndFolds
+from .data.follow_up import FollowUp, ScoredTimes, describe_follow_up
+from .data.grid import Timeline
+from .data.modifiers import Modifier
+from .data.records import EVENT
+from .data.sample import Sample, SampledRecords
+from .designs.base import Design
+from .designs.choice import choose_design
+from .diagnostics import NOT_REPORTED, DesignDiagnostics
+from .nuisance.linear import FEW_COLUMNS
+from .nuisance.models import Nuisance
+from .nuisance.plan import ModelPlan
+from .nuisance.specification import Specifier
+from .quantities import Quantity
+from .score.plan import ScoringPlan
+from .score.scorer import Components
+from .settings import ESTIMATORS, Estimator, Settings
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Fitting needs only `models`, a subject's score only `scoring`, and inference adds `follow_up`."""
+
+    settings: Settings
+    design: Design
+    models: ModelPlan
+    scoring: ScoringPlan
+    follow_up: FollowUp
+    diagnostics: DesignDiagnostics
+
+    @property
+    def times(self) -> Floats:
+        return self.scoring.time.times
+
+    def quantities(self, estimator: Estimator) -> list[Quantity]:
+        return self.design.for_estimator(estimator).quantities(self.settings.competing)
+
+    def components(self, estimator: Estimator) -> Components:
+        return Components.of(self.quantities(estimator))
+
+
+@dataclass(frozen=True)
+class Extremes:
+    """The extreme values in the whole cohort."""
+
+    last_time: float
+    last_event: float
+    instrument: tuple[float, float]
+
+
+def make_plan(
+    sampled: SampledRecords,
+    sample: Sample,
+    counts: CohortCounts,
+    timeline: Timeline,
+    layout: GridAndFolds,
+    extremes: Extremes,
+    settings: Settings,
+) -> tuple[Plan, list[str]]:
+    """Return the plan, and a message for each reason why the design cannot analyse this cohort."""
+    design, uniform = choose_design(settings, counts, extremes.instrument), sampled.uniform_subsample
+    follow_up = describe_follow_up(counts, timeline, extremes.last_event, settings)
+    specify = Specifier(sample, uniform, counts, timeline, layout, follow_up.last_interval, settings)
+    models, exits = _plan_models(design, specify), counts.weighted_exits
+    numeric_modifiers = [
+        index for index in settings.modifier_variables if not settings.variables[index].levels
+    ]
+    scoring = ScoringPlan(
+        settings=settings,
+        nuisances=models.nuisances,
+        time=ScoredTimes.of(counts, timeline, follow_up.last_interval),
+        share_observed=float(exits[EVENT].sum() / exits.sum()),
+        modifiers=[Modifier.of(index, uniform.covariates[index]) for index in numeric_modifiers],
+    )
+    plan = Plan(settings, design, models, scoring, follow_up, NOT_REPORTED | design.diagnostics(specify))
+    return plan, list(design.problems(specify))
+
+
+def _plan_models(design: Design, specify: Specifier) -> ModelPlan:
+    settings, main = specify.settings, specify.settings.main_estimator
+    nuisances: dict[str, Nuisance] = {}
+    for estimator in settings.all_estimators:
+        nuisances.update(design.for_estimator(estimator).nuisances(estimator, specify))
+    selects_covariates = any(
+        each.learner.is_boosted and len(each.features.columns) > FEW_COLUMNS for each in nuisances.values()
+    )
+    return ModelPlan(
+        settings=settings,
+        layout=specify.layout,
+        nuisances=nuisances,
+        screening=dict(design.nuisances(ESTIMATORS["if-hazard"], specify)) if selects_covariates else {},
+        sufficient=list(dict(design.for_estimator(main).sufficient_models(main, specify))),
+        is_sampled=specify.sample.rates.censored < 1,
+        instrument_information=specify.instrument_information,
+    )

@@ -1,0 +1,137 @@
+"""What each pass over the cohort computes from one batch of subjects, and how its totals are used.
+
+One pass can serve several cross-fits, such as the repeats of an analysis or some bootstrap replicates.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ..arrays import total
+from ..data.subjects import SubjectData
+from ..nuisance.cross_fitting import CrossFit
+from ..nuisance.levels import level_sums, with_refitted_levels
+from ..plan import Plan
+from ..score.plan import HeldOut
+from .score_sums import ScoreSums, first_pass, sum_scores
+
+
+class FoldData(NamedTuple):
+    """Some of the cohort's subjects, divided among the folds of one repeat and sorted by pattern."""
+
+    repeat: int
+    by_fold: dict[int, SubjectData]
+
+
+class SumKey(NamedTuple):
+    cross_fit: int  # an index into the cross-fits of the pass
+    fold: int | None  # None if the folds are added together
+
+
+Sums = dict[SumKey, Any]
+
+
+def _scored_by(
+    batch: Iterable[FoldData], cross_fits: Sequence[CrossFit], plan: Plan
+) -> Iterator[tuple[int, dict[int, SubjectData]]]:
+    """Yield the index of each cross-fit, with the subjects that it scores in each fold."""
+    for repeat, by_fold in batch:
+        for index, cross_fit in enumerate(cross_fits):
+            if cross_fit.repeat == repeat and cross_fit.replicate is None:
+                yield index, by_fold
+            elif cross_fit.repeat == repeat and cross_fit.replicate is not None:
+                yield index, _resampled(by_fold, cross_fit.replicate, plan)
+
+
+def _resampled(by_fold: dict[int, SubjectData], replicate: int, plan: Plan) -> dict[int, SubjectData]:
+    resampled = {}
+    for fold, data in by_fold.items():
+        copies = data.subjects.bootstrap_counts(replicate, plan.settings)
+        if (is_drawn := copies > 0).any():
+            resampled[fold] = data.where(is_drawn, copies[is_drawn])
+    return resampled
+
+
+def _add(sums: Sums, key: SumKey, value: Any) -> None:
+    sums[key] = total([sums.get(key), value])
+
+
+def sum_levels(batch: Iterable[FoldData], cross_fits: Sequence[CrossFit], plan: Plan) -> Sums:
+    """Return the `LevelSums` of each fold, for refitting the sites' effects on the instrument."""
+    sums: Sums = {}
+    for index, by_fold in _scored_by(batch, cross_fits, plan):
+        for fold, data in by_fold.items():
+            _add(sums, SumKey(index, fold), level_sums(data, cross_fits[index].folds[fold], plan.models))
+    return sums
+
+
+def refit_levels(cross_fits: Sequence[CrossFit], sums: Sums, plan: Plan) -> list[CrossFit]:
+    """Refit the sites' effects in each fold, from the total of `sum_levels` in the other folds."""
+    refitted = []
+    for index, cross_fit in enumerate(cross_fits):
+        folds = []
+        for fold, fits in enumerate(cross_fit.folds):
+            others = (
+                sums.get(SumKey(index, other)) for other in range(len(cross_fit.folds)) if other != fold
+            )
+            folds.append(with_refitted_levels(fits, total(others), plan.models))
+        refitted.append(replace(cross_fit, folds=folds))
+    return refitted
+
+
+def _first_pass_key(index: int, fold: int, plan: Plan) -> SumKey:
+    return SumKey(index, None if plan.design.first_pass_spans_folds else fold)
+
+
+def _first_pass(index: int, cross_fit: CrossFit, by_fold: dict[int, SubjectData], plan: Plan) -> Sums:
+    sums: Sums = {}
+    for fold, data in by_fold.items():
+        held_out = HeldOut(data, cross_fit.folds[fold], plan.scoring)
+        _add(sums, _first_pass_key(index, fold, plan), first_pass(held_out, plan))
+    return sums
+
+
+def sum_first_pass(batch: Iterable[FoldData], cross_fits: Sequence[CrossFit], plan: Plan) -> Sums:
+    """Return what the design must know about all the subjects before it can score any of them."""
+    sums: Sums = {}
+    for index, by_fold in _scored_by(batch, cross_fits, plan):
+        for key, value in _first_pass(index, cross_fits[index], by_fold, plan).items():
+            _add(sums, key, value)
+    return sums
+
+
+def sum_second_pass(
+    batch: Iterable[FoldData],
+    cross_fits: Sequence[CrossFit],
+    plan: Plan,
+    first: Sums | None,
+    headline_time: int | None,
+    has_whole_clusters: bool,
+) -> Sums:
+    """Return the `ScoreSums`. With no `first` pass, each part of the batch makes its own."""
+    sums: Sums = {}
+    for index, by_fold in _scored_by(batch, cross_fits, plan):
+        cross_fit, totals_only = cross_fits[index], cross_fits[index].replicate is not None
+        first_sums = _first_pass(index, cross_fit, by_fold, plan) if first is None else first
+        # A cluster's scores are added up over all the folds that it has subjects in, before they are squared.
+        together = [list(by_fold)] if plan.models.layout.splits_clusters else [[fold] for fold in by_fold]
+        for folds in filter(None, together):
+            of_folds = []
+            for fold in folds:
+                held_out = HeldOut(by_fold[fold], cross_fit.folds[fold], plan.scoring)
+                of_first_pass = first_sums[_first_pass_key(index, fold, plan)]
+                of_folds.append(sum_scores(held_out, plan, of_first_pass, headline_time, totals_only))
+            scores: ScoreSums = total(of_folds)
+            key = SumKey(index, None if plan.settings.pooling == "pooled" else folds[0])
+            _add(sums, key, scores.with_clusters_closed(plan.settings) if has_whole_clusters else scores)
+    return sums
+
+
+def by_cross_fit(sums: Sums, cross_fits: Sequence[CrossFit], plan: Plan) -> list[list[ScoreSums]]:
+    """Return for each cross-fit the sums of each fold, or their one total if the folds are pooled."""
+    folds = (None, *range(plan.settings.folds_used))
+    # A resample of a few clusters can leave a fold empty.
+    keys = [
+        [SumKey(index, fold) for fold in folds if (index, fold) in sums] for index in range(len(cross_fits))
+    ]
+    return [[sums[key].with_clusters_closed(plan.settings) for key in of_one] for of_one in keys]

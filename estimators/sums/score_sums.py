@@ -1,0 +1,97 @@
+"""Scores some held-out subjects of one fold by every estimator, and keeps only the sums."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..plan import Plan
+from ..score.plan import HeldOut
+from ..score.scorer import Scorer
+from ..settings import Settings
+from .complier_profile import CovariateMeans, covariate_means
+from .consumers import MomentsKey, Scoring, consumers_of
+from .model_checks import ModelChecker, ModelChecks
+from .moments import Moments
+
+# By estimator, what its design adds up in the first pass.
+FirstPass = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class ScoreSums:
+    """All that is kept of some subjects' scores. `total` adds it to that of other subjects."""
+
+    moments: dict[MomentsKey, Moments]
+    covariate_means: dict[tuple[str, str], CovariateMeans]  # by estimator and quantity
+    checks: ModelChecks
+
+    def of_group(self, estimator: str, group: str = "all") -> Moments:
+        return self.moments[MomentsKey(estimator, "group", group)]
+
+    def with_clusters_closed(self, settings: Settings) -> "ScoreSums":
+        """Square the clusters' totals. Call this once no cluster has subjects who have not been added."""
+        return ScoreSums(
+            {key: each.with_clusters_closed() for key, each in self.moments.items()},
+            {
+                key: each.with_clusters_closed(settings.variables)
+                for key, each in self.covariate_means.items()
+            },
+            self.checks,
+        )
+
+
+def first_pass(held_out: HeldOut, plan: Plan) -> FirstPass:
+    """Return what the design must know about all the subjects before it can score any of them."""
+    return {
+        each.name: plan.design.for_estimator(each).first_pass(held_out, each, plan.components(each))
+        for each in plan.settings.all_estimators
+    }
+
+
+def sum_scores(
+    held_out: HeldOut,
+    plan: Plan,
+    first: FirstPass,
+    headline_time: int | None = None,
+    totals_only: bool = False,
+) -> ScoreSums:
+    """Score subjects who are sorted by pattern, given the total of the `first` pass.
+
+    `headline_time` is the index of the time for the sensitivity analysis. A bootstrap replicate wants
+    `totals_only`, and then the sums of squares and the checks are left empty.
+    """
+    checker = ModelChecker(held_out)
+    sums = ScoreSums({}, {}, checker.checks)
+    if not totals_only:
+        checker.check_probabilities()
+    for estimator in plan.settings.all_estimators:
+        design = plan.design.for_estimator(estimator)
+        contrast = design.contrast(held_out, estimator, first[estimator.name])
+        scorer = Scorer(held_out, estimator, contrast, plan.components(estimator))
+        scoring = Scoring.of(scorer, design, first[estimator.name])
+        consumers = consumers_of(scoring, design, headline_time, totals_only)
+        for chunk in scorer.chunks():
+            scores = scoring.adjustments["all"].scores(chunk)
+            for consumer in consumers:
+                consumer.add(chunk, scores)
+        sums.moments.update({consumer.key: consumer.sums.moments for consumer in consumers})
+        sums.covariate_means.update(_describe_compliers(scoring))
+        if not totals_only:
+            checker.check_estimator(scoring)
+    return sums
+
+
+def _describe_compliers(scoring: Scoring) -> dict[tuple[str, str], CovariateMeans]:
+    held_out, estimator = scoring.scorer.held_out, scoring.scorer.estimator
+    variables = held_out.plan.settings.variables
+    if not (variables and estimator.uses_instrument):
+        return {}
+    # These are multiplied but not centred, which would mix other subjects' compliance into each one's own.
+    shares = {
+        "complier_mean": scoring.time_invariant.compliance,
+        "cohort_mean": scoring.time_invariant.cohort_size,
+    }
+    members, multiplier = scoring.members["all"], scoring.adjustments["all"].multiplier
+    return {
+        (estimator.name, quantity): covariate_means(held_out.data, variables, members, share * multiplier)
+        for quantity, share in shares.items()
+    }
