@@ -35,7 +35,7 @@ def estimate(
         A `Result`, with `table`, `diagnostics`, `summary()`, `plot()` and `save(folder)`.
 
     Raises:
-        InputError: The data or the options cannot be analysed. The message lists every problem.
+        InputError: The data or the options cannot be analysed. The message lists the problems found.
 
     Args:
         data: One row for each subject: a pandas or Dask frame, or a file, folder, glob or URL.

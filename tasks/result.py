@@ -36,7 +36,8 @@ class Result:
 
     Attributes:
         table: One row for each estimator, quantity, group and time. The headline rows have the
-            quantity `survival_difference` and the group `all`.
+            quantity `survival_difference`, or with competing events `incidence_difference`, and the
+            group `all`.
         diagnostics: The cohort's description, the checks of the fit and the warnings.
         run: The options, the input's hash, the packages' versions and the timings.
 

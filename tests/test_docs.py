@@ -14,6 +14,7 @@ from support.reports import flat, result_of
 
 from ivsurv.cli import main
 from ivsurv.cli.commands import COMMANDS
+from ivsurv.estimators.notes import WITHHELD, Note
 
 DOCS = ROOT / "docs"
 
@@ -106,6 +107,22 @@ def test_reference_of_options_is_current():
     for model in {model for command in COMMANDS for model in command.groups.values()}:
         for name, field in model.model_fields.items():
             assert field.description, f"`{name}` has no description"
+
+
+def test_every_note_code_is_in_the_manual_and_starred_if_it_withholds_the_numbers():
+    listed = re.findall(r"^\| (\d+\*?) \|", (DOCS / "results.md").read_text("utf-8"), re.MULTILINE)
+    assert listed == [f"{note.value}{'*' if note & WITHHELD else ''}" for note in Note]
+
+
+def test_the_code_that_the_manual_points_to_exists():
+    pointers = re.findall(r"`([\w/]+\.py)`: `(\w+)", (DOCS / "formulas.md").read_text("utf-8"))
+    assert len(pointers) > 20
+    missing = [
+        name
+        for path, name in pointers
+        if not re.search(rf"\b{name}\b", (ROOT / "estimators" / path).read_text())
+    ]
+    assert missing == []
 
 
 def test_every_key_column_and_quantity_is_in_the_manual():

@@ -93,10 +93,11 @@ def _boost_each_half(residuals: Residuals, is_odd: Flags, features: Features, se
     tree_matrix = TreeMatrix.of(residuals.values, features.tree_levels)
 
     def fitted_to(rows: Flags) -> tuple[Boosting, PilotTest]:
-        gradient, variance = residuals.gradient * rows, residuals.variance * rows
+        gradient, variance = np.where(rows, [residuals.gradient, residuals.variance], 0.0)
+        held_out = np.where(rows, 0.0, [residuals.gradient, residuals.variance])
         # The loss is taken as quadratic about the final model.
         boosting = Boosting(tree_matrix, lambda added: (gradient + variance * added, variance), {}, seed)
-        return boosting, grow_pilot_trees(boosting, residuals.gradient * ~rows, residuals.variance * ~rows)
+        return boosting, grow_pilot_trees(boosting, *held_out)
 
     halves = [fitted_to(is_odd), fitted_to(~is_odd)]
     both: PilotTest = total(test for _, test in halves)

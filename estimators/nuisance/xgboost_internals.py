@@ -83,8 +83,8 @@ def _category_splits(trees: list[dict[str, Any]], roots: Ints, levels: Ints) -> 
     goes_right = np.zeros(1 + levels.sum(), bool)
     for root, tree in zip(roots, trees, strict=True):
         node = root + np.repeat(np.array(tree["categories_nodes"], int), tree["categories_sizes"])
-        places = first_level[node] + np.array(tree["categories"], int)
-        goes_right[places[levels[node] > 0]] = True
+        indices = first_level[node] + np.array(tree["categories"], int)
+        goes_right[indices[levels[node] > 0]] = True
     return first_level, goes_right
 
 
@@ -102,8 +102,8 @@ def _predict(
                 for row in range(len(sums)):
                     node = nodes[row]
                     value, first_level = block[links[node, 0], row], links[node, 3]
-                    place = np.uint32(first_level + np.int32(value if first_level else np.float32(0)))
-                    right = (value >= thresholds[node]) | goes_right[place]
+                    index = np.uint32(first_level + np.int32(value if first_level else np.float32(0)))
+                    right = (value >= thresholds[node]) | goes_right[index]
                     nodes[row] = links[node, np.uint32(1 + right)]
             for row in range(len(sums)):
                 sums[row] += thresholds[nodes[row]]

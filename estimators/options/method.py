@@ -139,7 +139,7 @@ class MethodOptions(OptionGroup):
     primary_time: float | None = Field(
         None,
         ge=0,
-        description="The time that was named in advance. It joins `times`, and leads every summary.",
+        description="The time that was named in advance. It joins `times`, and every summary quotes it.",
     )
     modifiers: Names = Field(
         (), description="Baseline columns along which the effect may vary: the effect along each, and a test."

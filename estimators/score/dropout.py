@@ -1,7 +1,7 @@
 """How the pseudo-outcome would change if censoring were informative, for the tipping-point analysis.
 
-Those censored at c < t are given delta times the hazard of similar subjects from then on. That adds
-(S[t] / S[c])^delta - S[t] / S[c] to their D(t).
+Those censored at c < t are given gamma times the hazard of similar subjects from then on. That adds
+(S[t] / S[c])^gamma - S[t] / S[c] to their D(t).
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from .curves import INCIDENCE, SURVIVAL
 from .pseudo_outcomes import PseudoOutcomes
 from .scorer import Chunk, Scorer
 
-# The values of delta. Each is twice the last, so that each power is the square of the last.
+# The values of gamma. Each is twice the last, so that each power is the square of the last.
 HAZARD_FACTORS = 2.0 ** np.arange(-4, 5)
 
 

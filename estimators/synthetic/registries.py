@@ -68,7 +68,7 @@ class _WithSites(_Registry):
 
     @property
     def options(self) -> dict[str, Any]:
-        return {"covariates": super().options["covariates"] + ["site"] * bool(self.sites)}
+        return {"covariates": super().options["covariates"] + (["site"] if self.sites else [])}
 
     def sickness(self, people: People) -> Floats | float:
         """Of each subject's site: evenly spaced quantiles of a normal distribution."""

@@ -127,7 +127,7 @@ def _over_looks(reading: Reading) -> Iterator[str]:
 
 
 def _relative(reading: Reading) -> Iterator[str]:
-    ratio, needed = reading.at_lead("risk_ratio"), reading.at_lead("number_needed")
+    ratio, needed = reading.at_headline_time("risk_ratio"), reading.at_headline_time("number_needed")
     if ratio is None or needed is None or reading.is_weak() or reading.is_uninformative:
         return
     if text.is_known(ratio["estimate"]):
@@ -147,13 +147,13 @@ def _choice_of_time(reading: Reading, time: float) -> Iterator[str]:
     if "lead_time" not in reading.diagnostics:
         yield from _last_time(reading, time)
         return
-    lead = reading.diagnostics["lead_time"]
-    if primary is not None and time == lead:
+    headline_time = reading.diagnostics["lead_time"]
+    if primary is not None and time == headline_time:
         yield "The time quoted is the `primary_time`."
-    elif primary is not None and lead is not None:
+    elif primary is not None and headline_time is not None:
         yield (
-            f"The `primary_time`, {reading.when(lead)}, has no estimate "
-            f"({reading.effect.at[lead, 'caution']}), so another time is quoted."
+            f"The `primary_time`, {reading.when(headline_time)}, has no estimate "
+            f"({reading.effect.at[headline_time, 'caution']}), so another time is quoted."
         )
     elif len(reading.effect) > 1:
         yield "The time quoted was chosen from follow-up alone; `primary_time` names the protocol's."

@@ -82,9 +82,8 @@ def _assumptions(reading: Reading) -> Iterator[str]:
         if reading.main.censoring == "ignorable"
         else "whether the event is seen is independent of its time"
     )
-    like = text.listed(
-        [*["covariates"] * bool(given), *["instrument"] * reading.main.uses_instrument, "treatment"]
-    )
+    is_conditioned_on = {"covariates": given, "instrument": reading.main.uses_instrument, "treatment": True}
+    like = text.listed([name for name, applies in is_conditioned_on.items() if applies])
     yield f"We assumed that {causal}; and that {censoring} among subjects with the same {like}."
 
 
@@ -153,7 +152,7 @@ def _inference(reading: Reading) -> Iterator[str]:
 def _further(reading: Reading) -> Iterator[str]:
     described = {
         "risk_ratio": "the risk ratio"
-        + " with robust limits (Fieller 1954)" * reading.main.has_influence_function,
+        + (" with robust limits (Fieller 1954)" if reading.main.has_influence_function else ""),
         "average_hazard_ratio": "the ratio of average hazards (Uno and Horiguchi 2023)",
         "population_lower": "bounds on the effect in everyone (Imbens and Manski 2004)",
         "instrument_validity": "a test of the instrument's validity (Kitagawa 2015)",

@@ -108,10 +108,10 @@ class Reading:
 
     def effects_in(self, groups: list[str]) -> pd.DataFrame:
         """The effect at the quoted time, by group."""
-        rows = [self.at_lead(self.quantity, group) for group in groups]
+        rows = [self.at_headline_time(self.quantity, group) for group in groups]
         return pd.DataFrame(rows, groups, self.effect.columns)
 
-    def at_lead(self, quantity: str, group: str = "all") -> "pd.Series[Any] | None":
+    def at_headline_time(self, quantity: str, group: str = "all") -> "pd.Series[Any] | None":
         """The row at the quoted time, if the result has one."""
         rows = self.rows(quantity, group)
         return rows.loc[self.time] if self.time in rows.index else None

@@ -8,7 +8,7 @@ from .reading import Reading
 
 
 def subgroups(reading: Reading) -> str:
-    if (test := reading.at_lead("subgroup_heterogeneity")) is None:
+    if (test := reading.at_headline_time("subgroup_heterogeneity")) is None:
         return ""
     when = reading.when(test.name)
     if not text.is_known(test["p_value"]):
@@ -23,7 +23,7 @@ def subgroups(reading: Reading) -> str:
 
 
 def modifiers(reading: Reading) -> str:
-    tests = {name: reading.at_lead("modifier_heterogeneity", name) for name in reading.modifiers}
+    tests = {name: reading.at_headline_time("modifier_heterogeneity", name) for name in reading.modifiers}
     found = [
         f"{text.p_is(test['p_value']) if text.is_known(test['p_value']) else 'no answer'} for {name}"
         for name, test in tests.items()
@@ -32,11 +32,11 @@ def modifiers(reading: Reading) -> str:
     if not found:
         return ""
     sentence = f"The test that the effect {reading.moment} is the same throughout gives {text.listed(found)}."
-    return sentence + " The instrument is weak, so it can mislead." * reading.is_weak()
+    return f"{sentence} The instrument is weak, so it can mislead." if reading.is_weak() else sentence
 
 
 def everyone(reading: Reading) -> str:
-    least, most = reading.at_lead("population_lower"), reading.at_lead("population_upper")
+    least, most = reading.at_headline_time("population_lower"), reading.at_headline_time("population_upper")
     if least is None or most is None or reading.wrong_way or reading.is_uninformative:
         return ""
     lowest, highest = sorted((least["estimate"], most["estimate"]))

@@ -99,7 +99,7 @@ def coding_of(ledger: Iterable[Entry]) -> str:
 def _fill(template: str, entry: Entry) -> str:
     """An entry still reads well without its levels and counts."""
     levels, rows, among = list(entry["levels"].items()), entry["rows"], entry["among"]
-    more = ["..."] * (len(levels) > _MOST_LEVELS_SHOWN)
+    more = ["..."] if len(levels) > _MOST_LEVELS_SHOWN else []
     names = [name for name, _ in levels[:_MOST_LEVELS_SHOWN]] + more
     counted = [f"{name} ({count:,})" for name, count in levels[:_MOST_LEVELS_SHOWN]] + more
     meaning, otherwise = _ROLES.get(entry["detail"] or "", ("", ""))

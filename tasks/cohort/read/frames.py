@@ -23,7 +23,7 @@ def open_frame(data: Any) -> tuple[Any, Layout]:
         if not hasattr(data, "__arrow_c_stream__"):
             raise InputError(
                 f"The data must be a pandas, Dask or Arrow frame or a path, not {type(data).__name__}."
-                + " Collect it first." * hasattr(data, "collect")
+                + (" Collect it first." if hasattr(data, "collect") else "")
             )
         try:
             table = pa.RecordBatchReader.from_stream(data).read_all()

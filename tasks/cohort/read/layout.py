@@ -241,7 +241,7 @@ def skipped_entries(names: Sequence[str], empty: Iterable[str] = ()) -> list[Ent
         entry(
             "skipped",
             detail=", ".join(group[:_MOST_FILES_NAMED])
-            + f" and {len(group) - _MOST_FILES_NAMED:,} more" * (len(group) > _MOST_FILES_NAMED),
+            + (f" and {len(group) - _MOST_FILES_NAMED:,} more" if len(group) > _MOST_FILES_NAMED else ""),
             warning=group is tables,
         )
         for group in (tables, others)

@@ -82,7 +82,7 @@ def inspect(file: File, request: Request) -> Layout:
         labels={name: label for name, label in metadata.column_names_to_labels.items() if label},
         value_labels=value_labels,
         entries=(
-            entry("format", detail=_NAMES[data_set.kind] + ", in cp1252" * guessed),
+            entry("format", detail=_NAMES[data_set.kind] + (", in cp1252" if guessed else "")),
             *code_page_entries(
                 {name: labelled[name] for name in labelled if guessed and request.found_in([name])}
             ),

@@ -62,7 +62,7 @@ def _roles(source: Source, found: Survey) -> Iterator[Entry]:
         labels, rest = source.layout.value_labels.get(name, {}), dict(column.counts or {})
         for meaning, keys in (
             (role, rules.keys(option) or YES),
-            ("competing event", rules.keys("competing_value") * (role == "event")),
+            ("competing event", rules.keys("competing_value") if role == "event" else ()),
         ):
             stored = [found.as_stored(name, key) for key in keys]
             levels = {_shown(key, column.spellings, labels): rest.pop(key) for key in stored if key in rest}
@@ -97,7 +97,8 @@ def _spellings(found: Survey, codings: Sequence[Coding]) -> Iterator[Entry]:
     for name, written in found.profile.written.items():
         is_label = name in categories or name in groups or name in by_name
         if written is None:
-            yield from [entry("uncompared", name)] * is_label
+            if is_label:
+                yield entry("uncompared", name)
             continue
         changes = respelling(
             written, conventions.decimal, name in conventions.verbatim, name in groups - public
@@ -105,7 +106,7 @@ def _spellings(found: Survey, codings: Sequence[Coding]) -> Iterator[Entry]:
         if changes.trimmed:
             yield entry("trimmed", name, rows=changes.trimmed)
         if changes.merged and (is_label or name in public):
-            levels = dict(islice(changes.merged.items(), _MOST_LEVELS * (name in public)))
+            levels = dict(islice(changes.merged.items(), _MOST_LEVELS)) if name in public else {}
             yield entry("merged", name, levels=levels, rows=sum(changes.merged.values()), warning=is_label)
         if changes.missing:
             # Among numbers, NA can only mean missing. Among words, it may be North America.

@@ -77,7 +77,7 @@ class Rules:
     @cached_property
     def measures(self) -> set[str]:
         """The columns that must hold numbers or dates."""
-        return self.columns_of(*_MEASURES, *["instrument"] * self.continuous)
+        return self.columns_of(*_MEASURES, "instrument") if self.continuous else self.columns_of(*_MEASURES)
 
 
 def option_of(role: str) -> str:

@@ -156,7 +156,7 @@ def _draw_at_risk(ax: Axes, reading: Reading) -> None:
     write("Number at risk", 0, 0, margin, fontweight="bold")
     for line, (arm, first) in enumerate(zip(counts, at_start, strict=True), 1):
         write(arm, 0, line, margin)
-        write(text.number(first), 0, line, 5 * (first > 99_999), ha="center")
+        write(text.number(first), 0, line, 5 if first > 99_999 else 0, ha="center")
         for time in ticks[1:]:
             write(text.number(counts.at[time, arm]), time, line, ha="center")
 

@@ -80,7 +80,7 @@ def _nested(
         yield Row(str(level["level"]), values, "indented")
     count = reading.cohort.get("levels", {}).get(name, len(levels))
     if (more := count - min(len(levels), _MOST_LEVELS)) > 0:
-        yield Row(f"and {more:,} more level{'s' * (more > 1)}", style="indented")
+        yield Row(f"and {more:,} more level{'s' if more > 1 else ''}", style="indented")
 
 
 def _baseline_cells(row: Characteristic) -> list[str]:

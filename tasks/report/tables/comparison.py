@@ -20,7 +20,7 @@ def reviewers_table(reading: Reading) -> Table | None:
         "per_protocol_difference": "Those who did as their arm said. They are not alike in the two arms.",
         reading.quantity: "Those whose treatment the instrument decides, with it against without.",
     }
-    found = {name: row for name in whom if (row := reading.at_lead(name)) is not None}
+    found = {name: row for name in whom if (row := reading.at_headline_time(name)) is not None}
     if len(found) < len(whom):
         return None
     rows = [

@@ -13,7 +13,7 @@ _MOST_VALUES = 5
 def subgroup_table(reading: Reading, time: float, *, with_contrasts: bool) -> Table:
     rows, (first, *others) = reading.effects_in(reading.subgroups), reading.subgroups
     more = {"Robust set": robust_sets(reading, rows) if any(map(reading.is_weak, reading.subgroups)) else []}
-    contrasts = [reading.at_lead("subgroup_difference", f"{group} vs {first}") for group in others]
+    contrasts = [reading.at_headline_time("subgroup_difference", f"{group} vs {first}") for group in others]
     # `min_cell` may have taken the level that the others were compared with.
     if with_contrasts and (found := [each for each in contrasts if each is not None]):
         more["Less the first subgroup"] = ["", *map(reading.points_with_interval, found)]
@@ -40,7 +40,9 @@ def heterogeneity_table(reading: Reading, times: Sequence[float]) -> Table | Non
 def modifier_table(reading: Reading) -> Table:
     rows = []
     for name, effects in reading.modifiers.items():
-        test, slope = (reading.at_lead(f"modifier_{each}", name) for each in ("heterogeneity", "slope"))
+        test, slope = (
+            reading.at_headline_time(f"modifier_{each}", name) for each in ("heterogeneity", "slope")
+        )
         assert test is not None
         rows.append(Row(name, ["", text.p_value(test["p_value"])]))
         step = 1 if slope is None else max((len(effects) - 1) // (_MOST_VALUES - 1), 1)

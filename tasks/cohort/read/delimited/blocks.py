@@ -157,7 +157,7 @@ class _Chunk:
                     row.number - skipped - 1,
                     f"has rows without the header's {self._width} cells (first: row {{row}}). Look there for "
                     "a note below the table, a row cut short, a stray quote, or a delimiter in a cell that "
-                    "is not quoted; or set `delimiter`." + _ALIGNED * (self._delimiter == " "),
+                    "is not quoted; or set `delimiter`." + (_ALIGNED if self._delimiter == " " else ""),
                 )
             return "skip"
 
