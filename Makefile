@@ -6,16 +6,19 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt
 OLDEST ?= build/oldest
 PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+FAST_TESTS := tests/estimators/score/test_twin.py tests/estimators/test_agreement.py tests/estimators/test_truth.py \
+	tests/estimators/nuisance/test_learners.py
 # pip would compile on one core. Some packages ship files that are not meant to compile.
 COMPILE := $(BIN)/python -m compileall -qq -j 0 -x /tests/ $(VENV)/lib api estimators flows tasks || true
 
-.PHONY: help install demo test test-oldest lint benchmark constraints
+.PHONY: help install demo test test-fast test-oldest lint benchmark constraints
 
 help:
 	@echo "make install      install the command as $(BIN)/ivsurv"
 	@echo "make demo         analyse a synthetic trial; ARGS=... passes flags"
 	@echo "make test         run the tests; ARGS=... passes arguments to pytest"
-	@echo "make test-oldest  the same, on the oldest versions that pyproject.toml allows"
+	@echo "make test-fast    run the tests of the statistics that need no cluster and no server"
+	@echo "make test-oldest  run all the tests on the oldest versions that pyproject.toml allows"
 	@echo "make lint         check style, types and the direction of imports"
 	@echo "make benchmark    run the benchmarks; ARGS=... passes flags"
 	@echo "make constraints  bring constraints.txt in line with pyproject.toml; ARGS=--upgrade renews it"
@@ -27,6 +30,9 @@ demo: $(VENV)/installed
 
 test: $(VENV)/installed-dev
 	$(BIN)/python $(PYTEST) $(ARGS)
+
+test-fast: $(VENV)/installed-dev
+	$(BIN)/python $(PYTEST) $(FAST_TESTS) $(ARGS)
 
 # Each dependency is pinned at its lower bound, so the install fails if the bounds cannot be had together.
 test-oldest: $(BIN)/uv

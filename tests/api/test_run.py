@@ -5,7 +5,6 @@ import signal
 import socket
 import sys
 
-import numpy as np
 import pytest
 from support.processes import (
     BIN,
@@ -151,14 +150,3 @@ def test_an_analysis_cut_short_in_the_fits_repeats_only_the_rest(tmp_path, cohor
 
     changed = cohort.assign(days=cohort["days"] + (cohort.index == 0))
     assert ivsurv.estimate(changed, **options, checkpoints=tmp_path).run["work"]["fits_resumed"] == 0
-
-
-def test_jtpa_agrees_with_doubleml(shared_data, tmp_path):
-    flags = "--time days --event delta --instrument treatment --treatment jtpa --times 90,180,270,350"
-    flags += " --covariates age,hsged,white,children,married,male"
-    command = (BIN / "ivsurv", "run", shared_data / "jtpa.csv", *flags.split())
-    with running(*command, log=tmp_path / "log", cwd=tmp_path) as run:
-        finish(run)
-    rows = ivsurv.load(tmp_path / "results").table.query("quantity == 'survival_difference'")
-    np.testing.assert_allclose(rows["estimate"], [-0.0456, -0.0842, -0.0962, -0.0980], atol=0.005, rtol=0)
-    np.testing.assert_allclose(rows["se"], [0.0181, 0.0190, 0.0189, 0.0183], rtol=0.1)

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from lifelines import AalenJohansenFitter, KaplanMeierFitter
 from lifelines.utils import restricted_mean_survival_time
-from support.closed_form import TIMES, analyse, draw, rows, warned
+from support.closed_form import TIMES, analyse, draw, errors_in_se, rows, warned
+from support.doubleml_effects import doubleml_effects
 
 import ivsurv
 from ivsurv.tasks.study.designs import analysis_options, simulate
@@ -77,14 +78,25 @@ def test_incidence_agrees_with_aalen_johansen():
         np.testing.assert_allclose(found["estimate"], expected.to_numpy(), atol=1e-6)
 
 
-def test_jtpa_agrees_with_doubleml(shared_data):
-    result = ivsurv.estimate(
-        shared_data / "jtpa.csv", **JTPA, covariates=JTPA_COVARIATES, times=[90, 180, 270, 350]
-    )
-    # DoubleML 0.11.4's DoubleMLIIVM, logistic, 5 folds x 5. Nobody is censored by these days.
-    np.testing.assert_allclose(rows(result)["estimate"], [-0.0456, -0.0842, -0.0962, -0.0980], atol=0.005)
-    np.testing.assert_allclose(rows(result)["se"], [0.0181, 0.0190, 0.0189, 0.0183], rtol=0.1)
+def assert_agrees_with_doubleml(result, theirs):
+    """The two have different folds and different models, and so agree only to a fraction of the error."""
+    assert errors_in_se(rows(result), theirs["estimate"]).max() < 0.25
+    np.testing.assert_allclose(rows(result)["se"], theirs["se"], rtol=0.05)
     assert not result.diagnostics["warnings"]
+
+
+def test_without_censoring_it_agrees_with_doubleml():
+    data = draw(10_000, censoring="none")
+    assert_agrees_with_doubleml(analyse(data), doubleml_effects(data, "time", "z", "a", ["x"], TIMES))
+
+
+def test_jtpa_agrees_with_doubleml(shared_data):
+    # Nobody is censored by these days.
+    data, times = pd.read_csv(shared_data / "jtpa.csv"), [90, 180, 270, 350]
+    result = ivsurv.estimate(data, **JTPA, covariates=JTPA_COVARIATES, times=times)
+    assert_agrees_with_doubleml(
+        result, doubleml_effects(data, "days", "treatment", "jtpa", JTPA_COVARIATES, times)
+    )
 
 
 def test_the_plco_sample_agrees_with_kaplan_meier(shared_data):
