@@ -68,7 +68,7 @@ def serve(analysis_file: str, cron: str, timezone: str) -> None:
     print(f"Serving the deployment '{recurring_analysis.name}/{name}' until stopped.", file=sys.stderr)
     try:
         with suppress(KeyboardInterrupt, TerminationSignal):
-            asyncio.run(runner.persist())
+            asyncio.run(runner.start())
     except httpx.HTTPError:
         if not runner.stopping:
             raise

@@ -81,12 +81,8 @@ class Scorer:
     def __init__(
         self, held_out: HeldOut, estimator: Estimator, contrast: Contrast, components: Components
     ) -> None:
-        self.held_out, self.estimator, self.contrast, self.components = (
-            held_out,
-            estimator,
-            contrast,
-            components,
-        )
+        self.held_out, self.estimator = held_out, estimator
+        self.contrast, self.components = contrast, components
         plan, predictions, patterns = held_out.plan, held_out.predictions, len(held_out.data.patterns)
         self.subjects = held_out.data.subjects
         self.axis = TimeAxis.of(plan.time, plan.settings.competing)

@@ -46,8 +46,8 @@ def assemble(
         "warnings": [],
         "warning_codes": [],
         "cohort": cohort.description,
-        **conclusion.diagnostics,  # type: ignore[typeddict-item]  # mypy asks for the optional keys too.
-        **planned.diagnostics,
+        **conclusion.diagnostics,
+        **planned.diagnostics,  # type: ignore[typeddict-item]  # mypy asks for the optional keys too.
         "bootstrap": bootstrap,
         "looks": looks,
     }

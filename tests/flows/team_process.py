@@ -34,7 +34,7 @@ from ivsurv.tasks.store.storage import Folder
 OPTIONS, SERVER_PID = json.loads(sys.argv[1]), int(sys.argv[2])
 COHORT = pd.read_csv("cohort.csv")
 ROW = COHORT["subject"][0]
-COLLECT = ClusterRunner.collect
+COMPUTE = ClusterRunner.compute
 
 
 class Panic(BaseException):
@@ -42,7 +42,7 @@ class Panic(BaseException):
 
 
 def instead_of_work(fault):
-    return patch.object(ClusterRunner, "collect", lambda runner, *_: fault(runner))
+    return patch.object(ClusterRunner, "compute", lambda runner, *_: fault(runner))
 
 
 def throw(error):
@@ -62,7 +62,7 @@ FAULTS = {
     "encoding": (nullcontext, {"data": "latin.csv", "encoding": "utf-8"}),
     "wrong columns": (nullcontext, {"time": "subject", "event": "name", "where": f"subject != '{ROW}'"}),
     "library": (lambda: instead_of_work(lambda _: COHORT["subject"].astype(float)), {}),
-    "worker": (lambda: instead_of_work(lambda runner: COLLECT(runner, [defer(float, ROW)])), {}),
+    "worker": (lambda: instead_of_work(lambda runner: COMPUTE(runner, [defer(float, ROW)])), {}),
     "write": (lambda: patch.object(ivsurv.Result, "save", side_effect=OSError(errno.ENOSPC, ROW)), {}),
     "panic": (lambda: instead_of_work(lambda _: throw(Panic(ROW))), {}),
     "exit": (lambda: instead_of_work(lambda _: sys.exit(ROW)), {}),

@@ -53,7 +53,7 @@ def recorded(client):
 def test_fits_spread_over_the_workers_without_waiting_to_be_stolen(client, cohort, options):
     recorded(client)
     ivsurv.estimate(cohort, **options, scheduler=client.scheduler.address)
-    assert len({task["worker"] for task in recorded(client) if task["key"].startswith("fit_fold-")}) == 3
+    assert len({task["worker"] for task in recorded(client) if str(task["key"]).startswith("fit_fold-")}) == 3
 
 
 def test_bootstrap_batches_finish_in_order_so_that_each_is_saved_as_it_ends(client, cohort, options):
@@ -63,7 +63,7 @@ def test_bootstrap_batches_finish_in_order_so_that_each_is_saved_as_it_ends(clie
         recorded(client)
         value = work()
         if name == "bootstrap":
-            finished.append(sum(task["key"].startswith("replicate-") for task in recorded(client)))
+            finished.append(sum(str(task["key"]).startswith("replicate-") for task in recorded(client)))
         return value
 
     execution = Execution(ClusterRunner(client), tracker=count_replicates)
