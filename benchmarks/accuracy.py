@@ -27,9 +27,9 @@ def against_doubleml(_: int) -> Iterator[Finding]:
         errors = []
         for seed in range(cohorts):
             generator = np.random.default_rng([subjects, seed])
-            world = RandomStructure(censored=False).for_one_cohort(generator)
-            cohort = world.draw(subjects, generator)
-            (true,) = world.truth(np.array([_TIME]))["survival_difference", "all"]
+            mechanism = RandomStructure(censored=False).for_one_cohort(generator)
+            cohort = mechanism.draw(subjects, generator)
+            (true,) = mechanism.truth(np.array([_TIME]))["survival_difference", "all"]
             ours = _effect(cohort, **options)["estimate"].item()
             errors.append([ours - true, doubleml_effect(cohort, options["covariates"], _TIME) - true])
         ours, theirs = np.sqrt(np.square(errors).mean(axis=0))

@@ -18,8 +18,8 @@ from scipy.special import expit
 from support import Finding, Registry, cohort_folder, peak_memory, seconds
 
 import ivsurv
+from ivsurv.estimators.synthetic.mechanism import People
 from ivsurv.estimators.synthetic.registries import Biobank
-from ivsurv.estimators.synthetic.world import People
 
 LARGE = Registry(30, 1_000)
 
@@ -77,8 +77,8 @@ def ten_million(rounds: int) -> Iterator[Finding]:
     yield Finding("its peak memory", result, "the client under 1 GB", peaks[0] < 1)
     for name, (spent, table) in runs.items():
         effect = table[table["quantity"] == "survival_difference"]
-        world = _AsStrataWeighIt(LARGE.numbers, LARGE.sites) if "strata" in name else LARGE.world
-        truth = world.truth(effect["time"].to_numpy())["survival_difference", "all"]
+        mechanism = _AsStrataWeighIt(LARGE.numbers, LARGE.sites) if "strata" in name else LARGE.mechanism
+        truth = mechanism.truth(effect["time"].to_numpy())["survival_difference", "all"]
         worst = ((effect["estimate"] - truth).abs() / effect["se"]).max()
         result = f"{spent:.0f} s; at most {worst:.1f} standard errors from the truth"
         yield Finding(f"10 million, {name}", result, "within 3", worst < 3)

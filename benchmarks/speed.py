@@ -68,7 +68,7 @@ def more_subjects(rounds: int) -> Iterator[Finding]:
     registry = Registry(10)
     for kind, draw, options, subjects, limit in (
         ("discrete", cohort, DISCRETE, SUBJECTS, 11),
-        (registry, registry.cohort, registry.options, registry.world.subjects, 10),
+        (registry, registry.cohort, registry.options, registry.mechanism.subjects, 10),
     ):
         analyses = (_analysis(draw(size), options) for size in (subjects, 10 * subjects))
         yield _growth(f"10x the subjects, {kind}", medians(rounds, *analyses), limit)

@@ -57,15 +57,15 @@ class Registry:
         return f"{self.numbers} continuous covariates" + (f" and {self.sites:,} sites" if self.sites else "")
 
     @property
-    def world(self) -> Biobank:
+    def mechanism(self) -> Biobank:
         return Biobank(self.numbers, self.sites)
 
     @property
     def options(self) -> dict[str, Any]:
-        return {**asdict(self.world.columns), "times": self.world.times, **self.world.options}
+        return {**asdict(self.mechanism.columns), "times": self.mechanism.times, **self.mechanism.options}
 
     def cohort(self, subjects: int = Biobank.subjects, seed: int = 0) -> pd.DataFrame:
-        return self.world.draw(subjects, np.random.default_rng(seed))
+        return self.mechanism.draw(subjects, np.random.default_rng(seed))
 
 
 @contextmanager

@@ -18,6 +18,7 @@ def _digest(folder: Path) -> int:
 
 
 def compiled(function: Function) -> Function:
+    """Compile a function with Numba, and cache the result on disk if that is possible."""
     # Numba notices a change to a function's own file, but not to those of the functions that it calls.
     function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
     settings: dict[str, Any] = {"nogil": True, "error_model": "numpy"}

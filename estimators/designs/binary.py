@@ -86,11 +86,9 @@ class BinaryInstrument(WeightingDesign):
 
     def instrument_weights(self, held_out: HeldOut) -> tuple[InstrumentWeight, InstrumentWeight]:
         """Return Z / delta and (1 - Z) / (1 - delta). A known propensity is never bounded."""
-        arm, delta, share = (
-            self.arm_of(held_out.data.patterns),
-            self.propensity(held_out),
-            self.share_in_arm_1,
-        )
+        arm = self.arm_of(held_out.data.patterns)
+        delta = self.propensity(held_out)
+        share = self.share_in_arm_1
 
         def inverse(in_arm: Floats, probability: Floats, average: float) -> InstrumentWeight:
             floor = held_out.plan.floor(average) if self.propensity_model in held_out.predictions else 0.0

@@ -126,12 +126,8 @@ def influential(estimate: Estimate, effect: Rows, plan: Plan) -> Iterator[Analys
         return
     squares = np.sort(np.square(estimate.bucket_influence()), axis=0)
     share = divide(squares[-_HANDFUL:].sum(axis=0), squares.sum(axis=0))
-    has_many = (
-        np.minimum(plan.follow_up.events, plan.follow_up.at_risk.sum(axis=0)).clip(
-            max=plan.settings.grouping.units
-        )
-        >= _MANY
-    )
+    events, at_risk = plan.follow_up.events, plan.follow_up.at_risk.sum(axis=0)
+    has_many = (events >= _MANY) & (at_risk >= _MANY) & (plan.settings.grouping.units >= _MANY)
     concerned = np.flatnonzero(np.isfinite(effect["se"]) & has_many & (share > 0.5))
     if not len(concerned):
         return

@@ -73,9 +73,8 @@ class _Search:
         goes_on = levels.is_fixed[1:] & levels.is_fixed[:-1] & np.isclose(levels.mean[1:], levels.mean[:-1])
         run, subjects = np.append(0, np.cumsum(~goes_on)), levels.size.sum()
         length = sum_by(run, levels.size, run[-1] + 1)[run]
-        unlikely = length * self._information * -np.log(self._share_of(levels.mean)) > 2 * math.log(
-            subjects / _BY_CHANCE
-        )
+        log_chance = length * self._information * np.log(self._share_of(levels.mean))
+        unlikely = -log_chance > 2 * math.log(subjects / _BY_CHANCE)
         return levels.is_fixed & unlikely & (length >= 0.005 * subjects)
 
     def of_number(self, variable: Variable, index: int, rows: int) -> AnalysisWarning | None:
@@ -181,18 +180,14 @@ def overlap_from_counts(sample: Records, counts: CohortCounts, plan: Plan) -> It
         if not variable.levels:
             yield from filter(None, [search.of_number(variable, index, _ROWS_SEARCHED)])
             continue
-        levels, fatal = _Levels.of(counts.levels[index]), False
+        levels = _Levels.of(counts.levels[index])
         if (found := search.fixed_levels(levels)).any():
-            warning = search.warning(
-                variable, [variable.levels[index] for index in np.flatnonzero(found)], levels.size[found]
-            )
-            fatal = warning.fatal
+            names = [variable.levels[level] for level in np.flatnonzero(found)]
+            warning = search.warning(variable, names, levels.size[found])
             yield warning
-        if (
-            not fatal
-            and len(variable.levels) > MOST_LEVELS_AS_COLUMNS
-            and settings.instrument_probability is None
-        ):
+            if warning.fatal:
+                continue
+        if len(variable.levels) > MOST_LEVELS_AS_COLUMNS and settings.instrument_probability is None:
             yield from _thin_levels(
                 variable, levels, float(sample.instrument.var()), counts.exits[EVENT].sum(), plan
             )

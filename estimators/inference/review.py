@@ -78,10 +78,8 @@ def _is_unfollowed(held_out: HeldOut, estimator: Estimator) -> Flags:
     plan, predictions = held_out.plan, held_out.predictions
     if estimator.censoring == "ignorable":
         censoring = predictions.hazards(estimator.model_name("censoring_hazard"), [predictions.observed_cell])
-        followed, average = (
-            uncensored_at(censoring, plan.time.intervals),
-            plan.time.uncensored[plan.time.intervals],
-        )
+        followed = uncensored_at(censoring, plan.time.intervals)
+        average = plan.time.uncensored[plan.time.intervals]
     elif estimator.uses_weighting and "observation" in predictions:
         followed, average = predictions.probability("observation")[:, None], np.array(plan.share_observed)
     else:

@@ -183,10 +183,8 @@ class Tabulator:
         notes = (rows["note_code"] & Note.NO_ANALYTIC_ERROR) | note_where(~is_known, Note.RISK_NEAR_ZERO)
         if "se" not in rows:
             return {"estimate": value, "note_code": notes}
-        se, factor = (
-            np.where(is_known, rows["se"], np.nan),
-            np.exp(np.minimum(critical * rows["se"] / value, 700)),
-        )
+        se = np.where(is_known, rows["se"], np.nan)
+        factor = np.exp(np.minimum(critical * rows["se"] / value, 700))
         return {
             "estimate": value,
             "se": se,
@@ -280,10 +278,8 @@ class Tabulator:
         settings = self.plan.settings
         name, bases = settings.variables[modifier.variable].name, modifier.basis(modifier.shown)
         moments, size = self.scores.moments[MomentsKey(self.estimator.name, "modifier", name)], bases.shape[1]
-        curve, line = (
-            EffectCurve.of(moments, size, functions=size),
-            EffectCurve.of(moments, size, functions=2),
-        )
+        curve = EffectCurve.of(moments, size, functions=size)
+        line = EffectCurve.of(moments, size, functions=2)
         for value, basis in zip(modifier.shown, bases, strict=True):
             rows = self._interval(*curve.at(basis), self._critical_value()) | {"modifier_value": value}
             yield self._key("modifier_effect", f"{name}={value:.12g}"), self._with_times(rows, "all")

@@ -23,10 +23,8 @@ def variance_of_one_event(checks: ModelChecks, estimator: Estimator, group: str,
     """Return what one event adds to the sum of N^2, for a typical subject of the smaller arm."""
     if not estimator.uses_weighting:
         return 0.0
-    weights, odds = (
-        checks.weights[estimator.name, group],
-        plan.design.for_estimator(estimator).allocation_odds,
-    )
+    weights = checks.weights[estimator.name, group]
+    odds = plan.design.for_estimator(estimator).allocation_odds
     return float(divide(weights.squares, weights.subjects)) * max(odds, 1 / odds)
 
 

@@ -80,9 +80,8 @@ def _approximation_at_null(
 def select_covariates(matrix: DesignMatrix, loss: Loss) -> set[int]:
     """Return the covariates of which forward selection picks at least one column."""
     features = matrix.features
-    chosen = _approximation_at_null(matrix, loss, 0.0, features.leading_columns).forward_selection()[
-        features.leading_columns :
-    ]
+    approximation = _approximation_at_null(matrix, loss, 0.0, features.leading_columns)
+    chosen = approximation.forward_selection()[features.leading_columns :]
     return {column.covariate for column, matters in zip(features.columns, chosen, strict=True) if matters}
 
 
@@ -99,10 +98,8 @@ def tuned_fit(
     """
     features, offset = matrix.features, 0.0 if initial is None else initial
     unselected = features.leading_columns if initial is None else 1
-    approximation, penalties = (
-        _approximation_at_null(matrix, loss, offset, unselected),
-        np.full(matrix.size, np.inf),
-    )
+    approximation = _approximation_at_null(matrix, loss, offset, unselected)
+    penalties = np.full(matrix.size, np.inf)
     penalties[:unselected] = _PENALTY_ON_TERMS
 
     def consider(columns: Flags, least_gain: float) -> None:

@@ -52,7 +52,8 @@ class Loss(ABC):
         return 0.0
 
     @abstractmethod
-    def at(self, eta: Floats) -> Derivatives: ...
+    def at(self, eta: Floats) -> Derivatives:
+        """Return the loss and its derivatives, given each row's linear predictor."""
 
     def for_trees(self, eta: Floats) -> tuple[Floats, Floats]:
         """Return the gradient for each row, and its variance."""
@@ -104,10 +105,8 @@ class PairedBernoulli(Bernoulli):
 
     def for_trees(self, eta: Floats) -> tuple[Floats, Floats]:
         derivatives = self.at(eta)
-        of_pairs, subjects = (
-            derivatives.gradient.reshape(2, -1).sum(axis=0),
-            self.trials.reshape(2, -1).max(axis=0),
-        )
+        of_pairs = derivatives.gradient.reshape(2, -1).sum(axis=0)
+        subjects = self.trials.reshape(2, -1).max(axis=0)
         return _over_dispersion(derivatives, divide(of_pairs**2, subjects).sum())
 
 

@@ -1,6 +1,6 @@
 """Reads the trees out of XGBoost's JSON, and evaluates them.
 
-XGBoost's own prediction loads a model and copies a matrix for each call, which took most of the scoring.
+XGBoost's own prediction loads a model and copies a matrix for each call, which would take most of the time.
 """
 
 import json
@@ -37,11 +37,11 @@ class Trees:
         return Trees(self.nodes[self.nodes[:, TREE] < count], self.goes_right)
 
     def gains_by_column(self, count: int) -> Floats:
-        """What the splits on each column gained in the training loss."""
+        """Return what the splits on each column gained in the training loss."""
         return sum_by(self.nodes[:, COLUMN].astype(int), self.nodes[:, GAIN], count)
 
     def predict(self, values: Floats) -> Floats:
-        """The sum over the trees for each row of `values`."""
+        """Return the sum over the trees for each row of `values`."""
         nodes = self.nodes
         roots = np.flatnonzero(np.diff(nodes[:, TREE], prepend=-1))
         links = np.ascontiguousarray(nodes[:, [COLUMN, LEFT, RIGHT, FIRST_LEVEL]], np.uint32)
@@ -51,7 +51,7 @@ class Trees:
 
 
 def trees_of(booster: xgboost.Booster, levels: Ints) -> Trees:
-    """`levels` has the number of levels of each column, which is 0 for a number."""
+    """Read a booster's trees. `levels` has the number of levels of each column, and 0 for a number."""
     trees = json.loads(booster.save_raw("json"))["learner"]["gradient_booster"]["model"]["trees"]
 
     def joined(name: str) -> np.ndarray:
@@ -78,7 +78,7 @@ def trees_of(booster: xgboost.Booster, levels: Ints) -> Trees:
 
 
 def _category_splits(trees: list[dict[str, Any]], roots: Ints, levels: Ints) -> tuple[Ints, Flags]:
-    """FIRST_LEVEL and `goes_right`, given the number of levels that each node splits."""
+    """Return FIRST_LEVEL and `goes_right`, given the number of levels that each node splits."""
     first_level = np.where(levels > 0, 1 + np.cumsum(levels) - levels, 0)
     goes_right = np.zeros(1 + levels.sum(), bool)
     for root, tree in zip(roots, trees, strict=True):
@@ -92,7 +92,7 @@ def _category_splits(trees: list[dict[str, Any]], roots: Ints, levels: Ints) -> 
 def _predict(
     columns: Floats, links: Ints, thresholds: Floats, goes_right: Flags, roots: Ints, depths: Ints
 ) -> Floats:
-    """A level at a time over many rows, and with no branch, so that no step waits for the one before."""
+    """Many rows descend a tree together, with no branch, so that no step waits for the one before."""
     total, nodes = np.zeros(columns.shape[1]), np.empty(_ROWS_AT_ONCE, np.uint32)
     for first in range(0, len(total), _ROWS_AT_ONCE):
         block, sums = columns[:, first : first + _ROWS_AT_ONCE], total[first : first + _ROWS_AT_ONCE]

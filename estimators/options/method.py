@@ -214,7 +214,7 @@ class MethodOptions(OptionGroup):
     seed: int = Field(2021, ge=0, lt=2**32, description="Seed of the folds, learners, band and bootstrap.")
 
     def learner_of(self, nuisance: Role) -> tuple[Any, dict[str, Any]]:
-        """A nuisance model's learner and parameters. Shared parameters go with the shared learner."""
+        """Return a nuisance model's learner and parameters. Shared parameters go with the shared learner."""
         own = self.nuisances.get(nuisance, NuisanceOptions())
         learner = self.learner if own.learner is None else own.learner
         shared = self.learner_params if learner == self.learner else {}

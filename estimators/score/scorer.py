@@ -187,9 +187,7 @@ def _add_pseudo_outcomes(
                 continue
             offset = offsets[kind, subject]
             for time in range(scores.shape[2]):
-                before, after = (
-                    while_at_risk[kind, pattern, time],
-                    offset + scale * curves[kind, pattern, time],
-                )
+                before = while_at_risk[kind, pattern, time]
+                after = offset + scale * curves[kind, pattern, time]
                 weighted = coefficient * (before if time < exit_time else after)
                 scores[row, component, time] = regression_part[pattern, component, time] + weighted

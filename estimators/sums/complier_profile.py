@@ -24,10 +24,8 @@ class CovariateMeans:
         if self.open_clusters is None:
             return self
         # Clusters x labels, which is sparse, and clusters x covariates.
-        numerators, denominators = (
-            self.open_clusters.sums["numerators"],
-            self.open_clusters.sums["denominators"],
-        )
+        numerators = self.open_clusters.sums["numerators"]
+        denominators = self.open_clusters.sums["denominators"]
         variable = np.repeat(np.arange(len(variables)), [len(each.labels) for each in variables])
         entries = numerators.tocoo()
         products = entries.data * denominators[entries.row, variable[entries.col]]

@@ -60,10 +60,8 @@ class ModelChecker:
         held_out, patterns = self._held_out, self._held_out.data.patterns
         for name, nuisance in held_out.plan.nuisances.items():
             if isinstance(nuisance, Probability):
-                predicted, loss = (
-                    held_out.predictions.probability(name),
-                    nuisance.loss(patterns, self._subjects),
-                )
+                predicted = held_out.predictions.probability(name)
+                loss = nuisance.loss(patterns, self._subjects)
                 crude = float(held_out.fits[name][0].tables["crude"][0])
                 self.checks.fits[name] = HeldOutFit.of_probabilities(loss, predicted, crude)
                 if name.endswith("instrument"):
@@ -95,9 +93,8 @@ class ModelChecker:
             is_bounded = first_bounded[subjects.pattern] <= subjects.interval
         else:
             followed = scorer.observation_probability
-            is_bounded = (followed < models.observation_probability)[subjects.pattern] & (
-                subjects.status == EVENT
-            )
+            is_under_floor = followed < models.observation_probability
+            is_bounded = is_under_floor[subjects.pattern] & (subjects.status == EVENT)
         return BoundedWeights(
             instrument=self._pattern_sizes[scorer.contrast.is_bounded].sum(),
             censoring=float(np.count_nonzero(is_bounded)),
@@ -105,17 +102,14 @@ class ModelChecker:
         )
 
     def _fit_of_hazard(self, name: str, hazards: Hazards, pattern_starts: Ints) -> HeldOutFit:
-        nuisance, subjects, intervals = (
-            self._held_out.plan.nuisances[name],
-            self._subjects,
-            len(hazards.crude),
-        )
+        nuisance = self._held_out.plan.nuisances[name]
+        subjects = self._subjects
+        intervals = len(hazards.crude)
         assert isinstance(nuisance, Hazard)
         last = nuisance.cause.last_at_risk(subjects)
         weight = np.where(nuisance.cause.is_eligible(subjects) & (last >= 0), subjects.weight, 0.0)
-        is_case = (subjects.status == nuisance.cause.status) & (
-            last < min(intervals, nuisance.spans[-1].stop)
-        )
+        modelled_intervals = min(intervals, nuisance.spans[-1].stop)
+        is_case = (subjects.status == nuisance.cause.status) & (last < modelled_intervals)
         last = np.clip(last, 0, intervals - 1)
         hazard, cumulative = _hazard_at_exit(hazards, pattern_starts, last)
         relative = np.maximum(divide(hazard, hazards.crude[last], 1.0), LEAST_LIKELY)

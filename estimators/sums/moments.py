@@ -73,10 +73,8 @@ class Moments:
         times, bucketed_scores = numerator.shape[1], self.buckets.shape[1]
         totals, products = self.totals[:, :times], self.products[:, :, :times]
         buckets = self.buckets[: BUCKETS if with_buckets else 0, :, :times]
-        with_numerator, with_denominator = (
-            (products * numerator).sum(axis=1),
-            (products * denominator).sum(axis=1),
-        )
+        with_numerator = (products * numerator).sum(axis=1)
+        with_denominator = (products * denominator).sum(axis=1)
         return RatioSums(
             numerator=(numerator * totals).sum(axis=0),
             denominator=(denominator * totals).sum(axis=0),

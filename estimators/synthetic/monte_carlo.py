@@ -22,13 +22,13 @@ KEPT = (
 
 
 def _mean(values: Floats, counted: np.ndarray) -> Floats:
-    """Over replicates; NaN where none counts."""
+    """Return the mean over the replicates that are `counted`, or NaN where there are none."""
     with np.errstate(invalid="ignore"):
         return np.where(counted, values, 0).sum(axis=0) / counted.sum(axis=0)
 
 
 def _covers(kept: dict[str, Floats], prefix: str, truth: Floats) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each interval holds the truth, and whether there is one."""
+    """Flag the intervals that hold the truth, and the rows that have an interval."""
     lower, upper = kept[f"{prefix}lower"], kept[f"{prefix}upper"]
     in_the_gap = np.isinf(lower) & (kept["gap_lower"] < truth) & (truth < kept["gap_upper"])
     return (lower <= truth) & (truth <= upper) & ~in_the_gap, ~np.isnan(lower)
@@ -52,13 +52,13 @@ def by_time(kept: dict[str, Floats], truth: Floats) -> dict[str, Floats]:
 
 
 def covered_or_warned(kept: dict[str, Floats], truth: Floats, warned: np.ndarray) -> float:
-    """The share of intervals that hold the truth or come with a warning."""
+    """Return the share of the intervals that hold the truth or whose cohort was `warned`."""
     covers, has_interval = _covers(kept, "", truth)
     return float(_mean((covers | warned).ravel(), has_interval.ravel()))
 
 
 def integrated(kept: dict[str, Floats], truth: Floats, subjects: int) -> dict[str, float]:
-    """Averages over time, scaled as the paper does: bias by 100 and RMSE by the root of the sample size.
+    """Return averages over time. As in the paper, bias is scaled by 100 and RMSE by the root of n.
 
     Each `_error` is a Monte Carlo standard error.
     """

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from scipy.special import expit
 
 from ..arrays import Floats
-from .world import People, Quadratic, World
+from .mechanism import Mechanism, People, Quadratic
 
 CORRECT = [f"x{index}" for index in range(1, 6)]
 DISTORTED = [f"w{index}" for index in range(1, 6)]
@@ -34,7 +34,7 @@ def _censor_by_chance(generator: Generator, observed_logit: Floats, event_time: 
     return np.where(observed, np.inf, event_time * generator.random(len(event_time)))
 
 
-class FiveNormals(World):
+class FiveNormals(Mechanism):
     """Five normal covariates, and beside them Kang and Schafer's distortions, for a model that is wrong."""
 
     estimator = "if-hazard"

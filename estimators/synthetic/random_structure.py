@@ -10,7 +10,7 @@ from numpy.random import Generator
 from scipy.special import expit, ndtr, ndtri
 
 from ..arrays import Floats
-from .world import People, Quadratic, World
+from .mechanism import Mechanism, People, Quadratic
 
 # Every covariate is a function of its own standard normal variable, and so is each of its effects.
 Transform = Callable[[Floats], Floats]
@@ -82,7 +82,7 @@ def _draw_covariate(name: str, generator: Generator) -> Transform:
 
 
 def _draw_effect(name: str, covariate: Transform, generator: Generator) -> Transform:
-    """An effect of each level, a step, or a curve. A step is centred half of the time."""
+    """Draw an effect for each level, a step, or a curve. A step is centred half of the time."""
     if name in _CATEGORIES:
         by_level = generator.standard_normal(_CATEGORIES[name][1])
         return lambda normal: by_level[covariate(normal).astype(int)]
@@ -111,7 +111,7 @@ def _draw_structure(generator: Generator) -> _Structure:
 
 
 @dataclass(frozen=True)
-class RandomStructure(World):
+class RandomStructure(Mechanism):
     """Three to six terms act on the instrument, the treatment, the event and censoring.
 
     Each term is a product of steps, curves, flags and categories, and some of the numbers have long tails.
@@ -126,7 +126,7 @@ class RandomStructure(World):
     def options(self) -> dict[str, Any]:
         return {"covariates": _COVARIATES} | ({"shift": self.shift} if self.shift else {})
 
-    def for_one_cohort(self, generator: Generator) -> World:
+    def for_one_cohort(self, generator: Generator) -> Mechanism:
         return replace(self, structure=_draw_structure(generator))
 
     def people(self, generator: Generator, count: int) -> _People:

@@ -10,7 +10,7 @@ from numpy.random import Generator
 from scipy.special import expit, ndtri
 
 from ..arrays import Floats, total
-from .world import People, Quadratic, World
+from .mechanism import Mechanism, People, Quadratic
 
 _PREVALENCE = {f"diagnosis{number}": share for number, share in enumerate(np.linspace(0.002, 0.06, 200))}
 
@@ -19,7 +19,7 @@ def _x(people: People, index: int) -> Floats:
     return people.covariates[f"x{index}"].to_numpy()
 
 
-class _Registry(World):
+class _Registry(Mechanism):
     """Normal covariates, non-compliance on both sides, and a hazard that treatment divides by 1.8."""
 
     subjects, times = 3_000, "1:12:1"
@@ -71,7 +71,7 @@ class _WithSites(_Registry):
         return {"covariates": super().options["covariates"] + (["site"] if self.sites else [])}
 
     def sickness(self, people: People) -> Floats | float:
-        """Of each subject's site: evenly spaced quantiles of a normal distribution."""
+        """Return the effect of each subject's site. The sites have evenly spaced normal quantiles."""
         if not self.sites:
             return 0.0
         return self.spread * ndtri((people.covariates["site"].cat.codes.to_numpy() + 0.5) / self.sites)

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from ..arrays import Floats
-from .world import Columns, People, World
+from .mechanism import Columns, Mechanism, People
 
 _AGE_BANDS = {55: 0.333, 60: 0.309, 65: 0.225, 70: 0.133}
 _SHARES: dict[str, dict[str | None, float]] = {
@@ -37,7 +37,7 @@ def _is(people: People, column: str, level: str = "yes") -> Floats:
     return 1.0 * (people.covariates[column] == level).to_numpy(bool)
 
 
-class ScreeningTrial(World):
+class ScreeningTrial(Mechanism):
     """The frail skip screening and die sooner, so the screened look better than screening makes them."""
 
     subjects = 142_426

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from ..arrays import Floats
-from .world import People, Quadratic, World
+from .mechanism import Mechanism, People, Quadratic
 
 
 def _older(people: People) -> Floats:
@@ -19,7 +19,7 @@ def _male(people: People) -> Floats:
     return 1.0 * (people.covariates["sex"] == "male").to_numpy(bool)
 
 
-class Trial(World):
+class Trial(Mechanism):
     """Non-compliance on both sides, and a treatment that does more for men."""
 
     subjects = 2_000

@@ -24,9 +24,8 @@ def analyse(data: Any, options: Options, execution: Execution) -> Result:
 
 def prepare(data: Any, options: Options, execution: Execution) -> PreparedCohort:
     """Validate the data, and partition them into a Dask frame."""
-    return execution.stage("prepare", prepare_cohort, "validate and partition")(
-        data, options, execution.runner
-    )
+    stage = execution.stage("prepare", prepare_cohort, "validate and partition")
+    return stage(data, options, execution.runner)
 
 
 def analyse_cohort(

@@ -88,18 +88,8 @@ def _start(batches: Sequence[range], fitted: Fitted, scored: Scored, runner: Run
     if not scored.in_memory:
         return partial(_across_partitions, training_data, fitted.by_repeat, passes)
     # The inputs are one value, since the scheduler is slow if each of many tasks has many inputs.
-    (inputs,) = runner.persist(
-        [
-            defer(
-                _Inputs,
-                training_data,
-                fitted.by_repeat,
-                passes.remote_plan,
-                passes.shuffle,
-                list(passes.batches),
-            )
-        ]
-    )
+    fields = training_data, fitted.by_repeat, passes.remote_plan, passes.shuffle, list(passes.batches)
+    (inputs,) = runner.persist([defer(_Inputs, *fields)])
     # The scheduler runs earlier submissions first, so the batches end in order and each is saved as it does.
     started = {
         batch: runner.persist([defer(_replicate, number, inputs) for number in batch]) for batch in batches

@@ -120,9 +120,8 @@ class ScoringBatch:
             fold_of_subject = layout.fold_of(records, selection.repeat)
             if self.shuffle.slices > 1:
                 kept_whole = records.unit if self.shuffle.column == "cluster" else records.stratum
-                fold_of_subject[
-                    rehash(kept_whole, SLICES) % np.uint64(self.shuffle.slices) != selection.slice
-                ] = -1
+                slice_of_subject = rehash(kept_whole, SLICES) % np.uint64(self.shuffle.slices)
+                fold_of_subject[slice_of_subject != selection.slice] = -1
             by_fold = {}
             for fold in selection.folds:
                 if (in_fold := fold_of_subject == fold).any():

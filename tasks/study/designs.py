@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from ivsurv.estimators.arrays import Floats
 from ivsurv.estimators.synthetic import paper, registries, screening, trials
+from ivsurv.estimators.synthetic.mechanism import Mechanism
 from ivsurv.estimators.synthetic.random_structure import RandomStructure
-from ivsurv.estimators.synthetic.world import World
 
 from ..options.study import DesignName
 
-WORLDS: dict[DesignName, World] = {
+MECHANISMS: dict[DesignName, Mechanism] = {
     "plco": screening.ScreeningTrial(),
     "cox": paper.Cox(-0.3, 0.5, "by-chance"),
     "additive": paper.Additive(),
@@ -47,22 +47,22 @@ WORLDS: dict[DesignName, World] = {
 Seed = int | list[int]
 
 
-def world_of(design: DesignName, seed: Seed) -> World:
-    """The world that the cohort with this seed comes from."""
+def mechanism_of(design: DesignName, seed: Seed) -> Mechanism:
+    """Return the mechanism that the cohort with this seed comes from."""
     (generator,) = np.random.default_rng(seed).spawn(1)
-    return WORLDS[design].for_one_cohort(generator)
+    return MECHANISMS[design].for_one_cohort(generator)
 
 
 def simulate(design: DesignName = "plco", subjects: int | None = None, seed: Seed = 0) -> pd.DataFrame:
-    world = world_of(design, seed)
-    return world.draw(subjects or world.subjects, np.random.default_rng(seed))
+    mechanism = mechanism_of(design, seed)
+    return mechanism.draw(subjects or mechanism.subjects, np.random.default_rng(seed))
 
 
 def truth(design: DesignName, times: ArrayLike, seed: Seed = 0) -> Floats:
-    """The compliers' true survival difference. Only a random design's depends on the cohort's `seed`."""
-    return world_of(design, seed).truth(np.asarray(times, float))["survival_difference", "all"]
+    """Return the compliers' true survival difference. Only in a random design does it depend on `seed`."""
+    return mechanism_of(design, seed).truth(np.asarray(times, float))["survival_difference", "all"]
 
 
 def analysis_options(design: DesignName) -> dict[str, Any]:
-    world = WORLDS[design]
-    return {**asdict(world.columns), "times": world.times, **world.options}
+    mechanism = MECHANISMS[design]
+    return {**asdict(mechanism.columns), "times": mechanism.times, **mechanism.options}

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ivsurv.estimators.arrays import Floats
+from ivsurv.estimators.synthetic.mechanism import Mechanism
 from ivsurv.estimators.synthetic.monte_carlo import KEPT, by_time, covered_or_warned, integrated
 from ivsurv.estimators.synthetic.paper import DISTORTED, FiveNormals
-from ivsurv.estimators.synthetic.world import World
 
 from ..errors import InputError
 from ..options import Options, parse_options
@@ -23,7 +23,7 @@ from ..runtime.runner import LocalRunner, Runner
 from ..stages.analysis import analyse
 from ..stages.execution import Execution, Progress
 from ..store.checkpoints import Arrays, Checkpoints
-from .designs import WORLDS, analysis_options, simulate, world_of
+from .designs import MECHANISMS, analysis_options, mechanism_of, simulate
 
 _LABELS = ["estimator", "quantity", "group"]
 # The warnings whose frequency is reported.
@@ -70,7 +70,7 @@ def cases_of(study: StudyOptions) -> list[Case]:
         if study.estimators:
             options["estimators"] = study.estimators
         if misspecified != "none":
-            if not isinstance(WORLDS[design], FiveNormals):
+            if not isinstance(MECHANISMS[design], FiveNormals):
                 raise InputError(
                     f"The design `{design}` has no distorted covariates, so `misspecified` must be `none`."
                 )
@@ -80,7 +80,7 @@ def cases_of(study: StudyOptions) -> list[Case]:
                 design,
                 learner,
                 misspecified,
-                study.subjects or WORLDS[design].subjects,
+                study.subjects or MECHANISMS[design].subjects,
                 parse_options(options | study.analysis),
             )
         )
@@ -131,7 +131,7 @@ def _replicate(case: Case, seed: int, number: int) -> Arrays:
         for (name, quantity, group), rows in series.items()
         if quantity == "population_lower"
     }
-    truth = _truth(world_of(case.design, own_seed), case.options.times)
+    truth = _truth(mechanism_of(case.design, own_seed), case.options.times)
     known = {key: np.column_stack([rows, truth[key[1:]]]) for key, rows in series.items() if key[1:] in truth}
     return {
         "labels": np.array(list(known)),
@@ -142,8 +142,8 @@ def _replicate(case: Case, seed: int, number: int) -> Arrays:
 
 
 @lru_cache(maxsize=2)
-def _truth(world: World, times: tuple[float, ...]) -> dict[tuple[str, str], Floats]:
-    return world.truth(np.array(times))
+def _truth(mechanism: Mechanism, times: tuple[float, ...]) -> dict[tuple[str, str], Floats]:
+    return mechanism.truth(np.array(times))
 
 
 def _series(replicates: Sequence[Arrays]) -> Iterator[tuple[tuple[str, ...], dict[str, Floats]]]:

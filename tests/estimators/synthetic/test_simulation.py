@@ -10,19 +10,23 @@ from support.closed_form import errors_in_se, rows
 import ivsurv
 from ivsurv.cli import main
 from ivsurv.estimators.synthetic.monte_carlo import KEPT, integrated
-from ivsurv.tasks.study.designs import simulate, truth, world_of
+from ivsurv.tasks.study.designs import mechanism_of, simulate, truth
 
 
 @pytest.mark.parametrize(
     "design", ["scenario-i", "additive", "continuous", "stepped", "random", "random-shift"]
 )
 def test_the_truth_is_the_effect_on_simulated_compliers(design):
-    world, rng, size = world_of(design, 0), np.random.default_rng(1), 400_000
-    people, noise = world.people(rng, size), rng.logistic(size=size)
-    up, down = (people.instrument + world.shift, people.instrument - world.shift) if world.shift else (1, 0)
-    complies = (noise < world.uptake_logit(people, up)) & (noise > world.uptake_logit(people, down))
+    mechanism, rng, size = mechanism_of(design, 0), np.random.default_rng(1), 400_000
+    people, noise = mechanism.people(rng, size), rng.logistic(size=size)
+    up, down = (
+        (people.instrument + mechanism.shift, people.instrument - mechanism.shift)
+        if mechanism.shift
+        else (1, 0)
+    )
+    complies = (noise < mechanism.uptake_logit(people, up)) & (noise > mechanism.uptake_logit(people, down))
     treated, untreated = (
-        world.lifetime(people, treatment).time_at(rng.exponential(size=size))[complies] > 15
+        mechanism.lifetime(people, treatment).time_at(rng.exponential(size=size))[complies] > 15
         for treatment in (1.0, 0.0)
     )
     difference = 1.0 * treated - untreated

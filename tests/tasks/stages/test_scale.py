@@ -16,9 +16,9 @@ from ivsurv.tasks.stages import analysis
 from ivsurv.tasks.stages.execution import Execution
 
 COLUMNS = {"time": "time", "event": "event", "instrument": "instrument", "treatment": "treatment"}
-WORLD = Biobank(numbers=4, sites=50)
+MECHANISM = Biobank(numbers=4, sites=50)
 OPTIONS = (
-    COLUMNS | WORLD.options | {"times": [2], "partition_rows": 20_000, "training_rows": 4_000, "folds": 2}
+    COLUMNS | MECHANISM.options | {"times": [2], "partition_rows": 20_000, "training_rows": 4_000, "folds": 2}
 )
 
 
@@ -27,7 +27,7 @@ def files(tmp_path_factory):
     paths = []
     for subjects in (100_000, 400_000):
         paths.append(tmp_path_factory.mktemp("scale") / "cohort.parquet")
-        cohort = WORLD.draw(subjects, np.random.default_rng(0))
+        cohort = MECHANISM.draw(subjects, np.random.default_rng(0))
         cohort.assign(id=np.arange(subjects), family=np.arange(subjects) % (subjects // 3)).to_parquet(
             paths[-1], row_group_size=20_000
         )
@@ -84,11 +84,11 @@ def test_no_fit_sees_more_than_training_rows_and_everyone_is_scored():
 
 
 def test_hazards_fitted_on_events_and_a_sample_of_the_rest_predict_the_held_out_events():
-    world = Biobank()
+    mechanism = Biobank()
     result = ivsurv.estimate(
-        world.draw(100_000, np.random.default_rng(1)),
+        mechanism.draw(100_000, np.random.default_rng(1)),
         **COLUMNS,
-        **world.options,
+        **mechanism.options,
         times=[12],
         training_rows=40_000,
         folds=2,

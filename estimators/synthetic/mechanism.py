@@ -1,4 +1,4 @@
-"""A world draws cohorts, and knows the truth about its compliers."""
+"""A data-generating mechanism draws simulated cohorts, and knows the truth about its compliers."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -54,7 +54,9 @@ class Columns:
     treatment: str = "treatment"
 
 
-class World(ABC):
+class Mechanism(ABC):
+    """A subclass says how the covariates, the instrument, the treatment and the times are drawn."""
+
     subjects = 1_000
     columns = Columns()
     times = "1:30:1"
@@ -65,39 +67,44 @@ class World(ABC):
     @property
     @abstractmethod
     def options(self) -> dict[str, Any]:
-        """What an analysis needs besides the four columns and the times."""
+        """The options that an analysis needs besides the four columns and the times."""
 
-    def for_one_cohort(self, generator: Generator) -> "World":
-        """The world from which the next cohort is drawn. Only a design that is itself random changes."""
+    def for_one_cohort(self, generator: Generator) -> "Mechanism":
+        """Return the mechanism of the next cohort. It differs only if the structure is itself random."""
         return self
 
     @abstractmethod
-    def people(self, generator: Generator, count: int) -> People: ...
+    def people(self, generator: Generator, count: int) -> People:
+        """Draw all that is fixed at baseline."""
 
     @abstractmethod
-    def uptake_logit(self, people: People, instrument: Floats | float) -> Floats: ...
+    def uptake_logit(self, people: People, instrument: Floats | float) -> Floats:
+        """Return the log odds of taking the treatment, if the instrument had this value."""
 
     @abstractmethod
-    def lifetime(self, people: People, treatment: Floats | float) -> Lifetime: ...
+    def lifetime(self, people: People, treatment: Floats | float) -> Lifetime:
+        """Return the distribution of the time to the event under this treatment."""
 
     @abstractmethod
     def censoring_time(
         self, generator: Generator, people: People, treatment: Floats, event_time: Floats
-    ) -> Floats: ...
+    ) -> Floats:
+        """Draw the time at which each subject would be censored."""
 
     def share_of_interest(self, people: People, treatment: Floats | float) -> Floats | None:
-        """With competing events, the chance that an event is the one of interest."""
+        """Return the probability that an event is the one of interest, or None if none competes."""
         return None
 
     def observed_lifetime(self, people: People, treatment: Floats) -> Lifetime:
-        """The same as `lifetime`, unless the instrument has a direct effect."""
+        """Return the same as `lifetime`, unless the instrument has a direct effect."""
         return self.lifetime(people, treatment)
 
     def population(self, generator: Generator, count: int) -> People:
-        """Those whom the truth is about, where a cohort is a biased sample of them."""
+        """Draw those whom the truth is about. It differs from `people` if a cohort is a biased sample."""
         return self.people(generator, count)
 
     def draw(self, count: int, generator: Generator) -> pd.DataFrame:
+        """Return a cohort, with one row for each subject."""
         people = self.people(generator, count)
         treatment = 1.0 * (generator.random(count) < expit(self.uptake_logit(people, people.instrument)))
         event_time = self.observed_lifetime(people, treatment).time_at(generator.exponential(size=count))
@@ -114,7 +121,7 @@ class World(ABC):
         return pd.concat([pd.DataFrame(outcomes), people.covariates], axis=1)
 
     def truth(self, times: Floats) -> dict[tuple[str, str], Floats]:
-        """By quantity and group, averaged over a large population. Its error is under 0.001."""
+        """Return the true values by quantity and group. Their Monte Carlo error is under 0.001."""
         people = self.population(np.random.default_rng(0), _TRUTH_DRAWS)
         moved: Any = (
             (1.0, 0.0)
@@ -159,7 +166,7 @@ class World(ABC):
     def _along(
         self, name: str, people: People, complying: Floats, times: Floats
     ) -> dict[tuple[str, str], Floats]:
-        """The compliers' survival difference at each value of a number, and the slope of its best line."""
+        """Return the compliers' effect at each value of a modifier, and the slope of its best line."""
         treated, without = self.lifetime(people, 1.0), self.lifetime(people, 0.0)
         values, level = np.unique(people.covariates[name], return_inverse=True)
         sizes = np.bincount(level, complying)
@@ -175,7 +182,7 @@ class World(ABC):
         return truth | {("modifier_slope", name): np.polyfit(values, effects, 1, w=np.sqrt(sizes))[0]}
 
     def _outcomes(self, people: People, treatment: float, kinds: Floats, grid: Floats) -> dict[str, Floats]:
-        """Sums over compliers, always-takers and never-takers x groups x times."""
+        """Return sums as kinds x groups x times. The kinds are compliers, always- and never-takers."""
         lifetime, share = self.lifetime(people, treatment), self.share_of_interest(people, treatment)
         weights = np.array([kinds] if share is None else [kinds, kinds * share])
         surviving = np.stack([weights @ np.exp(-lifetime.cumulative_hazard(time)) for time in grid], axis=-1)
