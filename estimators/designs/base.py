@@ -19,7 +19,7 @@ from ..nuisance.specification import Specifier
 from ..quantities import Quantity
 from ..score.contrast import Contrast
 from ..score.plan import HeldOut
-from ..score.scorer import Chunk, Components, Scorer, TimeInvariantScores
+from ..score.scorer import Chunk, Components, HazardNames, Scorer, TimeInvariantScores
 from ..settings import Estimator, Settings
 
 
@@ -104,28 +104,20 @@ class Design(ABC):
             yield from self.nuisances(estimator, specify)
 
     def _outcome_models(self, estimator: Estimator, specify: Specifier) -> NamedModels:
-        causes = {"event_hazard": Cause(EVENT)}
-        if estimator.censoring == "nonignorable":
-            causes = {"observed_hazard": Cause(EVENT, among_observed=True)}
-        elif specify.settings.competing:
-            causes["competing_hazard"] = Cause(COMPETING)
-        for name, cause in causes.items():
-            yield (
-                estimator.model_name(name),
-                specify.hazard(cause, self.hazard_terms, estimator.uses_instrument),
-            )
+        names, terms, by_arm = HazardNames.of(estimator), self.hazard_terms, estimator.uses_instrument
+        if names.event:
+            cause = Cause(EVENT, among_observed=estimator.censoring == "nonignorable")
+            yield names.event, specify.hazard(cause, terms, by_arm)
+        if names.competing and specify.settings.competing:
+            yield names.competing, specify.hazard(Cause(COMPETING), terms, by_arm)
 
     def _censoring_models(self, estimator: Estimator, specify: Specifier) -> NamedModels:
         censorings = specify.counts.weighted_exits[CENSORED]
-        if estimator.censoring == "nonignorable":
-            if censorings.any():
-                yield (
-                    "observation",
-                    Probability(*specify.regression("censoring", self.hazard_terms), "observation"),
-                )
-        elif censorings[: specify.last_interval].any():
-            hazard = specify.hazard(Cause(CENSORED), self.hazard_terms, estimator.uses_instrument)
-            yield estimator.model_name("censoring_hazard"), hazard
+        name, terms = HazardNames.of(estimator).censoring, self.hazard_terms
+        if estimator.censoring == "nonignorable" and censorings.any():
+            yield "observation", Probability(*specify.regression("censoring", terms), "observation")
+        if name and censorings[: specify.last_interval].any():
+            yield name, specify.hazard(Cause(CENSORED), terms, estimator.uses_instrument)
 
     @abstractmethod
     def quantities(self, competing: bool) -> list[Quantity]:

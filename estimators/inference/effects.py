@@ -12,7 +12,7 @@ from ..score.scorer import Components
 from ..settings import Settings
 from ..sums.moments import Moments, RatioSums
 from ..sums.score_sums import ScoreSums
-from .intervals import Estimate, solve
+from .intervals import Estimate, ratio_of_totals, solve
 
 # For each repeat, the sums of each fold, or their total if the folds are pooled.
 ByRepeat = Sequence[Sequence[ScoreSums]]
@@ -36,8 +36,7 @@ def _sums_of(quantity: Quantity, moments: Moments, components: Components) -> Ra
     denominator, denominator_total = coefficients_and_total(quantity.denominator)
     if second := quantity.multiplied_by or quantity.minus:
         (above, above_total), (below, below_total) = map(coefficients_and_total, second)
-        is_zero = np.abs(below_total) <= 1e-12 * moments.units
-        value = divide(above_total, np.where(is_zero, 0.0, below_total), np.nan)
+        value = ratio_of_totals(above_total, below_total, moments.units)
         influence = divide(above - value * below, below_total, np.nan)
         if quantity.multiplied_by:
             numerator = numerator * value + numerator_total * influence

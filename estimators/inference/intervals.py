@@ -35,10 +35,15 @@ class Estimate:
         )
 
 
+def ratio_of_totals(numerator: Floats, denominator: Floats, units: Floats | float) -> Floats:
+    """Divide two sums over so many `units`. The ratio is NaN where the denominator is zero."""
+    is_zero = np.abs(denominator) <= _NEGLIGIBLE * units
+    return divide(numerator, np.where(is_zero, 0.0, denominator), np.nan)
+
+
 def ratio(sums: RatioSums) -> Floats:
-    """Return the Wald ratio, mean N / mean Q. It is NaN where the denominator is zero."""
-    is_zero = np.abs(sums.denominator) <= _NEGLIGIBLE * sums.units
-    return divide(sums.numerator, np.where(is_zero, 0.0, sums.denominator), np.nan)
+    """Return the Wald ratio, mean N / mean Q."""
+    return ratio_of_totals(sums.numerator, sums.denominator, sums.units)
 
 
 def _cluster_correction(sums: RatioSums, settings: Settings) -> Floats | float:

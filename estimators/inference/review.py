@@ -16,6 +16,7 @@ from ..nuisance.cross_fitting import FoldFits
 from ..plan import Plan
 from ..score.curves import uncensored_at
 from ..score.plan import HeldOut
+from ..score.scorer import HazardNames
 from ..settings import Estimator
 from .overlap import overlap_from_propensity
 
@@ -77,7 +78,7 @@ def _is_unfollowed(held_out: HeldOut, estimator: Estimator) -> Flags:
     """Return patterns x times, or a single column if it is the same at all times."""
     plan, predictions = held_out.plan, held_out.predictions
     if estimator.censoring == "ignorable":
-        censoring = predictions.hazards(estimator.model_name("censoring_hazard"), [predictions.observed_cell])
+        censoring = predictions.hazards(HazardNames.of(estimator).censoring, [predictions.observed_cell])
         followed = uncensored_at(censoring, plan.time.intervals)
         average = plan.time.uncensored[plan.time.intervals]
     elif estimator.uses_weighting and "observation" in predictions:

@@ -37,10 +37,9 @@ def _scored_by(
     """Yield the index of each cross-fit, with the subjects that it scores in each fold."""
     for repeat, by_fold in batch:
         for index, cross_fit in enumerate(cross_fits):
-            if cross_fit.repeat == repeat and cross_fit.replicate is None:
-                yield index, by_fold
-            elif cross_fit.repeat == repeat and cross_fit.replicate is not None:
-                yield index, _resampled(by_fold, cross_fit.replicate, plan)
+            if cross_fit.repeat == repeat:
+                replicate = cross_fit.replicate
+                yield index, by_fold if replicate is None else _resampled(by_fold, replicate, plan)
 
 
 def _resampled(by_fold: dict[int, SubjectData], replicate: int, plan: Plan) -> dict[int, SubjectData]:

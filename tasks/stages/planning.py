@@ -82,7 +82,8 @@ def plan_analysis(cohort: PreparedCohort, options: Options, runner: Runner) -> P
         total, [defer(count_cohort, partition, layout, remote_settings) for partition in records]
     )
     sample = defer(Sample.of, sampled, layout)
-    decisions = defer(_decide, sampled, sample, counts, timeline, layout, extremes, remote_settings)
+    proposed = defer(make_plan, sampled, sample, counts, timeline, layout, extremes, remote_settings)
+    decisions = defer(_check_plan, proposed, sampled, counts)
     sample, remote_plan, remote_warnings = runner.persist(
         [sample, defer(getattr, decisions, "plan"), defer(getattr, decisions, "warnings")]
     )
@@ -138,16 +139,10 @@ def _choose_axes(sampled: SampledRecords, extremes: Extremes, settings: Settings
     return _Axes(timeline, GridAndFolds.of(sampled.records, timeline.grid, settings))
 
 
-def _decide(
-    sampled: SampledRecords,
-    sample: Sample,
-    counts: CohortCounts,
-    timeline: Timeline,
-    layout: GridAndFolds,
-    extremes: Extremes,
-    settings: Settings,
+def _check_plan(
+    proposed: tuple[Plan, list[str]], sampled: SampledRecords, counts: CohortCounts
 ) -> _Decisions:
-    plan, problems = make_plan(sampled, sample, counts, timeline, layout, extremes, settings)
+    plan, problems = proposed
     refuse(problems)
     return _Decisions(plan, list(overlap_from_counts(sampled.uniform_subsample, counts, plan)))
 
