@@ -30,6 +30,7 @@ class _Courier:
     def __init__(self) -> None:
         self._queue: SimpleQueue[tuple[Context, Callable[[], object]] | None] = SimpleQueue()
         self._all_arrived = True
+        self._finished = False
         self._thread = threading.Thread(target=self._deliver, name="ivsurv-artifacts", daemon=True)
         self._thread.start()
 
@@ -37,13 +38,18 @@ class _Courier:
         self._queue.put((copy_context(), request))
 
     def finish(self) -> bool:
-        """Whether everything has arrived."""
+        """Wait a while for what is queued, drop the rest, and say whether everything has arrived."""
         self._queue.put(None)
         self._thread.join(GRACE_SECONDS)
-        return self._all_arrived and not self._thread.is_alive()
+        arrived = not self._thread.is_alive() and self._all_arrived
+        # Python can abort at exit if a background thread is still at work in compiled code.
+        self._finished = True
+        return arrived
 
     def _deliver(self) -> None:
         for context, request in iter(self._queue.get, None):
+            if self._finished:
+                return
             context.run(self._attempt, request)
 
     def _attempt(self, request: Callable[[], object]) -> None:
