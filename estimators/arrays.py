@@ -1,5 +1,6 @@
 """Names for the array types, and the sums that everything else is made of."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import fields, is_dataclass
 from typing import Any
@@ -27,6 +28,17 @@ def divide(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Floats:
     """Return the ratio, or `otherwise` where the denominator is zero."""
     ratio = np.full(np.broadcast(numerator, denominator).shape, otherwise, float)
     return np.divide(numerator, denominator, out=ratio, where=np.not_equal(denominator, 0))
+
+
+def round_step(least: float) -> float:
+    """Return the smallest of 1, 2 and 5 times a power of ten that is at least so large."""
+    power = 10.0 ** math.floor(math.log10(least))
+    return next(power * factor for factor in (1, 2, 5, 10) if power * factor >= least * (1 - 1e-12))
+
+
+def multiples(step: float, counts: Iterable[int]) -> Floats:
+    """Return the multiples of a round `step`, as they would be typed: 0.3, and not 0.30000000000000004."""
+    return np.array([float(f"{step * count:.12g}") for count in counts])
 
 
 def total(parts: Iterable[Any]) -> Any:

@@ -10,7 +10,8 @@ Numbers = list[Number]
 
 
 class InstrumentStrength(TypedDict):
-    complier_share: Number
+    complier_share: Number  # None in a design that has no such share
+    first_stage: Number
     se: Number
     f_statistic: Number
 
@@ -55,6 +56,11 @@ class DirectEffectSensitivity(Limits):
     estimator: str
     time: float
     direct_effect: list[float]
+
+
+class DoseWeights(Limits):
+    dose: list[float]
+    se: Numbers
 
 
 class DropoutInOneArm(Limits):
@@ -104,6 +110,7 @@ class StatisticalDiagnostics(TypedDict):
     overlap: dict[str, list[list[float]]]  # by model, a histogram of the propensity in each arm
     weights: dict[str, Weights]  # by estimator
     nuisances: dict[str, NuisanceFit]
+    dose_weights: DoseWeights | None
     sensitivity: DirectEffectSensitivity | None
     dropout: DropoutSensitivity | None
     subgroups: dict[str, list[str]]

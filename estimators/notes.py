@@ -1,5 +1,6 @@
 """The notes on a row of the table, and the warnings on a result. Their codes are stored, and never change."""
 
+import re
 from dataclasses import dataclass
 from enum import IntFlag
 from functools import cache
@@ -38,6 +39,7 @@ class Note(IntFlag):
     SPLINE_TEST = 2**21
     NOBODY = 2**22
     SMALL_CELL = 2**23
+    FEW_STARTED = 2**24
 
 
 TOO_FEW_SUBJECTS = Note.ONE_ARM | Note.TOO_SMALL
@@ -73,7 +75,8 @@ _WORDS = {
     Note.NO_LATER_EVENT: "no event is seen after this time",
     Note.FEW_AT_RISK: f"fewer than {FEW_AT_RISK} at risk in an arm: the interval may be too narrow",
     Note.NO_EVENT: "no event by this time",
-    Note.NO_COMPLIERS: "no compliers: the instrument does not move the treatment",
+    Note.NO_COMPLIERS: "the instrument does not move the treatment",
+    Note.FEW_STARTED: "the instrument has moved too few to start by this time: quote the robust set",
     Note.NOBODY: "nobody here is of that kind",
     Note.UNFOLLOWED: "some subjects could not be followed this long, so the estimate leans on a model",
     Note.RISK_NEAR_ZERO: "a risk is too near zero for a ratio",
@@ -97,9 +100,10 @@ def note_where(applies: Flags | bool, note: Note) -> Ints:
 
 
 @cache
-def words(code: int) -> str:
+def words(code: int, has_arms: bool) -> str:
     """Write the notes in `code` as prose. Braces are left where a note quotes a number of its row."""
-    return "; ".join(text for note, text in _WORDS.items() if code & note)
+    prose = "; ".join(text for note, text in _WORDS.items() if code & note)
+    return prose if has_arms else re.sub(" (in|of) an arm", "", prose)
 
 
 @dataclass(frozen=True)

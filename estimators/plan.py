@@ -64,7 +64,8 @@ def make_plan(
     settings: Settings,
 ) -> tuple[Plan, list[str]]:
     """Return the plan, and a message for each reason why the design cannot analyse this cohort."""
-    design, uniform = choose_design(settings, counts, extremes.instrument), sampled.uniform_subsample
+    uniform = sampled.uniform_subsample
+    design = choose_design(settings, counts, uniform, extremes.instrument)
     follow_up = describe_follow_up(counts, timeline, extremes.last_event, settings)
     specify = Specifier(sample, uniform, counts, timeline, layout, follow_up.last_interval, settings)
     models, exits = _plan_models(design, specify), counts.weighted_exits

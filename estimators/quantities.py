@@ -8,18 +8,25 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Literal, NamedTuple
 
+Outcome = Literal["one", "survival", "area", "incidence", "started"]
+
 
 class Component(NamedTuple):
     """The doubly robust score for `up` times mean(up) plus `down` times mean(down).
 
     Here mean(z) is the mean of 1{A = treatment} Y if the instrument were set to z. The outcome Y is 1, or
-    1{T > t}, or the time free of events up to t, or whether the event of interest has occurred by t.
+    1{T > t}, or the time free of events up to t, or whether the event of interest has occurred by t, or
+    whether treatment has started by t. If `up` and `down` are both 0, it is the plain mean of Y.
     """
 
-    outcome: Literal["one", "survival", "area", "incidence"]
+    outcome: Outcome
     treatment: int | None  # None stands for either treatment.
     up: int
     down: int
+
+    @property
+    def is_plain_mean(self) -> bool:
+        return self.up == self.down == 0
 
 
 @dataclass(frozen=True)
@@ -57,11 +64,28 @@ NEVER_TAKERS = EVERYONE - Q - ALWAYS_TAKERS
 N1, N0 = Score.of(Component("survival", 1, 1, -1)), Score.of(Component("survival", 0, -1, 1))
 AREA1, AREA0 = Score.of(Component("area", 1, 1, -1)), Score.of(Component("area", 0, -1, 1))
 F1, F0 = Score.of(Component("incidence", 1, 1, -1)), Score.of(Component("incidence", 0, -1, 1))
-
+# These are for the designs that do not tell the treated from the untreated at baseline.
+N, AREA, F = (Score.of(Component(outcome, None, 1, -1)) for outcome in ("survival", "area", "incidence"))
+# The mean of Q(t) is the share whom the instrument moves to start treatment by t.
+Q_STARTED = Score.of(Component("started", None, 1, -1))
 
 # A falling or a rising curve is kept monotone, and between 0 and 1. A ratio has its limits on the log scale.
 # A reciprocal is estimated as a difference, and inverted at the end. Two bounds share one interval.
-Scale = Literal["difference", "falling", "rising", "duration", "share", "ratio", "reciprocal", "bound"]
+# A log ratio is estimated as a logarithm, and reported as a ratio. A slope is in the units of the columns.
+Scale = Literal[
+    "difference",
+    "falling",
+    "rising",
+    "duration",
+    "share",
+    "ratio",
+    "log ratio",
+    "reciprocal",
+    "bound",
+    "slope",
+]
+
+Logarithm = Literal["risk", "cumulative hazard"]
 
 
 class Ratio(NamedTuple):
@@ -82,6 +106,8 @@ class Quantity:
     robust: bool = False  # whether it has an Anderson-Rubin confidence set
     multiplied_by: Ratio | None = None
     minus: Ratio | None = None
+    # If this is set, the second ratio is a risk, and what multiplies is the slope of this logarithm there.
+    logarithm_of: Logarithm | None = None
 
     @cached_property
     def components(self) -> list[Component]:
@@ -90,7 +116,7 @@ class Quantity:
 
     @property
     def is_of_compliers(self) -> bool:
-        return self.denominator == Q
+        return self.denominator in (Q, Q_STARTED)
 
     @property
     def is_of_noncompliers(self) -> bool:
@@ -156,8 +182,61 @@ def _beyond_compliers(
         yield Quantity(name, label, *among_treated, "difference", minus=among_untreated)
 
 
-# Look here only for what does not depend on the cohort: a quantity's label, its scale and its band.
-QUANTITIES = {each.name: each for competing in (True, False) for each in declare(competing, True, 0.5)}
+def _differences(competing: bool, moved: Score, has_arms: bool) -> Iterator[Quantity]:
+    """Yield the effects that need no curve for the treated or the untreated. `moved` is their denominator."""
+    effect = partial(Quantity, denominator=moved, robust=True)
+    yield effect("survival_difference", "Free of every event", N, scale="difference", banded=True)
+    if has_arms:
+        yield Quantity("itt", "Intent to treat", N, EVERYONE, "difference")
+    yield effect("rmst_difference", "Restricted mean", AREA, scale="duration")
+    if competing:
+        yield effect("incidence_difference", "Incidence", F, scale="difference", banded=True)
+        if has_arms:
+            yield Quantity("incidence_itt", "Intent to treat", F, EVERYONE, "difference")
+
+
+def declare_late_start(competing: bool) -> Iterator[Quantity]:
+    """Yield the quantities for a treatment that begins during follow-up."""
+    yield from _differences(competing, Q_STARTED, has_arms=True)
+    yield Quantity(
+        "number_needed", "Number needed to treat", -1 * F if competing else N, Q_STARTED, "reciprocal"
+    )
+    yield Quantity("complier_share", "Compliers", Q_STARTED, EVERYONE, "share")
+
+
+def declare_partially_linear(
+    competing: bool, has_arms: bool, is_dose: bool, first_stage_unit: float
+) -> Iterator[Quantity]:
+    """Yield the quantities of the partially linear score, in which N is r y, Q is r a and `EVERYONE` is r^2.
+
+    `first_stage_unit` turns mean Q / mean r^2 into units of the treatment for each unit of the instrument.
+    """
+    yield from _differences(competing, Q, has_arms)
+    subjects, survival, incidence = (
+        Score.of(Component(outcome, None, 0, 0)) for outcome in ("one", "survival", "incidence")
+    )
+    risk_difference, risk = (F, incidence) if competing else (-1 * N, subjects - survival)
+    mean_risk = Ratio(risk, subjects)
+    ratio = partial(Quantity, scale="log ratio", robust=True, multiplied_by=mean_risk)
+    yield ratio("risk_ratio", "Risk ratio", risk_difference, Q, logarithm_of="risk")
+    yield ratio(
+        "cumulative_hazard_ratio",
+        "Cumulative hazard ratio",
+        risk_difference,
+        Q,
+        logarithm_of="cumulative hazard",
+    )
+    if not is_dose:
+        yield Quantity("number_needed", "Number needed to treat", -1 * risk_difference, Q, "reciprocal")
+    yield Quantity("first_stage", "First stage", first_stage_unit * Q, EVERYONE, "slope")
+
+
+# Look here only for what does not depend on the design: a quantity's label, and whether it is a curve, a
+# reciprocal or has a band.
+QUANTITIES = {each.name: each for each in (*declare(True, True, 0.5), *declare(False, True, 0.5))}
+QUANTITIES |= {
+    each.name: each for each in declare_partially_linear(True, True, True, 1.0) if each.name not in QUANTITIES
+}
 
 
 class Headline(NamedTuple):

@@ -111,7 +111,6 @@ class Settings(MethodOptions):
     modifier_variables: tuple[int, ...]
     stratum_variables: tuple[int, ...]  # the covariates that are also named in `strata`
     competing: bool
-    binary_instrument: bool
     grouping: Grouping
 
     @property
@@ -127,7 +126,7 @@ class Settings(MethodOptions):
     def saturated(self) -> bool:
         """With nothing to adjust for, every model is a table of counts, and needs no cross-fitting."""
         adjusts = bool(self.variables or self.grouping.strata) or self.probability_column is not None
-        return self.binary_instrument and not adjusts
+        return self.binary_instrument and self.binary_treatment and not adjusts
 
     @property
     def folds_used(self) -> int:

@@ -52,6 +52,10 @@ def _safe_description(description: Any, least: int) -> tuple[Any, set[str], set[
             rows[0] | {"level": "(withheld)", "overall": _NOTHING, **dict.fromkeys(_SPLITS, _no_split())}
         ]
     cohort["baseline"] = baseline
+    if cohort["dose"]:
+        _withhold_number(cohort["dose"], sizes, least)
+    if cohort["providers"]:
+        cohort["providers"]["subjects_by_uptake"] = rounded(cohort["providers"]["subjects_by_uptake"], least)
     _withhold_counts(cohort, least)
     cohort["ledger"] = list(_safe_ledger(cohort["ledger"], unnamed, least))
     return cohort, unnamed, withheld

@@ -23,7 +23,8 @@ from .store.provenance import analysis_options
 _PLAN = (
     "planned_events", "primary_time", "confidence", "time", "entry_date", "exit_date", "time_unit", "where",
     "event", "event_value", "competing_value", "instrument", "instrument_value", "shift", "treatment",
-    "treatment_value", "covariates", "strata", "cluster", "weights", "learner", "nuisances", "seed",
+    "treatment_value", "treatment_step", "treatment_time", "instrument_type", "covariates", "strata",
+    "cluster", "weights", "learner", "nuisances", "seed",
 )  # fmt: skip
 
 

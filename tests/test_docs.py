@@ -80,6 +80,11 @@ def test_tutorial(follow, tmp_path):
     assert last.at["naive-hazard", "estimate"] > last.at["if-hazard", "upper"]
 
 
+def test_the_example_of_each_design(follow):
+    statuses, _ = follow("designs.md")
+    assert statuses == [0] * len(statuses)
+
+
 def test_troubleshooting(follow):
     assert follow("troubleshooting.md")[0] == [0]
 
@@ -115,7 +120,7 @@ def test_every_note_code_is_in_the_manual_and_starred_if_it_withholds_the_number
 
 
 def test_the_code_that_the_manual_points_to_exists():
-    pointers = re.findall(r"`([\w/]+\.py)`: `(\w+)", (DOCS / "formulas.md").read_text("utf-8"))
+    pointers = re.findall(r"`([\w/.]+\.py)`: `(\w+)", (DOCS / "formulas.md").read_text("utf-8"))
     assert len(pointers) > 20
     missing = [
         name
@@ -128,8 +133,9 @@ def test_the_code_that_the_manual_points_to_exists():
 def test_every_key_column_and_quantity_is_in_the_manual():
     manual = "".join((DOCS / name).read_text("utf-8") for name in ("results.md", "method.md"))
     names = set()
-    for result in map(result_of, ("competing", "bootstrap", "modifiers", "looks")):
+    for result in map(result_of, ("competing", "bootstrap", "modifiers", "looks", "dose", "late start")):
         found = result.diagnostics
         names |= {*result.table, *result.table["quantity"], *found, *found["cohort"], *found["dropout"]}
-        names |= {*found["weights"]["if-hazard"], *found["nuisances"]["treatment"], *result.run}
+        names |= {*found["weights"]["if-hazard"], *found["nuisances"]["instrument"], *result.run}
+        names |= set(found["instrument_strength"]["all"])
     assert sorted(name for name in names if f"`{name}`" not in manual) == []

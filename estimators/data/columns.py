@@ -40,26 +40,43 @@ class NormalScores:
 
 
 @dataclass(frozen=True)
+class Scaling:
+    """How a number is put on the scale that the models see. By default it is left as it is."""
+
+    centre: float = 0.0
+    scale: float = 1.0
+    knots: tuple[float, ...] = ()  # of its linear spline, on the new scale
+    limits: tuple[float, float] = (-math.inf, math.inf)  # a value beyond them counts as the limit
+    normal_scores: NormalScores | None = None
+
+    def write(self, values: Floats, scaled: Floats) -> None:
+        """Fill `scaled` from the `values`. One that is missing becomes 0."""
+        values = self.normal_scores(values) if self.normal_scores else values
+        _standardise(values, *self.limits, self.centre, self.scale, scaled)
+
+    def __call__(self, values: Floats | float) -> Floats:
+        values = np.atleast_1d(values)
+        self.write(values, scaled := np.empty(len(values)))
+        return scaled
+
+
+@dataclass(frozen=True)
 class Column:
     """One feature: a covariate's value, or whether it is missing or at a level."""
 
     covariate: int
     kind: Literal["value", "missing", "level"]
+    scaling: Scaling
     level: int = 0
-    centre: float = 0.0
-    scale: float = 1.0
-    knots: tuple[float, ...] = ()  # in the feature's own units
-    limits: tuple[float, float] = (-math.inf, math.inf)  # a value beyond them counts as the limit
-    normal_scores: NormalScores | None = None
 
     def write(self, patterns: Patterns, feature: Floats) -> None:
         """Fill `feature` with this column's value for each pattern."""
         values = patterns.covariates[self.covariate]
         if self.kind == "value":
-            values = self.normal_scores(values) if self.normal_scores else values
-            _standardise(values, *self.limits, self.centre, self.scale, feature)
+            self.scaling.write(values, feature)
         else:
-            feature[:] = (np.isnan(values) if self.kind == "missing" else values == self.level) - self.centre
+            indicator = np.isnan(values) if self.kind == "missing" else values == self.level
+            feature[:] = indicator - self.scaling.centre
 
 
 @compiled
@@ -69,32 +86,43 @@ def _standardise(values: Floats, low: float, high: float, centre: float, scale: 
 
 
 def columns_of(covariate: int, values: Floats, levels: int, robust: bool = False) -> list[Column]:
-    """Choose a covariate's columns from a sample of it in random order. `levels` is 0 for a number.
-
-    In a `robust` column no extreme value can sway a linear model: a number with a long tail is replaced by
-    its normal scores, and any other is kept within the range of the sample.
-    """
+    """Choose a covariate's columns from a sample of it in random order. `levels` is 0 for a number."""
     if levels:
         shares = np.bincount(values.astype(int), minlength=levels) / len(values)
         others = (level for level in np.flatnonzero(shares) if level != shares.argmax())
-        return [Column(covariate, "level", int(level), _centre_of(shares[level])) for level in others]
+        return [Column(covariate, "level", Scaling(_centre_of(shares[each])), int(each)) for each in others]
     known, columns = ~np.isnan(values), []
     if not known.all():
         if known.any():
-            columns.append(Column(covariate, "missing", centre=_centre_of(1 - known.mean())))
+            columns.append(Column(covariate, "missing", Scaling(_centre_of(1 - known.mean()))))
         values = values[known]
-    if not len(values) or (lowest := float(values.min())) == (highest := float(values.max())):
+    if not len(values) or values.min() == values.max():
         return columns
+    return [*columns, Column(covariate, "value", scaling_of(values, robust))]
+
+
+def scaling_of(values: Floats, robust: bool) -> Scaling:
+    """Choose a number's scaling from a sample of it in random order.
+
+    If it is `robust`, no extreme value can sway a linear model: a number with a long tail is replaced by its
+    normal scores, and any other is kept within the range of the sample.
+    """
+    lowest, highest = float(values.min()), float(values.max())
     if ((values == lowest) | (values == highest)).all():
         # A rare indicator over its small spread would escape the ridge penalty.
         centre = lowest + (highest - lowest) * _centre_of(float(np.mean(values == highest)))
-        column = Column(covariate, "value", 0, centre, highest - lowest)
+        scaling = Scaling(centre, highest - lowest or 1.0)
     else:
-        column = _number(covariate, values)
-        if robust and _kurtosis(values, column) > _LONG_TAILED:
+        scaling = _with_knots(values)
+        if robust and _kurtosis(values, scaling) > _LONG_TAILED:
             scores = NormalScores.of(values)
-            return [*columns, replace(_number(covariate, scores(values)), normal_scores=scores)]
-    return [*columns, replace(column, limits=(lowest, highest)) if robust else column]
+            return replace(_with_knots(scores(values)), normal_scores=scores)
+    return replace(scaling, limits=(lowest, highest)) if robust else scaling
+
+
+def standardising(values: Floats) -> Scaling:
+    """Return the linear scaling that gives these values a mean of 0 and a standard deviation of 1."""
+    return Scaling(float(values.mean()), float(values.std()) or 1.0)
 
 
 def _centre_of(share: float) -> float:
@@ -102,13 +130,11 @@ def _centre_of(share: float) -> float:
     return 0.0 if share < _RARE else share
 
 
-def _number(covariate: int, values: Floats) -> Column:
-    mean, spread = float(values.mean()), float(values.std())
-    ordered = np.sort(values[:_ROWS_FOR_QUANTILES])
-    knots = (ordered[(np.array(KNOTS) * len(ordered)).astype(int)] - mean) / spread
-    return Column(covariate, "value", 0, mean, spread, tuple(knots.tolist()))
+def _with_knots(values: Floats) -> Scaling:
+    scaling, ordered = standardising(values), np.sort(values[:_ROWS_FOR_QUANTILES])
+    knots = scaling(ordered[(np.array(KNOTS) * len(ordered)).astype(int)])
+    return replace(scaling, knots=tuple(knots.tolist()))
 
 
-def _kurtosis(values: Floats, column: Column) -> float:
-    squares = np.square((values - column.centre) / column.scale)
-    return float(np.square(squares).mean())
+def _kurtosis(values: Floats, scaling: Scaling) -> float:
+    return float(np.square(np.square(scaling(values))).mean())

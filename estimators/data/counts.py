@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints, sum_by, sum_from_end
+from ..arrays import Flags, Floats, Ints, divide, sum_by, sum_from_end
 from ..settings import Settings
 from .folds import GridAndFolds
 from .grid import Timeline, is_before, place_on_grid
@@ -27,16 +27,25 @@ class InstrumentByLevel:
     def of(cls, level: Ints, instrument: Floats, levels: int) -> "InstrumentByLevel":
         return cls(*(sum_by(level, instrument**power, levels) for power in range(3)))
 
+    @property
+    def varies(self) -> Flags:
+        """Flag the levels in which the instrument has more than one value."""
+        return self.squares - divide(self.sums, self.subjects) * self.sums > 1e-12 * self.squares
+
 
 @dataclass(frozen=True)
 class CohortCounts:
-    """The groups are those of `Settings.groups`. With a continuous instrument, everyone is in one arm."""
+    """The groups are those of `Settings.groups`.
+
+    An instrument that is a number puts everyone in the first arm, and a dose everyone in the first treatment.
+    """
 
     subjects: Floats  # groups x arms x treatments x statuses x intervals, by the interval of exit
     weighted: Floats  # arms x treatments x statuses x intervals, for the whole cohort and with weights
     last_reached: Floats  # groups x arms x treatments x the last point of the grid that a subject reaches
     event_times: Floats  # the weighted sum of the times of the events in each interval
     levels: dict[int, InstrumentByLevel]  # for each categorical covariate
+    until_start: "CohortCounts | None"  # the same for `Records.until_start`, if treatment begins late
 
     @property
     def exits(self) -> Floats:
@@ -66,7 +75,9 @@ class CohortCounts:
 def count_cohort(records: Records, layout: GridAndFolds, settings: Settings) -> CohortCounts:
     """Count the subjects of one partition."""
     grid, weight = layout.grid, records.weight / layout.weight_unit
-    arms, cell = 1, records.treatment.astype(np.intp)
+    arms, cell = 1, np.zeros(len(records), np.intp)
+    if settings.binary_treatment:
+        cell = records.treatment.astype(np.intp)
     if settings.binary_instrument:
         arms, cell = 2, _TREATMENTS * records.instrument.astype(np.intp) + cell
     levels = {index: len(each.levels) for index, each in enumerate(settings.variables) if each.levels}
@@ -92,4 +103,5 @@ def count_cohort(records: Records, layout: GridAndFolds, settings: Settings) -> 
         levels={
             index: InstrumentByLevel.of(codes[index], records.instrument, levels[index]) for index in levels
         },
+        until_start=None if records.start is None else count_cohort(records.until_start(), layout, settings),
     )

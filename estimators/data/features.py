@@ -1,7 +1,7 @@
 """From patterns to what every learner takes: a matrix of numbers, and a vector of codes for each factor."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..arrays import Floats, Ints
 from ..compiling import compiled
-from .columns import KNOTS, Column
+from .columns import KNOTS, Column, Scaling
 from .records import Patterns
 
 Term = Literal["instrument", "treatment", "interaction"]
@@ -51,8 +51,8 @@ class Features:
     columns: tuple[Column, ...]
     factors: tuple[Factor, ...] = ()
     terms: tuple[Term, ...] = ()
-    instrument_centre: float = 0.0
-    instrument_scale: float = 1.0
+    instrument: Scaling = field(default_factory=Scaling)
+    treatment: Scaling = field(default_factory=Scaling)
 
     @property
     def leading_columns(self) -> int:
@@ -62,14 +62,19 @@ class Features:
     @cached_property
     def knots(self) -> Floats:
         """The knots of each column's linear spline, as columns x knots. They are NaN if it has no spline."""
-        none = (np.nan,) * len(KNOTS)
-        return np.array([none] * self.leading_columns + [column.knots or none for column in self.columns])
+        by_term = {"instrument": self.instrument.knots, "treatment": self.treatment.knots, "interaction": ()}
+        knots = [(), *(by_term[term] for term in self.terms), *(each.scaling.knots for each in self.columns)]
+        return np.array([each or (np.nan,) * len(KNOTS) for each in knots])
 
     @cached_property
     def levels(self) -> list[slice]:
         """Where each factor's coefficients stand among all the coefficients."""
         ends = np.cumsum([len(self.knots) + self.knots.size, *(factor.levels for factor in self.factors)])
         return list(map(slice, ends[:-1], ends[1:]))
+
+    @property
+    def is_constant(self) -> bool:
+        return not (self.columns or self.factors or self.terms)
 
     @property
     def has_covariates(self) -> bool:
@@ -114,8 +119,10 @@ class Features:
 
     def write_terms(self, instrument: Floats | float, treatment: Floats | float, values: Floats) -> None:
         """Set the instrument and the treatment in `values`, which is rows x columns."""
-        scaled = (instrument - self.instrument_centre) / self.instrument_scale
-        by_term = {"instrument": scaled, "treatment": treatment, "interaction": scaled * treatment}
+        if not self.terms:
+            return
+        z, a = self.instrument(instrument), self.treatment(treatment)
+        by_term = {"instrument": z, "treatment": a, "interaction": z * a}
         for index, term in enumerate(self.terms, 1):
             values[:, index] = by_term[term]
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..arrays import Floats, Hashes, Ints
 from ..settings import Settings
-from .grid import place_on_grid
+from .grid import first_reaching, place_on_grid
 from .random_numbers import FOLDS, rehash
 from .records import Patterns, Records, collapse
-from .subjects import SubjectData, Subjects
+from .subjects import NEVER, SubjectData, Subjects
 
 
 def nested_in_clusters(sample: Records, settings: Settings) -> list[str]:
@@ -81,5 +81,8 @@ class GridAndFolds:
         )
         interval = place_on_grid(self.grid, records.time, records.status)
         weight = records.weight / self.weight_unit
-        subjects = Subjects(pattern, interval, records.status, weight, records.unit, records.stratum)
+        start = None
+        if records.start is not None:
+            start = np.where(np.isnan(records.start), NEVER, first_reaching(self.grid, records.start))
+        subjects = Subjects(pattern, interval, records.status, weight, records.unit, records.stratum, start)
         return SubjectData(patterns, subjects)

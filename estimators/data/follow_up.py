@@ -52,10 +52,11 @@ def describe_follow_up(
 
     small_cells = {}
     if least := settings.min_cell:
-        for (group, table), subjects in zip(tables.items(), counts.subjects, strict=True):
-            small_cells[group] = SmallCells.of(
-                table, subjects[..., EVENT, :], intervals, timeline.primary, least
-            )
+        by_kind = [counts.subjects[..., EVENT, :], counts.subjects[..., COMPETING, :]]
+        if counts.until_start:
+            by_kind.append(counts.until_start.subjects[..., EVENT, :])
+        for (group, table), *own in zip(tables.items(), *by_kind, strict=True):
+            small_cells[group] = SmallCells.of(table, own, intervals, timeline.primary, least)
     everyone, exits = tables["all"], counts.weighted_exits
     return FollowUp(
         support=support,

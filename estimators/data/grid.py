@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Ints
+from ..arrays import Flags, Floats, Ints, multiples, round_step
 from ..settings import Settings
 from .records import CENSORED
 
@@ -63,11 +63,10 @@ def default_times(sorted_times: Floats) -> Floats:
     if horizon == 0:
         return np.zeros(1)
     horizon = float(f"{horizon:.6g}")
-    power = 10.0 ** math.floor(math.log10(horizon / 40))
-    step = next(power * factor for factor in (1, 2, 5, 10) if horizon / (power * factor) <= 40)
+    step = round_step(horizon / 40)
     if step < 1 and np.allclose(sorted_times, sorted_times.round(), _TIED, 0):
         step = 1
-    return np.array([float(f"{step * count:.12g}") for count in range(1, int(horizon / step + 1e-9) + 1)])
+    return multiples(step, range(1, int(horizon / step + 1e-9) + 1))
 
 
 def place_on_grid(grid: Floats, time: Floats, status: Ints) -> Ints:

@@ -5,7 +5,7 @@ on the pattern alone, and a trial has far fewer patterns than subjects, so the m
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -22,23 +22,39 @@ class Records:
 
     covariates: list[Floats]  # each a number (NaN if missing) or a level's code
     instrument: Floats
-    treatment: Ints
+    treatment: Floats | Ints  # at baseline: 0 or 1, or a dose
     time: Floats
     status: Ints
     weight: Floats
     key: Hashes  # the subject's own hash, which decides whether they are in the training sample
     unit: Hashes  # the hash of the subject's cluster, or without clusters the key
     stratum: Hashes
+    # Only if treatment begins during follow-up: the time at which it began, or NaN if it never did.
+    start: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: Ints | slice) -> "Records":
         covariates, *others = vars(self).values()
-        return Records([column[rows] for column in covariates], *(column[rows] for column in others))
+        present = (column[rows] for column in others if column is not None)
+        return Records([column[rows] for column in covariates], *present)
 
     def where(self, chosen: Flags) -> "Records":
         return self if chosen.all() else self[np.flatnonzero(chosen)]
+
+    def until_start(self) -> "Records":
+        """Return the follow-up whose event is the start of treatment. Any earlier event competes with it."""
+        assert self.start is not None
+        has_started = ~np.isnan(self.start)
+        time = np.where(has_started, self.start, self.time)
+        return replace(self, time=time, status=status_until_start(self.status, has_started), start=None)
+
+
+def status_until_start(status: Ints, has_started: Flags) -> Ints:
+    """Return each subject's status in the follow-up that ends when treatment starts."""
+    otherwise = np.where(status == CENSORED, CENSORED, COMPETING)
+    return np.where(has_started, EVENT, otherwise).astype(status.dtype)
 
 
 def concatenate(parts: Sequence[Records]) -> Records:
@@ -46,7 +62,8 @@ def concatenate(parts: Sequence[Records]) -> Records:
     if len(parts) == 1:
         return parts[0]
     covariates, *others = zip(*(vars(part).values() for part in parts), strict=True)
-    return Records(list(map(np.concatenate, zip(*covariates, strict=True))), *map(np.concatenate, others))
+    present = (np.concatenate(columns) for columns in others if columns[0] is not None)
+    return Records(list(map(np.concatenate, zip(*covariates, strict=True))), *present)
 
 
 @dataclass(frozen=True)

@@ -78,6 +78,10 @@ class Sample:
         folds = np.array([layout.fold_of(records, repeat) for repeat in range(len(layout.fold_edges))])
         return cls(layout.discretise(records), uniform(records.key), folds, sampled.rates)
 
+    def until_start(self) -> "Sample":
+        """Return the same subjects, followed until they start treatment."""
+        return replace(self, data=replace(self.data, subjects=self.data.subjects.until_start()))
+
     def subsample(self, rate: Floats, weight_scale: float) -> "TrainingSubjects":
         """Take each subject with probability `rate`, and multiply their weight by `weight_scale` / `rate`."""
         chosen = self.uniform_draw < rate

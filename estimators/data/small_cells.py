@@ -34,17 +34,17 @@ class SmallCells:
 
     @classmethod
     def of(
-        cls, table: LifeTable, of_interest: Floats, intervals: Ints, primary: int | None, least: int
+        cls, table: LifeTable, by_kind: list[Floats], intervals: Ints, primary: int | None, least: int
     ) -> "SmallCells":
-        """`of_interest` is like `table.events` without the competing events, and `primary` indexes a time."""
+        """`by_kind` is like `table.events`, for each kind of event with a curve. `primary` is an index."""
         sizes = table.cell_sizes
-        # Causes x arms x treatments x times. The counts have the numbers at risk as a third row.
-        events = np.cumsum([of_interest, table.events - of_interest], axis=-1)[..., intervals]
+        # Kinds x arms x treatments x times. The counts have the numbers at risk as a last row.
+        events = np.cumsum(by_kind, axis=-1)[..., intervals]
         counts = np.array([*events, table.at_risk])
         small_arm = is_small(sizes.sum(axis=TREATMENT_AXIS), least).any()
         times = is_small(counts.sum(axis=2), least).any(axis=(0, 1)) | small_arm
         # The step in a curve between two times shows how many events came between them.
-        so_far, last_shown = events.sum(axis=(1, 2)).T, np.zeros(2)
+        so_far, last_shown = events.sum(axis=(1, 2)).T, np.zeros(len(by_kind))
         for time in np.flatnonzero(~times):
             steps = [so_far[time] - last_shown]
             if primary is not None and time < primary:

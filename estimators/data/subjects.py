@@ -7,7 +7,9 @@ import numpy as np
 from ..arrays import Flags, Floats, Hashes, Ints, sum_by
 from ..settings import Settings
 from .random_numbers import RESAMPLES, poisson, rehash
-from .records import Patterns
+from .records import Patterns, status_until_start
+
+NEVER = -1
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,22 @@ class Subjects(Exits):
 
     unit: Hashes
     stratum: Hashes
+    # Only if treatment begins during follow-up: the interval in which it began, or `NEVER`.
+    start_interval: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.unit)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Subjects":
-        return Subjects(*(column[rows] for column in vars(self).values()))
+        return Subjects(*(column[rows] for column in vars(self).values() if column is not None))
+
+    def until_start(self) -> "Subjects":
+        """Return the follow-up whose event is the start of treatment. Any earlier event competes with it."""
+        assert self.start_interval is not None
+        has_started = self.start_interval != NEVER
+        interval = np.where(has_started, self.start_interval, self.interval)
+        status = status_until_start(self.status, has_started)
+        return replace(self, interval=interval, status=status, start_interval=None)
 
     def bootstrap_counts(self, replicate: int, settings: Settings) -> Floats:
         """Return how often a replicate draws each subject. As weights, these keep copies in one fold."""

@@ -9,17 +9,20 @@ from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 from ..arrays import Floats
+from ..data.doses import DoseGrid
+from ..data.early_exits import unrecorded_late_start
 from ..data.features import Term
 from ..data.records import CENSORED, COMPETING, EVENT, Records
 from ..diagnostics import DesignDiagnostics
 from ..notes import AnalysisWarning
-from ..nuisance.hazards import Cause
+from ..nuisance.hazards import Cause, Hazard
 from ..nuisance.models import NamedModels, Probability
 from ..nuisance.specification import Specifier
 from ..quantities import Quantity
 from ..score.contrast import Contrast
+from ..score.hazard_names import HazardNames
 from ..score.plan import HeldOut
-from ..score.scorer import Chunk, Components, HazardNames, Scorer, TimeInvariantScores
+from ..score.scorer import Chunk, Components, Scorer
 from ..settings import Estimator, Settings
 
 
@@ -51,19 +54,37 @@ class Adjustment:
         """Return the chunk's scores, as subjects x components x times."""
         return chunk.scores
 
-    def compliance_by_modifier(self, scores: TimeInvariantScores) -> dict[int, Floats]:
-        """Return Q times each modifier's basis functions, as subjects x functions."""
-        return scores.compliance_by_modifier
+    def denominator_by_modifier(self, rows: slice, variable: int, unadjusted: Floats) -> Floats:
+        """Return Q times a modifier's basis functions, as subjects x functions x times."""
+        return unadjusted
 
 
 class Design(ABC):
     """Says which nuisance models are needed, how the instrument is contrasted, and which quantities apply."""
 
-    has_arms: ClassVar[bool]
     # Whether a warning may advise the user to compare within strata.
     allows_strata: ClassVar[bool]
     # Whether the sums of the first pass are over all the folds, or are kept for each fold.
     first_pass_spans_folds: ClassVar[bool] = False
+    # Whether the score asks the hazards about other values of the instrument than the subject's own.
+    sets_the_instrument: ClassVar[bool] = True
+    # The name of the quantity that measures the instrument's strength.
+    first_stage: ClassVar[str] = "complier_share"
+
+    @property
+    @abstractmethod
+    def has_arms(self) -> bool:
+        """Whether the instrument is binary."""
+
+    @property
+    def describes_compliers(self) -> bool:
+        """Whether there is one group of compliers, at all times, whose covariates can be described."""
+        return True
+
+    @property
+    def dose_grid(self) -> DoseGrid | None:
+        """The doses whose weight in the effect is reported, if the treatment is a dose."""
+        return None
 
     @abstractmethod
     def as_treated(self) -> "Design":
@@ -91,7 +112,7 @@ class Design(ABC):
             yield from self.instrument_models(specify)
         if estimator.uses_regression:
             yield from self.treatment_models(specify)
-            yield from self._outcome_models(estimator, specify)
+            yield from self.outcome_models(estimator, specify)
         if estimator.uses_weighting:
             yield from self._censoring_models(estimator, specify)
 
@@ -103,13 +124,14 @@ class Design(ABC):
         else:
             yield from self.nuisances(estimator, specify)
 
-    def _outcome_models(self, estimator: Estimator, specify: Specifier) -> NamedModels:
-        names, terms, by_arm = HazardNames.of(estimator), self.hazard_terms, estimator.uses_instrument
+    def outcome_models(self, estimator: Estimator, specify: Specifier) -> NamedModels:
+        """Yield the hazards of the event and of competing events."""
+        names = HazardNames.of(estimator)
         if names.event:
             cause = Cause(EVENT, among_observed=estimator.censoring == "nonignorable")
-            yield names.event, specify.hazard(cause, terms, by_arm)
+            yield names.event, self._hazard(cause, estimator, specify)
         if names.competing and specify.settings.competing:
-            yield names.competing, specify.hazard(Cause(COMPETING), terms, by_arm)
+            yield names.competing, self._hazard(Cause(COMPETING), estimator, specify)
 
     def _censoring_models(self, estimator: Estimator, specify: Specifier) -> NamedModels:
         censorings = specify.counts.weighted_exits[CENSORED]
@@ -117,11 +139,20 @@ class Design(ABC):
         if estimator.censoring == "nonignorable" and censorings.any():
             yield "observation", Probability(*specify.regression("censoring", terms), "observation")
         if name and censorings[: specify.last_interval].any():
-            yield name, specify.hazard(Cause(CENSORED), terms, estimator.uses_instrument)
+            yield name, self._hazard(Cause(CENSORED), estimator, specify)
+
+    def _hazard(self, cause: Cause, estimator: Estimator, specify: Specifier) -> Hazard:
+        as_observed = not self.sets_the_instrument
+        return specify.hazard(cause, self.hazard_terms, estimator.uses_instrument, as_observed)
 
     @abstractmethod
     def quantities(self, competing: bool) -> list[Quantity]:
         """Return the quantities that this design estimates, in the table's order."""
+
+    def headline(self, settings: Settings) -> Quantity:
+        """Return the effect that every summary quotes."""
+        quantities = self.quantities(settings.competing)
+        return next(each for each in quantities if each.name == settings.headline.difference)
 
     @property
     @abstractmethod
@@ -146,6 +177,22 @@ class Design(ABC):
 
     def cohort_check(self) -> CohortCheck | None:
         return None
+
+    def warnings_from_sample(self, sample: Records, settings: Settings) -> Iterator[AnalysisWarning]:
+        """Yield the warnings that follow from a random sample of the cohort, before any fit."""
+        yield from unrecorded_late_start(sample, settings)
+
+    def first_stage_in_words(self, first_stage: float) -> str:
+        return f"compliers are {first_stage:.1%}"
+
+    def wrong_way(self, first_stage: float, where: str) -> str | None:
+        """Return the warning for a negative first stage, if that is a fault. `where` names a subgroup."""
+        return (
+            f"The instrument points the wrong way{where}: it lowers the uptake of treatment by "
+            f"{-first_stage:.1%}. Check `instrument_value` and `treatment_value`. If the coding is right, "
+            "reverse the instrument: the shares of the three types and the intent-to-treat effect "
+            "assume that it encourages treatment."
+        )
 
     def warnings_from_fits(self, folds: Sequence[HeldOut], settings: Settings) -> Iterator[AnalysisWarning]:
         """Yield the warnings that follow from the fits, given a random sample of each fold."""

@@ -25,9 +25,12 @@ _POINTS_OF_A_CURVE = 60
 @dataclass(frozen=True)
 class BinaryInstrument(WeightingDesign):
     compliance_table: Floats  # the cohort's weight, as arms x treatments
-    has_arms = True
     allows_strata = True
     propensity_model: ClassVar[str] = "instrument"
+
+    @property
+    def has_arms(self) -> bool:
+        return True
 
     @property
     def share_in_arm_1(self) -> float:

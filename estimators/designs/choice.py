@@ -1,18 +1,36 @@
 """Chooses the design that the options ask for."""
 
+from ..data.columns import standardising
 from ..data.counts import CohortCounts
+from ..data.doses import DoseGrid
+from ..data.records import EVENT, Records
 from ..nuisance.density_ratio import Shift
 from ..settings import Settings
 from .base import Design
 from .binary import BinaryInstrument
+from .late_start import LateStart
+from .partially_linear import Dose, PartiallyLinear
 from .shifted import ShiftedInstrument
 from .within_strata import WithinStrata
 
 
-def choose_design(settings: Settings, counts: CohortCounts, instrument_range: tuple[float, float]) -> Design:
+def choose_design(
+    settings: Settings, counts: CohortCounts, sample: Records, instrument_range: tuple[float, float]
+) -> Design:
     """Return the design. `instrument_range` is the lowest and the highest value in the cohort."""
+    table, is_stratified = counts.compliance_table, bool(settings.grouping.strata)
     if settings.shift:
         shift = Shift(settings.shift, *(settings.instrument_range or instrument_range))
-        return ShiftedInstrument(shift, instrument_range, counts.compliance_table)
-    binary = BinaryInstrument(counts.compliance_table)
-    return WithinStrata(binary) if settings.grouping.strata else binary
+        return ShiftedInstrument(shift, instrument_range, table)
+    if settings.treatment_step or settings.instrument_type:
+        dose, doses = None, sample.treatment.astype(float)
+        if settings.treatment_step:
+            dose = Dose(settings.treatment_step, standardising(doses), DoseGrid.of(doses))
+        standardise = None if settings.binary_instrument else standardising(sample.instrument)
+        return PartiallyLinear(
+            table, standardise, dose, settings.instrument_type == "category", is_stratified
+        )
+    binary = BinaryInstrument(table)
+    if counts.until_start:
+        binary = LateStart(table, starters=counts.until_start.subjects[0, :, :, EVENT].sum(axis=(1, 2)))
+    return WithinStrata(binary) if is_stratified else binary

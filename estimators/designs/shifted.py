@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, total
+from ..data.columns import standardising
 from ..data.features import Term
 from ..data.small_cells import subjects_in_words
 from ..diagnostics import DesignDiagnostics
@@ -31,8 +32,11 @@ class ShiftedInstrument(WeightingDesign):
     shift: Shift
     observed_range: tuple[float, float]
     compliance_table: Floats  # the cohort's weight, as one arm x treatments
-    has_arms = False
     allows_strata = False
+
+    @property
+    def has_arms(self) -> bool:
+        return False
 
     @property
     def allocation_odds(self) -> float:
@@ -44,7 +48,9 @@ class ShiftedInstrument(WeightingDesign):
     def instrument_models(self, specify: Specifier) -> NamedModels:
         density = specify.settings.density
         if density != "classifier":
-            yield "density", ConditionalDensity(*specify.regression("instrument"), kernel=density == "kernel")
+            standardise = standardising(specify.uniform_subsample.instrument)
+            specification, kernel = specify.regression("instrument"), density == "kernel"
+            yield "density", ConditionalDensity(*specification, "instrument", standardise, kernel)
             return
         features, learner, subsamplings = specify.regression("instrument", ("instrument",))
         steps = 2 if learner.is_boosted and features.has_covariates else 1

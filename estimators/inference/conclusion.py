@@ -1,6 +1,5 @@
 """From the sums of an analysis to its table, its diagnostics and its warnings."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -22,13 +21,14 @@ from ..plan import Plan
 from ..settings import ESTIMATORS, Estimator
 from ..sums.model_checks import PROBABILITY_EDGES, ModelChecks
 from ..sums.score_sums import ScoreSums
+from .doses import dose_weights, negative_dose_weights
 from .effects import ByRepeat, Key, point_estimates, solve_all
 from .intervals import Estimate
 from .misfit import Rescored, influential, left_out_of_trees, many_levels, misfit
 from .review import FitReview
 from .rows import Tabulator
 from .sensitivity import direct_effects, informative_dropout
-from .small_samples import NO_ERROR, small_sample_corrected
+from .small_samples import f_statistic, small_sample_corrected
 from .table import Tabulated, tabulate
 from .warnings import warnings_from_results
 
@@ -71,6 +71,7 @@ def conclude(
         *(misfit(by_repeat[0], rescored, by_key[headline], plan) if rescored else ()),
         *warnings_from_results(diagnostics, by_key, plan),
         *influential(estimates[headline], by_key[headline], plan),
+        *negative_dose_weights(diagnostics["dose_weights"]),
         *many_levels(plan),
     ]
     return Conclusion(tabulate(rows, point_estimates(estimates, settings)), diagnostics, warnings)
@@ -86,7 +87,7 @@ def _diagnostics(
     settings, follow_up, checks, time = plan.settings, plan.follow_up, scores.checks, review.headline_time
     return {
         "lead_time": None if time is None else float(plan.times[time]),
-        "instrument_strength": _instrument_strength(estimates, plan),
+        "instrument_strength": _instrument_strength(estimates, review, plan),
         "at_risk": {
             "time": plan.times.tolist(),
             "by_arm": follow_up.at_risk.tolist(),
@@ -100,7 +101,8 @@ def _diagnostics(
             if each.uses_weighting
         },
         "nuisances": {name: _nuisance_fit(name, checks, sizes[name], plan) for name in plan.models.nuisances},
-        "sensitivity": _direct_effects(estimates, review, plan),
+        "dose_weights": dose_weights(scores, plan),
+        "sensitivity": _direct_effects(estimates, scores, review, plan),
         "dropout": _dropout(estimates, scores, review, plan),
         "subgroups": {
             settings.variables[index].name: settings.variables[index].labels
@@ -122,12 +124,12 @@ def _effect_at_headline_time(
 
 
 def _direct_effects(
-    estimates: Mapping[Key, Estimate], review: FitReview, plan: Plan
+    estimates: Mapping[Key, Estimate], scores: ScoreSums, review: FitReview, plan: Plan
 ) -> DirectEffectSensitivity | None:
     main = plan.settings.main_estimator
     found = _effect_at_headline_time(main, estimates, review, plan)
-    if found and main.uses_instrument and main.has_influence_function:
-        return direct_effects(main, estimates, found[1], plan)
+    if found and main.has_influence_function and Key(main.name, plan.settings.headline.itt) in estimates:
+        return direct_effects(main, estimates, scores.of_group(main.name), found[1], plan)
     return None
 
 
@@ -141,9 +143,11 @@ def _dropout(
     return None
 
 
-def _instrument_strength(estimates: Mapping[Key, Estimate], plan: Plan) -> dict[str, InstrumentStrength]:
-    """Return the first-stage F statistic in each group, which is the squared z of the share of compliers."""
-    settings, small_cells = plan.settings, plan.follow_up.small_cells
+def _instrument_strength(
+    estimates: Mapping[Key, Estimate], review: FitReview, plan: Plan
+) -> dict[str, InstrumentStrength]:
+    """Return the first stage in each group. One that changes with time is taken at the headline time."""
+    settings, small_cells, name = plan.settings, plan.follow_up.small_cells, plan.design.first_stage
     # If only `ipw` is at hand, its standard error is too large, since it ignores that weights were fitted.
     candidates = (settings.main_estimator, *settings.all_estimators)
     estimator = next((each for each in candidates if each.uses_instrument and each.uses_weighting), None)
@@ -151,12 +155,15 @@ def _instrument_strength(estimates: Mapping[Key, Estimate], plan: Plan) -> dict[
     for group in settings.groups:
         if estimator is None or (small_cells and small_cells[group].group):
             continue
-        share = estimates[Key(estimator.name, "complier_share", group)]
-        value, se = float(share.value[0]), float(share.se[0])
-        # With full compliance the standard error is rounding error, and the statistic is infinite.
-        without_error = math.inf if value else 0.0
-        f_statistic = without_error if se <= NO_ERROR else (value / se) ** 2
-        strength[group] = {"complier_share": value, "se": se, "f_statistic": f_statistic}
+        first_stage = estimates[Key(estimator.name, name, group)]
+        time = -1 if review.headline_time is None or len(first_stage.value) == 1 else review.headline_time
+        value = float(first_stage.value[time])
+        strength[group] = {
+            "complier_share": value if name == "complier_share" else None,
+            "first_stage": value,
+            "se": float(first_stage.se[time]),
+            "f_statistic": float(f_statistic(first_stage)[time]),
+        }
     return strength
 
 

@@ -1,18 +1,19 @@
 """The estimates of an analysis, by estimator, quantity and group."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats, divide
 from ..plan import Plan
-from ..quantities import Quantity, Score
+from ..quantities import Logarithm, Quantity, Score
 from ..score.scorer import Components
 from ..settings import Settings
 from ..sums.moments import Moments, RatioSums
 from ..sums.score_sums import ScoreSums
-from .intervals import Estimate, ratio_of_totals, solve
+from .intervals import Estimate, bounded_exp, ratio_of_totals, solve
 
 # For each repeat, the sums of each fold, or their total if the folds are pooled.
 ByRepeat = Sequence[Sequence[ScoreSums]]
@@ -24,7 +25,17 @@ class Key(NamedTuple):
     group: str = "all"
 
 
-def _sums_of(quantity: Quantity, moments: Moments, components: Components) -> RatioSums:
+def _derivatives_of_logarithm(of: Logarithm, risk: Floats) -> tuple[Floats, Floats]:
+    """Return the first two derivatives of log(risk), or of log(-log(1 - risk)), with respect to the risk."""
+    risk = np.where((risk > 1e-9) & (risk < 1 - 1e-9), risk, np.nan)
+    if of == "risk":
+        return 1 / risk, -1 / risk**2
+    cumulative_hazard = -np.log(1 - risk)
+    slope = 1 / ((1 - risk) * cumulative_hazard)
+    return slope, (cumulative_hazard - 1) * slope**2
+
+
+def sums_of(quantity: Quantity, moments: Moments, components: Components) -> RatioSums:
     """By the delta method, a product or a difference of two ratios becomes one equivalent ratio."""
     totals = moments.totals if quantity.varies_with_time else moments.totals[:, :1]
 
@@ -38,6 +49,9 @@ def _sums_of(quantity: Quantity, moments: Moments, components: Components) -> Ra
         (above, above_total), (below, below_total) = map(coefficients_and_total, second)
         value = ratio_of_totals(above_total, below_total, moments.units)
         influence = divide(above - value * below, below_total, np.nan)
+        if quantity.logarithm_of:
+            value, derivative = _derivatives_of_logarithm(quantity.logarithm_of, value)
+            influence = derivative * influence
         if quantity.multiplied_by:
             numerator = numerator * value + numerator_total * influence
         else:
@@ -53,16 +67,24 @@ def ratio_sums(scores: ScoreSums, plan: Plan) -> dict[Key, RatioSums]:
         for quantity in plan.quantities(estimator):
             for group in plan.settings.groups:
                 moments = scores.of_group(estimator.name, group)
-                sums[Key(estimator.name, quantity.name, group)] = _sums_of(quantity, moments, components)
+                sums[Key(estimator.name, quantity.name, group)] = sums_of(quantity, moments, components)
     return sums | {Key(*key): means.sums for key, means in scores.covariate_means.items() if means.sums}
 
 
 def solve_all(scores: ByRepeat, plan: Plan) -> dict[Key, Estimate]:
     """Return every estimate, before any small-sample correction."""
     sums = [[ratio_sums(fold, plan) for fold in folds] for folds in scores]
-    return {
+    estimates = {
         key: solve([[fold[key] for fold in folds] for folds in sums], plan.settings) for key in sums[0][0]
     }
+    for estimator in plan.settings.all_estimators:
+        logarithms = (each.name for each in plan.quantities(estimator) if each.scale == "log ratio")
+        for name, group in product(logarithms, plan.settings.groups):
+            key = Key(estimator.name, name, group)
+            value = bounded_exp(estimates[key].value)
+            # The sums stay those of the logarithm, which the robust set needs.
+            estimates[key] = Estimate(value, value * estimates[key].se, estimates[key].sums)
+    return estimates
 
 
 def subgroup_pairs(estimator: str, variable: int, settings: Settings) -> dict[Key, tuple[Key, Key]]:

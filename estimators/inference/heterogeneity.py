@@ -68,14 +68,18 @@ class EffectCurve:
     def of(cls, moments: Moments, basis_size: int, functions: int) -> "EffectCurve":
         """Solve with the first so many `functions` of the basis, given the moments of `ModifierSums`."""
         outer = basis_size + np.arange(basis_size**2).reshape(basis_size, basis_size)[:functions, :functions]
-        bread = np.linalg.pinv(moments.totals[outer, 0])
-        coefficients = (bread @ moments.totals[:functions]).T
+        slopes = moments.totals[outer].transpose(2, 0, 1)
+        # Until somebody has been moved to take the treatment, there is no effect to estimate.
+        is_known = np.abs(slopes[:, :1, :1]) > 1e-12 * moments.units
+        bread = np.where(is_known, np.linalg.pinv(slopes), np.nan)
+        coefficients = (bread @ moments.totals[:functions].T[:, :, None])[:, :, 0]
         # Each estimating equation is a linear combination of the scores that were summed.
         equations = np.zeros((len(coefficients), functions, len(moments.totals)))
         for row in range(functions):
             equations[:, row, row], equations[:, row, outer[row]] = 1, -coefficients
         meat = equations @ moments.products.transpose(2, 0, 1) @ equations.transpose(0, 2, 1)
-        return cls(coefficients, bread @ meat @ bread.T * moments.units / max(moments.units - functions, 1))
+        sandwich = bread @ meat @ bread.transpose(0, 2, 1)
+        return cls(coefficients, sandwich * moments.units / max(moments.units - functions, 1))
 
     def at(self, basis: Floats) -> tuple[Floats, Floats]:
         """Return the effect at each time for one value of the basis functions, and its standard error."""

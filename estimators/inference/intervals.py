@@ -41,6 +41,11 @@ def ratio_of_totals(numerator: Floats, denominator: Floats, units: Floats | floa
     return divide(numerator, np.where(is_zero, 0.0, denominator), np.nan)
 
 
+def bounded_exp(logarithm: Floats) -> Floats:
+    """Return the exponential, which stays small enough to be squared unless the logarithm is infinite."""
+    return np.exp(np.where(np.isinf(logarithm), logarithm, np.clip(logarithm, -300, 300)))
+
+
 def ratio(sums: RatioSums) -> Floats:
     """Return the Wald ratio, mean N / mean Q."""
     return ratio_of_totals(sums.numerator, sums.denominator, sums.units)
@@ -81,6 +86,8 @@ def pointwise_critical_value(sums: RatioSums, settings: Settings) -> float:
 
 def wald_test(values: Floats, covariance: Floats, settings: Settings) -> tuple[float, float]:
     """Test that all the values are zero. Return the statistic and its p-value."""
+    if np.isnan(covariance).any():
+        return np.nan, np.nan
     statistic, grouping = float(values @ np.linalg.pinv(covariance) @ values), settings.grouping
     if settings.clustered:
         degrees_of_freedom = grouping.degrees_of_freedom(grouping.units)
@@ -119,7 +126,7 @@ def multipliers(buckets: int, seed: int, clustered: bool) -> Floats:
 
 
 def band_critical_value(
-    influence: Floats, added_variance: float, pointwise: float, settings: Settings
+    influence: Floats, added_variance: Floats, pointwise: float, settings: Settings
 ) -> float:
     """Return the sup-t critical value of a simultaneous confidence band. `influence` is buckets x times.
 
@@ -130,7 +137,7 @@ def band_critical_value(
     varies = squares > _NEGLIGIBLE**2
     if varies.sum() < 2:
         return pointwise
-    scaled = (influence[:, varies] / np.sqrt(squares[varies] + added_variance)).astype(np.float32)
+    scaled = (influence[:, varies] / np.sqrt((squares + added_variance)[varies])).astype(np.float32)
     draws = multipliers(len(scaled), settings.seed, settings.clustered)
     statistics = np.abs(draws @ scaled)
     if not settings.clustered:

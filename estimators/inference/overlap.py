@@ -39,8 +39,12 @@ class _Levels:
     @classmethod
     def of(cls, counts: InstrumentByLevel) -> "_Levels":
         mean = divide(counts.sums, counts.subjects)
-        has_no_variance = counts.squares - mean * counts.sums <= 1e-12 * counts.squares
-        return cls(counts.subjects, mean, (counts.subjects > 0) & has_no_variance)
+        return cls(counts.subjects, mean, (counts.subjects > 0) & ~counts.varies)
+
+    @property
+    def is_as_before(self) -> Flags:
+        """Flag each level but the first if its mean is that of the level before."""
+        return np.isclose(self.mean[1:], self.mean[:-1], rtol=1e-9, atol=0)
 
 
 class _Search:
@@ -70,7 +74,7 @@ class _Search:
 
     def fixed_ranges(self, levels: _Levels) -> Flags:
         """Flag the runs of a number's values in one arm that are twice as long as chance makes them."""
-        goes_on = levels.is_fixed[1:] & levels.is_fixed[:-1] & np.isclose(levels.mean[1:], levels.mean[:-1])
+        goes_on = levels.is_fixed[1:] & levels.is_fixed[:-1] & levels.is_as_before
         run, subjects = np.append(0, np.cumsum(~goes_on)), levels.size.sum()
         length = sum_by(run, levels.size, run[-1] + 1)[run]
         log_chance = length * self._information * np.log(self._share_of(levels.mean))
@@ -90,7 +94,7 @@ class _Search:
             return None
         if len(values) < len(self._sample):
             return self.of_number(variable, index, len(self._sample))
-        goes_on = found[1:] & found[:-1] & np.isclose(levels.mean[1:], levels.mean[:-1])
+        goes_on = found[1:] & found[:-1] & levels.is_as_before
         firsts, lasts = (
             np.flatnonzero(found & edge) for edge in (np.append(True, ~goes_on), np.append(~goes_on, True))
         )

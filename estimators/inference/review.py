@@ -13,10 +13,11 @@ from ..data.sample import Sample
 from ..data.support import is_supported
 from ..notes import AnalysisWarning, Note, note_where
 from ..nuisance.cross_fitting import FoldFits
+from ..nuisance.models import Probability
 from ..plan import Plan
 from ..score.curves import uncensored_at
+from ..score.hazard_names import HazardNames
 from ..score.plan import HeldOut
-from ..score.scorer import HazardNames
 from ..settings import Estimator
 from .overlap import overlap_from_propensity
 
@@ -53,6 +54,7 @@ def review_fits(sample: Sample, fits: Sequence[FoldFits], plan: Plan) -> FitRevi
     is_reviewed[_ROWS_REVIEWED:] = False
     unfollowed: dict[str, Floats] = {name: np.zeros(len(plan.times)) for name in settings.estimators}
     propensity, folds = np.zeros(len(is_reviewed)), []
+    has_propensity = isinstance(plan.models.nuisances.get("instrument"), Probability)
     for fold, fold_fits in enumerate(fits):
         if not (in_fold := is_reviewed & (sample.folds[0] == fold)).any():
             continue
@@ -63,11 +65,11 @@ def review_fits(sample: Sample, fits: Sequence[FoldFits], plan: Plan) -> FitRevi
             unfollowed[estimator.name] += (
                 np.bincount(pattern) @ _is_unfollowed(held_out, estimator) / is_reviewed.sum()
             )
-        if "instrument" in plan.models.nuisances:
+        if has_propensity:
             propensity[in_fold] = held_out.predictions.probability("instrument")[pattern]
 
     warnings = list(plan.design.warnings_from_fits(folds, settings))
-    if "instrument" in plan.models.nuisances and settings.variables:
+    if has_propensity and settings.variables:
         rows = sample.data.patterns[sample.data.subjects.pattern[is_reviewed]]
         warnings += overlap_from_propensity(rows, propensity[is_reviewed], plan)
     notes = _notes(plan, settings.main_estimator, "all", unfollowed)
@@ -78,7 +80,7 @@ def _is_unfollowed(held_out: HeldOut, estimator: Estimator) -> Flags:
     """Return patterns x times, or a single column if it is the same at all times."""
     plan, predictions = held_out.plan, held_out.predictions
     if estimator.censoring == "ignorable":
-        censoring = predictions.hazards(HazardNames.of(estimator).censoring, [predictions.observed_cell])
+        censoring = predictions.observed_hazards(HazardNames.of(estimator).censoring)
         followed = uncensored_at(censoring, plan.time.intervals)
         average = plan.time.uncensored[plan.time.intervals]
     elif estimator.uses_weighting and "observation" in predictions:

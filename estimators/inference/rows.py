@@ -13,8 +13,8 @@ from ..data.support import is_supported
 from ..diagnostics import DropoutSensitivity
 from ..notes import TOO_FEW_SUBJECTS, Note, note_where
 from ..plan import Plan
-from ..quantities import Quantity
-from ..settings import Estimator
+from ..quantities import Q_STARTED, Quantity
+from ..settings import WEAK_F, Estimator
 from ..sums.consumers import MomentsKey
 from ..sums.score_sums import ScoreSums
 from .effects import Key, subgroup_pairs
@@ -23,12 +23,13 @@ from .intervals import (
     Estimate,
     anderson_rubin_set,
     band_critical_value,
+    bounded_exp,
     imbens_manski_critical_value,
     pointwise_critical_value,
     two_sided_p,
 )
 from .review import FitReview
-from .small_samples import variance_of_one_event
+from .small_samples import f_statistic, variance_of_one_event
 from .validity import kitagawa_test
 
 # Some rows of the table, by the name of the column. A column is an array, or one value for all the rows.
@@ -46,6 +47,17 @@ def monotone(values: Floats, quantity: Quantity | None) -> Floats:
             isotonic_regression(values[known], increasing=quantity.scale == "rising").x, 0, 1
         )
     return projected
+
+
+def _on_the_log_scale(rows: Rows, is_known: Flags, critical: float) -> Rows:
+    """Return a ratio's limits, and remove its numbers where it is not known."""
+    value = np.where(is_known, rows["estimate"], np.nan)
+    notes = (rows["note_code"] & Note.NO_ANALYTIC_ERROR) | note_where(~is_known, Note.RISK_NEAR_ZERO)
+    if "se" not in rows:
+        return {"estimate": value, "note_code": notes}
+    se = np.where(is_known, rows["se"], np.nan)
+    factor = bounded_exp(critical * rows["se"] / value)
+    return {"estimate": value, "se": se, "lower": value / factor, "upper": value * factor, "note_code": notes}
 
 
 @dataclass(frozen=True)
@@ -72,9 +84,12 @@ class Tabulator:
         for key in (Key(*each) for each in self.scores.covariate_means):
             if key.estimator == estimator.name:
                 yield key, self._without_time(key) | {"group": labels}
-        if estimator.uses_instrument and estimator.has_influence_function:
+        if estimator.has_influence_function and self._key(settings.headline.itt) in self.estimates:
             for group in settings.groups:
                 yield self._key("direct_effect_to_undo", group), self._direct_effect_to_undo(group)
+        # The test is of the compliers' two curves, so it needs a design that has them.
+        has_curves = self._key(settings.headline.treated) in self.estimates
+        if estimator.has_influence_function and estimator.uses_instrument and has_curves:
             yield from self._validity()
         yield from self._tipping_points()
         for variable in settings.subgroup_variables:
@@ -150,13 +165,16 @@ class Tabulator:
             rows["note_code"] = np.where(
                 rows["note_code"] & Note.NO_COMPLIERS, Note.NOBODY, rows["note_code"]
             )
-        if quantity.scale == "ratio":
-            rows |= self._on_the_log_scale(key, rows, critical)
+        if quantity.denominator == Q_STARTED:
+            is_weak = f_statistic(self.estimates[self._key("complier_share", key.group)]) < WEAK_F
+            rows["note_code"] |= note_where(is_weak & ~np.isnan(estimate.value), Note.FEW_STARTED)
+        if quantity.scale in ("ratio", "log ratio"):
+            rows |= _on_the_log_scale(rows, self._has_a_ratio(key, quantity), critical)
         if self.estimator.has_influence_function:
             if quantity.banded:
                 rows |= self._band(estimate, key.group, critical)
             if quantity.robust:
-                rows |= self._robust_set(estimate, rows, critical)
+                rows |= self._robust_set(estimate, quantity, rows, critical)
             if quantity.scale == "bound":
                 rows |= self._between_bounds(key.group, critical)
         rows = self._with_times(rows, key.group)
@@ -169,32 +187,24 @@ class Tabulator:
             }
         return rows
 
-    def _on_the_log_scale(self, key: Key, rows: Rows, critical: float) -> Rows:
-        """Return a ratio's limits. It has no number where either risk cannot be told from zero."""
+    def _has_a_ratio(self, key: Key, quantity: Quantity) -> Flags:
+        """Flag the times at which no risk in a ratio is too near zero."""
+        effect, is_known = self.estimates[self._key(self._headline, key.group)], self.estimates[key].value > 0
+        if quantity.scale == "log ratio":
+            return is_known & ~np.asarray(effect.is_widened)
         risks, one_event = self.estimates[self._key("risk_ratio", key.group)].sums, self._one_event(key.group)
-        sign_of_first_stage = np.sign(self.estimates[self._key(self._headline, key.group)].sums.denominator)
-        is_known = rows["estimate"] > 0
+        sign_of_first_stage = np.sign(effect.sums.denominator)
         for risk, squares in (
             (risks.numerator, risks.numerator_squares),
             (risks.denominator, risks.denominator_squares),
         ):
             is_known &= sign_of_first_stage * risk > _LEAST_Z_OF_A_RISK * np.sqrt(np.abs(squares) + one_event)
-        value = np.where(is_known, rows["estimate"], np.nan)
-        notes = (rows["note_code"] & Note.NO_ANALYTIC_ERROR) | note_where(~is_known, Note.RISK_NEAR_ZERO)
-        if "se" not in rows:
-            return {"estimate": value, "note_code": notes}
-        se = np.where(is_known, rows["se"], np.nan)
-        factor = np.exp(np.minimum(critical * rows["se"] / value, 700))
-        return {
-            "estimate": value,
-            "se": se,
-            "lower": value / factor,
-            "upper": value * factor,
-            "note_code": notes,
-        }
+        return is_known
 
-    def _robust_set(self, estimate: Estimate, rows: Rows, critical: float) -> Rows:
+    def _robust_set(self, estimate: Estimate, quantity: Quantity, rows: Rows, critical: float) -> Rows:
         robust = anderson_rubin_set(estimate.sums, critical, self.plan.settings)
+        if quantity.scale == "log ratio":
+            robust |= {name: bounded_exp(limit) for name, limit in robust.items() if name != "note_code"}
         has_number = rows["note_code"] & Note.RISK_NEAR_ZERO == 0
         notes = rows["note_code"] | np.where(has_number, robust["note_code"], 0)
         return {name: np.where(has_number, values, np.nan) for name, values in robust.items()} | {
@@ -216,9 +226,10 @@ class Tabulator:
 
     def _band(self, estimate: Estimate, group: str, pointwise: float) -> Rows:
         # A band must hold at the first few events too, so it always has the variance of one more event.
-        added_variance = float(divide(self._one_event(group), estimate.sums.denominator[0] ** 2, np.nan))
-        influence = estimate.bucket_influence()[:, self._is_supported(group)]
-        critical = band_critical_value(influence, added_variance, pointwise, self.plan.settings)
+        added_variance = divide(self._one_event(group), estimate.sums.denominator**2, np.nan)
+        times = self._is_supported(group)
+        influence = estimate.bucket_influence()[:, times]
+        critical = band_critical_value(influence, added_variance[times], pointwise, self.plan.settings)
         margin = critical * np.sqrt(estimate.se**2 + added_variance)
         return {"band_lower": estimate.value - margin, "band_upper": estimate.value + margin}
 

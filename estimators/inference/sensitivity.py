@@ -8,29 +8,33 @@ from scipy.interpolate import CubicSpline
 from ..arrays import Floats, divide
 from ..diagnostics import DirectEffectSensitivity, DropoutInOneArm, DropoutSensitivity, Limits
 from ..plan import Plan
+from ..quantities import EVERYONE, Quantity
 from ..score.dropout import HAZARD_FACTORS
 from ..settings import Estimator
-from ..sums.consumers import ARMS, DENOMINATOR, NUMERATOR
+from ..sums.consumers import ARMS, ratio_of_pair
 from ..sums.moments import Moments
-from .effects import Key
+from .effects import Key, sums_of
 from .intervals import Estimate, pointwise_critical_value, ratio, solve
 
 _DIRECT_EFFECTS, _SHOWN_FACTORS = 81, 33
 
 
 def direct_effects(
-    estimator: Estimator, estimates: Mapping[Key, Estimate], time: int, plan: Plan
+    estimator: Estimator, estimates: Mapping[Key, Estimate], moments: Moments, time: int, plan: Plan
 ) -> DirectEffectSensitivity:
     """Return (mean N - b) / mean Q for a range of violations b of the exclusion restriction."""
     headline = plan.settings.headline
-    effect, itt, share = (
-        estimates[Key(estimator.name, name)] for name in (headline.difference, headline.itt, "complier_share")
+    effect, itt = (estimates[Key(estimator.name, name)] for name in (headline.difference, headline.itt))
+    moved = Quantity("", "", plan.design.headline(plan.settings).denominator, EVERYONE, "share")
+    shares = sums_of(moved, moments, plan.components(estimator))
+    share, share_products = (
+        each[time if moved.varies_with_time else 0] for each in (ratio(shares), shares.products)
     )
     critical = pointwise_critical_value(effect.sums, plan.settings)
     direct = np.linspace(-1, 1, _DIRECT_EFFECTS) * (1.25 * abs(itt.value[time]) + critical * itt.se[time])
     # A unit of weight W has the score N - b W - psi Q, whose variance needs only sums that are at hand.
-    psi = ratio(effect.sums)[time] - direct / ratio(share.sums)
-    products_with_weight = itt.sums.products[time] - psi * share.sums.products
+    psi = ratio(effect.sums)[time] - direct / share
+    products_with_weight = itt.sums.products[time] - psi * share_products
     squares = (
         effect.sums.numerator_squares[time]
         - 2 * psi * effect.sums.products[time]
@@ -44,7 +48,7 @@ def direct_effects(
         "estimator": estimator.name,
         "time": float(plan.times[time]),
         "direct_effect": direct.tolist(),
-        **_limits(effect.value[time] - direct / share.value, critical * se),
+        **_limits(effect.value[time] - direct / share, critical * se),
     }
 
 
@@ -60,9 +64,7 @@ def informative_dropout(
     estimator: str, moments: Moments, effect: Estimate, time: int, plan: Plan
 ) -> DropoutSensitivity:
     """Return for each arm the effect against the hazard factor, and the tipping point of the interval."""
-    numerator, denominator = np.zeros((2, *moments.totals.shape))
-    numerator[NUMERATOR] = denominator[DENOMINATOR] = 1
-    changed = solve([[moments.ratio(numerator, denominator)]], plan.settings)
+    changed = solve([[ratio_of_pair(moments)]], plan.settings)
     critical = pointwise_critical_value(effect.sums, plan.settings)
     log_factors, as_analysed = np.log2(HAZARD_FACTORS), len(HAZARD_FACTORS) // 2
     shown = np.linspace(log_factors[0], log_factors[-1], _SHOWN_FACTORS)

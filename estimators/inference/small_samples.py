@@ -17,6 +17,8 @@ from .intervals import Estimate
 _ADDED_EVENTS, _ENOUGH_EVENTS = 3.5, 10
 # A standard error below this is rounding error.
 NO_ERROR = 1e-7
+# One event has no fixed size on these scales.
+_NEVER_WIDENED = ("ratio", "log ratio", "slope")
 
 
 def variance_of_one_event(checks: ModelChecks, estimator: Estimator, group: str, plan: Plan) -> float:
@@ -59,7 +61,14 @@ def small_sample_corrected(
                     and plan.follow_up.notes(estimator, group)[0] & TOO_FEW_SUBJECTS
                 ):
                     corrected[key] = replace(corrected[key], value=np.full(1, np.nan), se=np.full(1, np.nan))
-                if estimator.has_influence_function and is_random and quantity.scale != "ratio":
+                if estimator.has_influence_function and is_random and quantity.scale not in _NEVER_WIDENED:
                     one_event = squared_size * variance_of_one_event(checks, estimator, group, plan)
                     corrected[key] = widened_for_few_events(corrected[key], one_event)
     return corrected
+
+
+def f_statistic(first_stage: Estimate) -> Floats:
+    """Return the first stage's F statistic, which is its squared z. With full compliance it is infinite."""
+    size, se = np.abs(first_stage.value), first_stage.se
+    without_error = np.where(size > 0, np.inf, 0.0)
+    return np.where(se <= NO_ERROR * size, without_error, divide(size, se, np.nan) ** 2)

@@ -44,13 +44,13 @@ def tabulate(rows: Iterable[tuple[Key, Rows]], resampled: Mapping[Key, Floats]) 
     return Tabulated(pd.DataFrame({name: column(name) for name in COLUMNS}), column("position"))
 
 
-def finish_table(table: pd.DataFrame) -> pd.DataFrame:
+def finish_table(table: pd.DataFrame, has_arms: bool) -> pd.DataFrame:
     """Invert the reciprocals, and write each `note` from its code. A withheld row keeps only the note."""
     columns = {name: np.array(column) for name, column in table.items() if name not in _LABELS[:3]}
     reciprocals = [name for name, quantity in QUANTITIES.items() if quantity.scale == "reciprocal"]
     _invert(columns, np.flatnonzero(table["quantity"].isin(reciprocals)))
     codes = columns["note_code"]
-    notes = list(map(words, codes.tolist()))
+    notes = [words(code, has_arms) for code in codes.tolist()]
     for row in np.flatnonzero(codes & _WITH_FIGURES):
         notes[row] = notes[row].format_map(
             {name: columns[name][row] for name in ("gap_lower", "gap_upper", "compared")}

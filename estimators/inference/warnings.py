@@ -7,8 +7,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ..data.small_cells import subjects_in_words
+from ..designs.base import Design
 from ..diagnostics import InstrumentStrength, StatisticalDiagnostics, Weights
-from ..notes import REMARKS, AnalysisWarning, words
+from ..notes import REMARKS, AnalysisWarning, Note, words
 from ..plan import Plan
 from ..settings import WEAK_F
 from .effects import Key
@@ -25,7 +26,7 @@ def warnings_from_results(
 ) -> Iterator[AnalysisWarning]:
     """Yield the warnings about the instrument, the weights, the study and the estimates, in that order."""
     validity = rows.get(Key(plan.settings.main_estimator.name, "instrument_validity"))
-    yield from _of_the_instrument(diagnostics["instrument_strength"], validity)
+    yield from _of_the_instrument(diagnostics["instrument_strength"], validity, plan.design)
     yield from _of_the_weights(diagnostics["weights"], plan)
     yield from _of_the_study(plan)
     effects = {
@@ -36,26 +37,20 @@ def warnings_from_results(
 
 
 def _of_the_instrument(
-    strength: Mapping[str, InstrumentStrength], validity: Rows | None
+    strength: Mapping[str, InstrumentStrength], validity: Rows | None, design: Design
 ) -> Iterator[AnalysisWarning]:
     for group, found in strength.items():
         where = "" if group == "all" else f" in {group}"
-        share, f_statistic = found["complier_share"] or 0.0, found["f_statistic"] or 0.0
+        first_stage, f_statistic = found["first_stage"] or 0.0, found["f_statistic"] or 0.0
         if f_statistic < WEAK_F:
             yield AnalysisWarning(
                 "weak",
-                f"The instrument is weak{where}: compliers are {share:.1%}, and "
+                f"The instrument is weak{where}: {design.first_stage_in_words(first_stage)}, and "
                 f"F = {f_statistic:.1f} is under {WEAK_F}. Ordinary intervals can mislead: "
                 "quote the robust set (`robust_lower`, `robust_upper`).",
             )
-        if share < 0:
-            yield AnalysisWarning(
-                "wrong_way",
-                f"The instrument points the wrong way{where}: it lowers the uptake of treatment by "
-                f"{-share:.1%}. Check `instrument_value` and `treatment_value`. If the coding is right, "
-                "reverse the instrument: the shares of the three types and the intent-to-treat effect "
-                "assume that it encourages treatment.",
-            )
+        if first_stage < 0 and (text := design.wrong_way(first_stage, where)):
+            yield AnalysisWarning("wrong_way", text)
     if validity and validity["p_value"] < _REFUTED and (strength["all"]["complier_share"] or 0) > 0:
         yield AnalysisWarning(
             "invalid",
@@ -141,12 +136,14 @@ def _of_the_estimates(effects: Mapping[str, Rows], plan: Plan) -> Iterator[Analy
         whose = "" if len(by_estimator) == len(effects) else f" by {_names(list(by_estimator))}"
         yield AnalysisWarning(
             "no_estimate",
-            f"There is no estimate{whose} at {when} ({words(code)}). Do not extrapolate to fill the gap.",
+            f"There is no estimate{whose} at {when} ({words(code, plan.design.has_arms)}). Do not "
+            "extrapolate to fill the gap.",
         )
+    step = "" if plan.settings.binary_treatment else ", `treatment_step` is too large,"
     for name, rows in effects.items():
-        if (np.abs(rows["estimate"]) > 1).any():
+        if ((np.abs(rows["estimate"]) > 1) & (rows["note_code"] & Note.FEW_STARTED == 0)).any():
             yield AnalysisWarning(
                 "impossible",
                 f"`{name}` gives a difference in probability beyond 1, which cannot be true. The instrument "
-                "is too weak or an assumption fails: do not quote the estimate.",
+                f"is too weak{step} or an assumption fails: do not quote the estimate.",
             )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -12,8 +12,8 @@ from ..data.features import DesignMatrix, mean_and_sd
 from ..data.records import Patterns
 from ..data.subjects import Exits, SubjectData
 from .learners import Model, StartingPoint
-from .losses import Bernoulli, Gaussian, Link, PairedBernoulli
-from .models import Fit, HeldOutFit, Nuisance, TrainingData
+from .losses import Bernoulli, Gaussian, PairedBernoulli
+from .models import Fit, HeldOutFit, Mean, Nuisance, TrainingData
 
 Direction = Literal[1, -1]
 UP: Direction = 1
@@ -81,21 +81,10 @@ class DensityRatioClassifier(Nuisance):
 
 
 @dataclass(frozen=True)
-class ConditionalDensity(Nuisance):
+class ConditionalDensity(Mean):
     """The instrument's density given covariates: a regression, with normal or kernel-smoothed residuals."""
 
     kernel: bool
-    link: ClassVar[Link] = "identity"
-
-    def _standardised(self, instrument: Floats) -> Floats:
-        return (instrument - self.features.instrument_centre) / self.features.instrument_scale
-
-    def _residual(self, fit: Fit, patterns: Patterns) -> Floats:
-        return self._standardised(patterns.instrument) - fit.model.predict(self.matrix(patterns))
-
-    def loss(self, patterns: Patterns, exits: Exits, step: int = 0) -> Gaussian:
-        weight = sum_by(exits.pattern, exits.weight, len(patterns))
-        return Gaussian(self._standardised(patterns.instrument), weight)
 
     def fit(self, data: TrainingData, exits: Exits, step: int, start: StartingPoint) -> Fit:
         loss = self.loss(data.subjects.patterns, exits)
@@ -118,15 +107,9 @@ class ConditionalDensity(Nuisance):
 
     def ratio(self, fit: Fit, patterns: Patterns, distance: float) -> Floats:
         """Return f(Z - distance | X) / f(Z | X) for each pattern."""
-        residual = self._residual(fit, patterns)
-        origin = residual - distance / self.features.instrument_scale
+        residual = self.residual(fit, patterns)
+        origin = residual - distance / self.standardise.scale
         if not self.kernel:
             return np.exp(np.minimum((residual**2 - origin**2) / (2 * fit.tables["sd"] ** 2), 30))
         there, here = np.interp([origin, residual], fit.tables["residuals"], fit.tables["density"], 0, 0)
         return there / np.maximum(here, 1e-12)
-
-    def held_out_fit(self, fits: Sequence[Fit], data: SubjectData) -> HeldOutFit:
-        response, sd = self._standardised(data.patterns.instrument), fits[0].tables["sd"][0]
-        gain = (response**2 - (self._residual(fits[0], data.patterns) / sd) ** 2) / 2 - np.log(sd)
-        weight = data.pattern_weights
-        return HeldOutFit(weight.sum(), np.nan, np.nan, float(weight @ gain))

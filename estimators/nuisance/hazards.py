@@ -23,6 +23,12 @@ class Cause:
     status: int
     # The outcome model of the estimator `if` is fitted only to those whose event was seen.
     among_observed: bool = False
+    # Whether `status` is one of the follow-up that ends when treatment starts.
+    until_start: bool = False
+
+    def follow_up(self, subjects: Subjects) -> Subjects:
+        """Return the subjects with the exits that this hazard describes."""
+        return subjects.until_start() if self.until_start else subjects
 
     def is_eligible(self, exits: Exits) -> Flags:
         """Flag those who are ever in this hazard's risk set."""
@@ -134,8 +140,8 @@ class Hazard(Nuisance):
 
     def residuals(self, fits: Sequence[Fit], data: SubjectData) -> Residuals:
         """Return the martingale residuals, summed over the blocks."""
-        matrix = self.matrix(data.patterns)
-        exits = data.subjects[np.argsort(self.cause.last_at_risk(data.subjects), kind="stable")]
+        matrix, subjects = self.matrix(data.patterns), self.cause.follow_up(data.subjects)
+        exits = subjects[np.argsort(self.cause.last_at_risk(subjects), kind="stable")]
         observed, expected = np.zeros((2, len(data.patterns)))
         for step, predicted in enumerate(self.predict(fits, matrix).T, self.first_block):
             risk_set, tables = self.loss(data.patterns, exits, step), fits[step].tables

@@ -9,13 +9,14 @@ import numpy as np
 from scipy.special import xlogy
 
 from ..arrays import Floats, sum_by
+from ..data.columns import Scaling
 from ..data.features import DesignMatrix, Features
 from ..data.records import EVENT, Patterns
 from ..data.sample import Sample, TrainingSubjects
 from ..data.subjects import Exits, SubjectData, Subjects
 from .interactions import Interactions
 from .learners import Learner, Model, Pilot, StartingPoint
-from .losses import Bernoulli, Link, Loss, apply_link
+from .losses import Bernoulli, Gaussian, Link, Loss, apply_link
 from .trees import Boosted
 from .xgboost_internals import Trees
 
@@ -67,6 +68,8 @@ class Subsampling:
     rate: float
     # The weights are scaled by this, so that a gain in log-likelihood is on the chi-squared scale.
     weight_scale: float
+    # Whether the subjects are followed until they start treatment, and not until their event.
+    until_start: bool = field(default=False, kw_only=True)
 
     def rates(self, subjects: Subjects) -> Floats:
         return np.full(len(subjects), self.rate)
@@ -153,6 +156,8 @@ class Nuisance(ABC):
     def training_data(self, sample: Sample, step: int) -> TrainingData:
         """Draw the subjects for one step, and build their design matrix."""
         subsampling = self.subsamplings[step]
+        if subsampling.until_start:
+            sample = sample.until_start()
         subjects = sample.subsample(subsampling.rates(sample.data.subjects), subsampling.weight_scale)
         matrix = self.matrix(subjects.patterns)
         # The matrix has all that is needed of the covariates, so they are not kept twice.
@@ -192,7 +197,7 @@ class Nuisance(ABC):
         return Residuals(matrix.for_trees(loss.trees_see_terms), *loss.for_trees(eta))
 
     def held_out_fit(self, fits: Sequence[Fit], data: SubjectData) -> HeldOutFit | None:
-        """Measure the fit on held-out subjects. It is None if scoring measures the fit itself."""
+        """Measure the fit on held-out subjects. It is None if `ModelChecker` measures the fit itself."""
         return None
 
 
@@ -221,3 +226,29 @@ class Probability(Nuisance):
         loss = self.loss(data.subjects.patterns, exits)
         crude = (loss.successes.sum() + 0.5) / (loss.trials.sum() + 1)
         return Fit(self.learner.fit(data.matrix, loss, start), {"crude": np.array([crude])})
+
+
+@dataclass(frozen=True)
+class Mean(Nuisance):
+    """The mean of a number given the covariates. It is fitted, and predicts, after standardising."""
+
+    of: Literal["instrument", "treatment"]
+    standardise: Scaling
+    link: ClassVar[Link] = "identity"
+
+    def response(self, patterns: Patterns) -> Floats:
+        return self.standardise(getattr(patterns, self.of))
+
+    def residual(self, fit: Fit, patterns: Patterns) -> Floats:
+        """Return the number less its predicted mean, in standard deviations of the number."""
+        return self.response(patterns) - fit.model.predict(self.matrix(patterns))
+
+    def loss(self, patterns: Patterns, exits: Exits, step: int = 0) -> Gaussian:
+        return Gaussian(self.response(patterns), sum_by(exits.pattern, exits.weight, len(patterns)))
+
+    def held_out_fit(self, fits: Sequence[Fit], data: SubjectData) -> HeldOutFit:
+        """The likelihood is a normal's, whose standard deviation is 1 unless the fit has estimated it."""
+        sd = fits[0].tables.get("sd", [1.0])[0]
+        response, residual = self.response(data.patterns), self.residual(fits[0], data.patterns)
+        gain, weight = (response**2 - (residual / sd) ** 2) / 2 - np.log(sd), data.pattern_weights
+        return HeldOutFit(weight.sum(), np.nan, np.nan, float(weight @ gain))

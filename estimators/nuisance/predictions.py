@@ -33,39 +33,49 @@ class Hazards(NamedTuple):
 
 @dataclass(frozen=True)
 class Predictions:
-    """Predicts on demand, and keeps the design matrices and the probabilities that it has computed."""
+    """Predicts on demand, and keeps the design matrices and what it has predicted at the observed values."""
 
     nuisances: Mapping[str, Nuisance]
     fits: FoldFits
     patterns: Patterns
     intervals: int  # the number that are scored
     _matrices: dict[Features, DesignMatrix] = field(default_factory=dict)
-    _probabilities: dict[str, Floats] = field(default_factory=dict)
+    _as_observed: dict[str, Floats] = field(default_factory=dict)
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: str | None) -> bool:
         return name in self.nuisances
 
-    @property
-    def observed_cell(self) -> Cell:
-        return Cell(self.patterns.instrument, self.patterns.treatment)
-
-    def _predict(self, name: str, cell: Cell) -> Floats:
+    def _predict(self, name: str, cell: Cell | None) -> Floats:
+        """Return patterns x blocks, in a `cell` or else at each pattern's own instrument and treatment."""
         nuisance = self.nuisances[name]
+        if cell is None or not nuisance.features.terms:
+            if name not in self._as_observed:
+                observed = Cell(self.patterns.instrument, self.patterns.treatment)
+                self._as_observed[name] = nuisance.predict(self.fits[name], self._matrix(nuisance, observed))
+            return self._as_observed[name]
+        return nuisance.predict(self.fits[name], self._matrix(nuisance, cell))
+
+    def _matrix(self, nuisance: Nuisance, cell: Cell) -> DesignMatrix:
         if nuisance.features not in self._matrices:
             self._matrices[nuisance.features] = nuisance.features.matrix(self.patterns)
         matrix = self._matrices[nuisance.features]
         nuisance.features.write_terms(cell.instrument, cell.treatment, matrix.values)
-        return nuisance.predict(self.fits[name], matrix)
+        return matrix
 
     def probability(self, name: str, instrument: Floats | float | None = None) -> Floats:
         """Return a probability for each pattern, at the observed instrument unless another is given."""
-        if instrument is not None:
-            return np.clip(self._predict(name, Cell(instrument, self.patterns.treatment))[:, 0], 0.0, 1.0)
-        if name not in self._probabilities:
-            self._probabilities[name] = self.probability(name, self.patterns.instrument)
-        return self._probabilities[name]
+        cell = None if instrument is None else Cell(instrument, self.patterns.treatment)
+        return np.clip(self._predict(name, cell)[:, 0], 0.0, 1.0)
 
-    def hazards(self, name: str | None, cells: Sequence[Cell]) -> Hazards:
+    def mean(self, name: str) -> Floats:
+        """Return for each pattern the prediction of a `Probability`, or the standardised one of a `Mean`."""
+        return self._predict(name, None)[:, 0]
+
+    def observed_hazards(self, name: str | None) -> Hazards:
+        """Return a hazard in one cell, which holds each pattern's own instrument and treatment."""
+        return self.hazards(name, [None])
+
+    def hazards(self, name: str | None, cells: Sequence[Cell | None]) -> Hazards:
         """Return a hazard in each of the `cells`. It is zero if the analysis has no such model."""
         if name is None or name not in self.nuisances:
             zeros, predicted = np.zeros(self.intervals), np.zeros((len(cells), len(self.patterns), 1))
@@ -78,6 +88,6 @@ class Predictions:
             by_block = [fit.tables[table] for fit in self.fits[name][nuisance.first_block :]]
             return np.concatenate([*by_block, [0.0]])[: self.intervals]
 
-        predicted = np.array([self._predict(name, cell) for cell in cells])
+        predicted = np.array([self._predict(name, cell) for cell in cells] or np.zeros((0, 0, 0)))
         block = np.append(nuisance.block_of_interval(), 0)[: self.intervals]
         return Hazards(predicted, block, *map(over_all_blocks, ("base", "slope", "crude")))

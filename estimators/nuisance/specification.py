@@ -1,13 +1,13 @@
 """Specifies a nuisance model: its features, its learner, its blocks of time and the subjects it sees."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ..data.columns import Column, columns_of
+from ..data.columns import Column, columns_of, scaling_of, standardising
 from ..data.counts import CohortCounts
 from ..data.features import MOST_LEVELS_AS_COLUMNS, MOST_LEVELS_IN_TREES, Factor, Features, Term
 from ..data.folds import GridAndFolds
@@ -24,6 +24,9 @@ from .models import Subsampling
 _FEW_PATTERNS = 10_000
 # The shares of `training_rows` that the cases may fill. An error in the censoring model matters less.
 _SHARE_FOR_CASES = {EVENT: 1 / 3, COMPETING: 1 / 3, CENSORED: 1 / 24}
+# An error in the incidence of starting treatment moves the estimate only by that error times the effect. So
+# its hazards are fitted as if there were this share of their events.
+_IMPORTANCE_OF_STARTING = 1 / 8
 _CONTROLS_FOR_A_CASE, _FEWEST_CONTROLS = 2, 4_000
 _SUBJECTS_IN_A_LARGE_STRATUM = 200
 
@@ -68,31 +71,51 @@ class Specifier:
         subsampling = Subsampling(rate, rate * information)
         return Specification(self._features(role, terms, learner), learner, (subsampling,))
 
-    def hazard(self, cause: Cause, terms: tuple[Term, ...], by_arm: bool) -> Hazard:
-        """Specify a hazard. `by_arm` says whether a life table in its place would have the instrument."""
+    def hazard(
+        self, cause: Cause, terms: tuple[Term, ...], by_arm: bool, as_observed: bool = False
+    ) -> Hazard:
+        """Specify a hazard. `by_arm` says whether a life table in its place would have the instrument.
+
+        A hazard that is used only at the instrument and the treatment `as_observed` scales them as it does
+        the covariates, which gives each a spline.
+        """
         role: Role = "censoring" if cause.status == CENSORED else "outcome"
-        features, learner, subsamplings = self.regression(role, terms)
+        features, learner, (subsampling,) = self.regression(role, terms)
         grid = self.timeline.grid
         if self.settings.saturated:
             features = Features((), (), ("treatment", "instrument") if by_arm else ("treatment",))
-            one_span, exits = (range(self.last_interval + 1),), self.counts.weighted
+            everyone = (replace(subsampling, until_start=cause.until_start),)
+            one_span, exits = (range(self.last_interval + 1),), self._counts_of(cause).weighted
             return LifeTableHazard(
-                features, Learner(LIFE_TABLE), subsamplings, cause, grid, one_span, cohort_exits=exits
+                features, Learner(LIFE_TABLE), everyone, cause, grid, one_span, cohort_exits=exits
             )
+        if as_observed:
+            records = self.uniform_subsample
+            instrument, treatment = (
+                scaling_of(values.astype(float), learner.is_boosted)
+                for values in (records.instrument, records.treatment)
+            )
+            features = replace(features, instrument=instrument, treatment=treatment)
         blocks, are_alike = self._blocks(cause, learner)
         initial = [range(blocks[-1].stop)] if learner.is_boosted and are_alike and len(blocks) > 1 else []
         spans = (*initial, *blocks)
         subsamplings = tuple(self._subsampling(learner, cause, span, blocks[-1].stop) for span in spans)
         return Hazard(features, learner, subsamplings, cause, grid, spans, first_block=len(initial))
 
+    def _counts_of(self, cause: Cause) -> CohortCounts:
+        counts = self.counts.until_start if cause.until_start else self.counts
+        assert counts is not None
+        return counts
+
     def _blocks(self, cause: Cause, learner: Learner) -> tuple[list[range], bool]:
         """Return the blocks' intervals, and whether the blocks are alike enough to share an initial fit."""
-        timeline, exits, are_alike = self.timeline, self.counts.weighted_exits, True
+        timeline, exits, are_alike = self.timeline, self._counts_of(cause).weighted_exits, True
         if self.settings.time_blocks == "each":
             ends = np.union1d(timeline.intervals, [self.last_interval])
         else:
             count = self.settings.time_blocks or (1 if learner.is_parametric else None)
-            ends = equal_event_ends(timeline.grid, timeline.internal, exits[cause.status], count)
+            events = exits[cause.status] * (_IMPORTANCE_OF_STARTING if cause.until_start else 1)
+            ends = equal_event_ends(timeline.grid, timeline.internal, events, count)
             if cause.status == CENSORED and count is None:
                 before, at = ends_around_ties(timeline.grid, timeline.internal, exits[CENSORED] / exits.sum())
                 ends = np.unique([*ends, *before, *at])
@@ -104,22 +127,24 @@ class Specifier:
 
     def _subsampling(self, learner: Learner, cause: Cause, span: range, last_stop: int) -> Subsampling:
         rate = self.sample.rates.censored
-        case_rate = rate if cause.status == CENSORED else self.sample.rates.events
+        # Only those with an event are oversampled in the training sample.
+        case_rate = rate if cause.status == CENSORED or cause.until_start else self.sample.rates.events
         samples_further = learner.is_boosted and len(self.sample.data.patterns) > _FEW_PATTERNS
         if not samples_further:
             if rate == case_rate:
-                return Subsampling(rate, rate)
+                return Subsampling(rate, rate, until_start=cause.until_start)
             span = range(len(self.timeline.grid))
-        cases_by_interval, at_risk = cause.life_table(self.counts.exits)
+        cases_by_interval, at_risk = cause.life_table(self._counts_of(cause).exits)
         cases, entering = max(cases_by_interval[span].sum(), 1), max(at_risk[span.start], 1)
         if samples_further:
-            most_cases = max(_SHARE_FOR_CASES[cause.status] * self.settings.training_rows, _FEWEST_CONTROLS)
+            share = _SHARE_FOR_CASES[cause.status] * (_IMPORTANCE_OF_STARTING if cause.until_start else 1)
+            most_cases = max(share * self.settings.training_rows, _FEWEST_CONTROLS)
             case_rate = min(case_rate, most_cases / max(cases_by_interval[:last_stop].sum(), 1))
             controls = max(_CONTROLS_FOR_A_CASE * cases * case_rate, _FEWEST_CONTROLS)
             rate = min(rate, controls / max(entering - cases, 1))
         # The variance of the likelihood score for each case: the cases' own, and what sampling controls adds.
         variance = 1 / case_rate + cases / entering * max(1 / rate - 1 / case_rate, 0)
-        return CaseCohort(rate, 1 / variance, case_rate, cause, span)
+        return CaseCohort(rate, 1 / variance, case_rate, cause, span, until_start=cause.until_start)
 
     def _features(self, role: Role, terms: tuple[Term, ...], learner: Learner) -> Features:
         settings, adjusted = self.settings, self.settings.adjusts_for[role]
@@ -135,10 +160,9 @@ class Specifier:
             and index not in settings.stratum_variables
         ]
         factors += self._stratum_factor(role, has_covariates=bool(columns or factors))
-        if settings.binary_instrument:
+        if settings.binary_instrument or not terms:
             return Features(columns, tuple(factors), terms)
-        instrument = self.uniform_subsample.instrument
-        return Features(columns, tuple(factors), terms, float(instrument.mean()), float(instrument.std()))
+        return Features(columns, tuple(factors), terms, standardising(self.uniform_subsample.instrument))
 
     def _stratum_factor(self, role: Role, has_covariates: bool) -> list[Factor]:
         """Return the stratum as a factor, if the cohort has strata and this model should see them.

@@ -147,6 +147,14 @@ class MethodOptions(OptionGroup):
     estimators: Estimators = Field(
         ("if-hazard",), description="Any of `if-hazard`, `if`, `naive-hazard`, `ipw` and `plugin`."
     )
+    treatment_step: float | None = Field(
+        None, gt=0, description="Makes `treatment` a number, or dose. Effects are for this much more of it."
+    )
+    instrument_type: Literal["number", "category"] | None = Field(
+        None,
+        description="`number` for a score or a distance, and `category` for a provider or several arms. By "
+        "default the instrument has two arms, or is a number with a `shift`.",
+    )
     shift: float | None = Field(
         None, gt=0, description="For a continuous instrument: compare it raised and lowered by this much."
     )
@@ -212,6 +220,16 @@ class MethodOptions(OptionGroup):
     confidence: float = Field(0.95, ge=0.5, lt=1, description="Level of intervals and bands.")
     bootstrap: int = Field(0, ge=0, le=100_000, description="Refit bootstrap replicates, up to 100,000.")
     seed: int = Field(2021, ge=0, lt=2**32, description="Seed of the folds, learners, band and bootstrap.")
+
+    @property
+    def binary_instrument(self) -> bool:
+        """Whether the instrument has two arms. Otherwise the statistics see it as a number."""
+        return self.shift is None and self.instrument_type is None
+
+    @property
+    def binary_treatment(self) -> bool:
+        """Whether the treatment is yes or no. Otherwise it is a dose."""
+        return self.treatment_step is None
 
     def learner_of(self, nuisance: Role) -> tuple[Any, dict[str, Any]]:
         """Return a nuisance model's learner and parameters. Shared parameters go with the shared learner."""

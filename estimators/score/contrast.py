@@ -14,6 +14,7 @@ from typing import NamedTuple
 from ..arrays import Flags, Floats
 from ..nuisance.predictions import Cell
 from ..quantities import COHORT_SIZE, Component
+from .hazard_names import HazardNames
 
 
 class RegressionPoint(NamedTuple):
@@ -56,6 +57,7 @@ class Contrast:
     treatment: Floats
     cohort_size: Floats  # the score whose mean is the size of the whole cohort
     is_bounded: Flags  # whether a bound changed rho
+    regressions: HazardNames | None = None  # the hazards in the `terms`, if they are not those of D
 
     @property
     def instrument_weight(self) -> Floats:
@@ -65,11 +67,12 @@ class Contrast:
     def coefficients(self, component: Component) -> tuple[Floats, dict[int, Floats]]:
         """Return the coefficient of D in a component's score, and that of each of the `terms` in it."""
         of_pseudo_outcome = component.up * self.up + component.down * self.down
-        of_pseudo_outcome[self.treatment != component.treatment] = 0
+        if component.treatment is not None:
+            of_pseudo_outcome[self.treatment != component.treatment] = 0
         return of_pseudo_outcome, {
             index: component.up * term.up + component.down * term.down
             for index, term in enumerate(self.terms)
-            if term.cell.treatment == component.treatment
+            if component.treatment in (None, term.cell.treatment)
         }
 
     def share_score(self, component: Component) -> Floats:

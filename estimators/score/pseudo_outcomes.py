@@ -14,7 +14,7 @@ from ..data.records import CENSORED, EVENT
 from ..nuisance.predictions import Hazards
 from .curves import AREA, INCIDENCE, OUTCOMES, SURVIVAL, TimeAxis, copy_reported, fill_curves, fill_uncensored
 
-# The first cell of the hazards holds each pattern's own instrument and treatment.
+# The one cell of these hazards holds each pattern's own instrument and treatment.
 OBSERVED_CELL = 0
 
 

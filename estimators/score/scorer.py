@@ -8,16 +8,20 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..compiling import compiled
-from ..quantities import COMPLIANCE, Component, Quantity, Score
+from ..data.subjects import Subjects
+from ..nuisance.predictions import Hazards
+from ..quantities import Component, Quantity, Score
 from ..settings import Estimator
 from .contrast import Contrast
-from .curves import ROW_OF_OUTCOME, TimeAxis, outcome_regressions
+from .curves import INCIDENCE, ROW_OF_OUTCOME, TimeAxis, outcome_regressions
+from .hazard_names import START_HAZARDS, HazardNames
 from .plan import HeldOut
 from .pseudo_outcomes import OutcomeModels, PseudoOutcomes, pseudo_outcomes
 
 # Rows x times in a chunk: small enough for the processor's cache, and large enough to outweigh Python.
 _CHUNK_SIZE = 12_000
-_NO_OUTCOME = -1
+# In place of a row of the curves: the component's outcome is 1, or is that of another process.
+_NO_OUTCOME, _OTHER_PROCESS = -1, -2
 
 
 @dataclass(frozen=True)
@@ -43,36 +47,24 @@ class Components:
         return np.array([score.coefficients.get(component, 0.0) for component in self.members])
 
 
-class HazardNames(NamedTuple):
-    """The names of an estimator's hazards. An analysis lacks those that its data do not need."""
-
-    event: str | None = None
-    competing: str | None = None
-    censoring: str | None = None
-
-    @classmethod
-    def of(cls, estimator: Estimator) -> "HazardNames":
-        if estimator.censoring == "ignorable":
-            return cls(*map(estimator.model_name, ("event_hazard", "competing_hazard", "censoring_hazard")))
-        return cls("observed_hazard") if estimator.uses_regression else cls()
-
-
 class Chunk(NamedTuple):
     """The scores of some consecutive subjects."""
 
     rows: slice
     scores: Floats  # subjects x components x times. The next chunk overwrites it.
-    pseudo_outcomes: PseudoOutcomes
+    pseudo_outcomes: PseudoOutcomes  # of the event
     pattern: Ints  # each subject's pattern in `pseudo_outcomes`
     first_subject: int  # the index there of the first subject
 
 
-class TimeInvariantScores(NamedTuple):
-    """The scores that involve no outcome, with a row for each subject."""
+class Process(NamedTuple):
+    """The time to the event, or to the start of treatment, with all that its pseudo-outcome needs."""
 
-    cohort_size: Floats
-    compliance: Floats  # Q
-    compliance_by_modifier: dict[int, Floats]  # Q times each basis function, for each numeric modifier
+    subjects: Subjects  # with their exits from this process
+    axis: TimeAxis
+    models: OutcomeModels  # at each pattern's own instrument and treatment
+    regressions: tuple[Hazards, Hazards]  # of the event and of competing events, in the contrast's terms
+    outcome: Ints  # for each component, its row in this process's curves
 
 
 class Scorer:
@@ -83,56 +75,69 @@ class Scorer:
     ) -> None:
         self.held_out, self.estimator = held_out, estimator
         self.contrast, self.components = contrast, components
-        plan, predictions, patterns = held_out.plan, held_out.predictions, len(held_out.data.patterns)
+        predictions, patterns = held_out.predictions, len(held_out.data.patterns)
         self.subjects = held_out.data.subjects
-        self.axis = TimeAxis.of(plan.time, plan.settings.competing)
         self.pattern_starts = np.searchsorted(self.subjects.pattern, np.arange(patterns + 1))
-        ignorable, names = estimator.censoring == "ignorable", HazardNames.of(estimator)
-        has_model = not ignorable and "observation" in predictions
+        has_model = estimator.censoring == "nonignorable" and "observation" in predictions
         self.observation_probability = (
             predictions.probability("observation") if has_model else np.ones(patterns)
         )
-        cells = [predictions.observed_cell, *(term.cell for term in contrast.terms)]
-        self.models = OutcomeModels(
-            event=predictions.hazards(names.event, cells),
-            competing=predictions.hazards(names.competing, cells),
-            censoring=predictions.hazards(names.censoring, [predictions.observed_cell]),
+        names, competing = HazardNames.of(estimator), held_out.plan.settings.competing
+        rows = {**ROW_OF_OUTCOME, "one": _NO_OUTCOME}
+        of_event = self._process(self.subjects, competing, names, contrast.regressions or names, rows)
+        self.axis, self.models, self._processes = of_event.axis, of_event.models, [of_event]
+        if any(each.outcome == "started" for each in components.members):
+            until_start, rows = self.subjects.until_start(), {"started": INCIDENCE}
+            self._processes.append(self._process(until_start, True, START_HAZARDS, START_HAZARDS, rows))
+
+    def _process(
+        self,
+        subjects: Subjects,
+        competing: bool,
+        own: HazardNames,
+        in_terms: HazardNames,
+        rows: dict[str, int],
+    ) -> Process:
+        plan, predictions = self.held_out.plan, self.held_out.predictions
+        models = OutcomeModels(
+            event=predictions.observed_hazards(own.event),
+            competing=predictions.observed_hazards(own.competing),
+            censoring=predictions.observed_hazards(own.censoring),
             uncensored_floor=np.full(len(plan.time.grid), plan.floor(plan.time.uncensored)),
             observation_probability=np.maximum(self.observation_probability, plan.floor(plan.share_observed)),
-            ignorable=ignorable,
-            uses_regression=estimator.uses_regression,
+            ignorable=self.estimator.censoring == "ignorable",
+            uses_regression=self.estimator.uses_regression,
         )
-
-    def time_invariant_scores(self) -> TimeInvariantScores:
-        pattern = self.subjects.pattern
-        compliance = self.contrast.share_score(COMPLIANCE)[pattern]
-        by_modifier: dict[int, Floats] = {
-            key: compliance[:, None] * basis for key, basis in self.held_out.modifier_bases.items()
-        }
-        return TimeInvariantScores(self.contrast.cohort_size[pattern], compliance, by_modifier)
+        cells = [term.cell for term in self.contrast.terms]
+        regressions = (
+            predictions.hazards(in_terms.event, cells),
+            predictions.hazards(in_terms.competing, cells),
+        )
+        outcome = np.array([rows.get(each.outcome, _OTHER_PROCESS) for each in self.components.members])
+        return Process(subjects, TimeAxis.of(plan.time, competing), models, regressions, outcome)
 
     def chunks(self) -> Iterator[Chunk]:
         """Yield the scores of every component at every requested time."""
-        models, axis, subjects = self.models, self.axis, self.subjects
-        patterns, size = len(self.pattern_starts) - 1, max(_CHUNK_SIZE // len(axis.reported), 32)
-        outcome = np.array(
-            [ROW_OF_OUTCOME.get(each.outcome, _NO_OUTCOME) for each in self.components.members]
-        )
+        subjects, times = self.subjects, len(self.axis.reported)
+        patterns, size = len(self.pattern_starts) - 1, max(_CHUNK_SIZE // times, 32)
         all_coefficients = self._coefficients()
-        scores = np.empty((min(size, len(subjects)), len(self.components), len(axis.reported)))
+        scores = np.empty((min(size, len(subjects)), len(self.components), times))
         for first in range(0, patterns, size):
             stop = min(first + size, patterns)
             starts, coefficients = self.pattern_starts[first : stop + 1], all_coefficients[first:stop]
-            outcomes = pseudo_outcomes(models, axis, first, starts, subjects.interval, subjects.status)
-            regression_part = np.zeros((stop - first, *scores.shape[1:]))
-            for cell in range(1, coefficients.shape[2]):
-                curves = outcome_regressions(models.event, models.competing, cell, first, stop, axis)
-                _add_regression(curves, outcome, coefficients, cell, regression_part)
+            regression_part, by_process = np.zeros((stop - first, *scores.shape[1:])), []
+            for exits, axis, models, regressions, outcome in self._processes:
+                by_process.append(pseudo_outcomes(models, axis, first, starts, exits.interval, exits.status))
+                for term in range(len(self.contrast.terms)):
+                    curves = outcome_regressions(*regressions, term, first, stop, axis)
+                    _add_regression(curves, outcome, coefficients, 1 + term, regression_part)
             for start in range(starts[0], starts[-1], size):
                 rows = slice(start, min(start + size, starts[-1]))
                 pattern = subjects.pattern[rows] - first
-                chunk = Chunk(rows, scores[: len(pattern)], outcomes, pattern, start - starts[0])
-                _add_pseudo_outcomes(regression_part, outcome, coefficients, *chunk[1:])
+                chunk = Chunk(rows, scores[: len(pattern)], by_process[0], pattern, start - starts[0])
+                for process, outcomes in zip(self._processes, by_process, strict=True):
+                    own = chunk._replace(pseudo_outcomes=outcomes)
+                    _add_pseudo_outcomes(regression_part, process.outcome, coefficients, *own[1:])
                 yield chunk
 
     def _coefficients(self) -> Floats:
@@ -157,7 +162,7 @@ def _add_regression(
     for pattern in range(patterns):
         for component in range(components):
             coefficient = coefficients[pattern, component, cell]
-            if coefficient != 0:
+            if coefficient != 0 and outcome[component] != _OTHER_PROCESS:
                 for time in range(times):
                     regression_part[pattern, component, time] += (
                         coefficient * curves[outcome[component], pattern, time]
@@ -181,6 +186,8 @@ def _add_pseudo_outcomes(
         exit_time, scale = times_before_exit[subject], scales[subject]
         for component in range(len(outcome)):
             kind, coefficient = outcome[component], coefficients[pattern, component, 0]
+            if kind == _OTHER_PROCESS:
+                continue
             if kind == _NO_OUTCOME or coefficient == 0:
                 for time in range(scores.shape[2]):
                     scores[row, component, time] = regression_part[pattern, component, time] + coefficient

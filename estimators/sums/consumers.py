@@ -7,20 +7,22 @@ from typing import Any, Literal, NamedTuple, Protocol
 import numpy as np
 
 from ..arrays import Floats
+from ..data.doses import DoseGrid
 from ..designs.base import Adjustment, Design
-from ..quantities import COMPLIANCE, QUANTITIES
+from ..quantities import Quantity
 from ..score.dropout import HAZARD_FACTORS, changes_in_pseudo_outcome
-from ..score.scorer import Chunk, Scorer, TimeInvariantScores
-from .moments import Membership, MomentsAccumulator
+from ..score.hazard_names import HazardNames
+from ..score.scorer import Chunk, Scorer
+from .moments import Membership, Moments, MomentsAccumulator, RatioSums
 
 ARMS = ("control", "encouraged")
-# The two scores that the sensitivity analysis for drop-out sums.
+# The two scores that `DropoutSums` and `DoseSums` add up.
 NUMERATOR, DENOMINATOR = range(2)
 
 
 class MomentsKey(NamedTuple):
     estimator: str
-    purpose: Literal["group", "modifier", "dropout"]
+    purpose: Literal["group", "modifier", "dropout", "doses"]
     name: str = ""  # of the group or the modifier
 
 
@@ -31,6 +33,7 @@ class Scoring:
     scorer: Scorer
     adjustments: dict[str, Adjustment]  # by group
     members: dict[str, Membership]  # by group
+    headline: Quantity
 
     @classmethod
     def of(cls, scorer: Scorer, design: Design, first_pass: Any) -> "Scoring":
@@ -40,17 +43,17 @@ class Scoring:
             group: Membership(scorer.subjects.unit, weight, weight * adjustments[group].inflation, clustered)
             for group, weight in weights.items()
         }
-        return cls(scorer, adjustments, members)
+        return cls(scorer, adjustments, members, design.headline(scorer.held_out.plan.settings))
 
     @cached_property
-    def time_invariant(self) -> TimeInvariantScores:
-        return self.scorer.time_invariant_scores()
-
-    @cached_property
-    def headline_coefficients(self) -> Floats:
+    def numerator(self) -> Floats:
         """The coefficient of each component in N, the numerator of the headline effect."""
-        headline = self.scorer.held_out.plan.settings.headline
-        return self.scorer.components.coefficients(QUANTITIES[headline.difference].numerator)
+        return self.scorer.components.coefficients(self.headline.numerator)
+
+    @cached_property
+    def denominator(self) -> Floats:
+        """The coefficient of each component in Q."""
+        return self.scorer.components.coefficients(self.headline.denominator)
 
     def instrument_weight(self, group: str = "all") -> Floats:
         """Return w, the coefficient of D in N, for each subject."""
@@ -85,9 +88,8 @@ class ModifierSums:
     """For a numeric effect modifier with the basis b, sums the scores b N and then b b' Q, row by row."""
 
     def __init__(self, scoring: Scoring, variable: int) -> None:
-        scorer, self._headline = scoring.scorer, scoring.headline_coefficients
+        scorer, self._scoring, self._variable = scoring.scorer, scoring, variable
         self._basis = scorer.held_out.modifier_bases[variable]
-        self._compliance = scoring.adjustments["all"].compliance_by_modifier(scoring.time_invariant)[variable]
         name, functions = scorer.held_out.plan.settings.variables[variable].name, self._basis.shape[1]
         self.key = MomentsKey(scorer.estimator.name, "modifier", name)
         self.sums = MomentsAccumulator(
@@ -95,9 +97,13 @@ class ModifierSums:
         )
 
     def add(self, chunk: Chunk, scores: Floats) -> None:
-        basis, numerator = self._basis[chunk.rows, :, None], self._headline @ scores
-        outer = (basis * self._compliance[chunk.rows, None, :]).reshape(len(basis), -1, 1)
-        both = np.concatenate([basis * numerator[:, None, :], outer.repeat(scores.shape[2], axis=2)], axis=1)
+        basis, scoring = self._basis[chunk.rows, :, None], self._scoring
+        unadjusted = basis * (scoring.denominator @ chunk.scores)[:, None, :]
+        by_function = scoring.adjustments["all"].denominator_by_modifier(
+            chunk.rows, self._variable, unadjusted
+        )
+        outer = (basis[:, :, None] * by_function[:, None]).reshape(len(basis), -1, scores.shape[2])
+        both = np.concatenate([basis * (scoring.numerator @ scores)[:, None, :], outer], axis=1)
         self.sums.add(chunk.rows, np.ascontiguousarray(both))
 
 
@@ -109,19 +115,51 @@ class DropoutSums:
 
     def __init__(self, scoring: Scoring, time: int) -> None:
         scorer = scoring.scorer
-        self._scorer, self._time, self._headline = scorer, time, scoring.headline_coefficients
+        self._scoring, self._time = scoring, time
         self._weight = scoring.instrument_weight()
         self._arm = scorer.held_out.data.patterns.instrument[scorer.subjects.pattern].astype(int)
         self.key = MomentsKey(scorer.estimator.name, "dropout")
         self.sums = MomentsAccumulator(scoring.members["all"], 2, len(ARMS) * len(HAZARD_FACTORS))
 
     def add(self, chunk: Chunk, scores: Floats) -> None:
-        changes = self._weight[chunk.rows, None] * changes_in_pseudo_outcome(self._scorer, chunk, self._time)
+        scoring, at_time = self._scoring, scores[:, :, self._time]
+        changes = self._weight[chunk.rows, None] * changes_in_pseudo_outcome(
+            scoring.scorer, chunk, self._time
+        )
         changed = np.zeros((len(scores), 2, len(ARMS), len(HAZARD_FACTORS)))
         changed[np.arange(len(scores)), NUMERATOR, self._arm[chunk.rows]] = changes
-        changed[:, NUMERATOR] += (scores[:, :, self._time] @ self._headline)[:, None, None]
-        changed[:, DENOMINATOR] = scores[:, self._scorer.components.members.index(COMPLIANCE), :1, None]
+        changed[:, NUMERATOR] += (at_time @ scoring.numerator)[:, None, None]
+        changed[:, DENOMINATOR] = (at_time @ scoring.denominator)[:, None, None]
         self.sums.add(chunk.rows, changed.reshape(len(scores), 2, -1))
+
+
+class DoseSums:
+    """Sums r 1{A >= v} and Q, whose ratio shows which doses the effect describes.
+
+    In the place of the times, the sums have each dose v.
+    """
+
+    def __init__(self, scoring: Scoring, doses: DoseGrid) -> None:
+        scorer, self._scoring, self._doses = scoring.scorer, scoring, doses
+        self._residual = scoring.instrument_weight()
+        self._dose = scorer.held_out.data.patterns.treatment[scorer.subjects.pattern]
+        self.key = MomentsKey(scorer.estimator.name, "doses")
+        self.sums = MomentsAccumulator(scoring.members["all"], 2, len(doses.doses))
+
+    def add(self, chunk: Chunk, scores: Floats) -> None:
+        both = np.empty((len(scores), 2, len(self._doses.doses)))
+        # The mean of r is 0, so taking a constant from each indicator only lowers the variance.
+        reaches = (self._dose[chunk.rows, None] >= self._doses.doses) - self._doses.share_reaching
+        both[:, NUMERATOR] = self._residual[chunk.rows, None] * reaches
+        both[:, DENOMINATOR] = (scores[:, :, 0] @ self._scoring.denominator)[:, None]
+        self.sums.add(chunk.rows, both)
+
+
+def ratio_of_pair(moments: Moments) -> RatioSums:
+    """Return the sums for the ratio of the two scores that `DropoutSums` or `DoseSums` added up."""
+    numerator, denominator = np.zeros((2, *moments.totals.shape))
+    numerator[NUMERATOR] = denominator[DENOMINATOR] = 1
+    return moments.ratio(numerator, denominator)
 
 
 def consumers_of(
@@ -133,7 +171,11 @@ def consumers_of(
     if totals_only or not estimator.has_influence_function:
         return consumers
     consumers += [ModifierSums(scoring, variable) for variable in held_out.modifier_bases]
-    models_censoring = estimator.name == "if-hazard" and "censoring_hazard" in held_out.predictions
+    if design.dose_grid is not None:
+        consumers.append(DoseSums(scoring, design.dose_grid))
+    models_censoring = (
+        estimator.name == "if-hazard" and HazardNames.of(estimator).censoring in held_out.predictions
+    )
     if models_censoring and design.has_arms and headline_time is not None:
         consumers.append(DropoutSums(scoring, headline_time))
     return consumers

@@ -1,6 +1,5 @@
 """Sums that are taken while scoring: how well each model predicts held-out subjects, and what was bounded."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +13,7 @@ from ..nuisance.predictions import Hazards
 from ..score.curves import fill_uncensored, hazard_at
 from ..score.plan import HeldOut
 from ..score.pseudo_outcomes import OBSERVED_CELL
-from ..score.scorer import HazardNames, Scorer
+from ..score.scorer import Scorer
 from .consumers import Scoring
 
 _BINS = 50
@@ -55,11 +54,13 @@ class ModelChecker:
         self._held_out, self._subjects = held_out, held_out.data.subjects
         self._pattern_sizes = np.bincount(self._subjects.pattern).astype(float)
 
-    def check_probabilities(self) -> None:
-        """Check every model but the hazards, whose predictions `check_estimator` will be given."""
+    def check_models(self) -> None:
+        """Check how well every model predicts."""
         held_out, patterns = self._held_out, self._held_out.data.patterns
         for name, nuisance in held_out.plan.nuisances.items():
-            if isinstance(nuisance, Probability):
+            if isinstance(nuisance, Hazard):
+                self.checks.fits[name] = self._fit_of_hazard(name, nuisance)
+            elif isinstance(nuisance, Probability):
                 predicted = held_out.predictions.probability(name)
                 loss = nuisance.loss(patterns, self._subjects)
                 crude = float(held_out.fits[name][0].tables["crude"][0])
@@ -71,13 +72,9 @@ class ModelChecker:
             elif fit := nuisance.held_out_fit(held_out.fits[name], held_out.data):
                 self.checks.fits[name] = fit
 
-    def check_estimator(self, scoring: Scoring) -> None:
-        """Check one estimator's hazards and its weights."""
+    def check_weights(self, scoring: Scoring) -> None:
+        """Check one estimator's weights."""
         scorer, estimator = scoring.scorer, scoring.scorer.estimator
-        hazards: Sequence[Hazards] = (scorer.models.event, scorer.models.competing, scorer.models.censoring)
-        for name, predicted in zip(HazardNames.of(estimator), hazards, strict=True):
-            if name and name in self._held_out.predictions and name not in self.checks.fits:
-                self.checks.fits[name] = self._fit_of_hazard(name, predicted, scorer.pattern_starts)
         if not estimator.uses_weighting:
             return
         for group, members in scoring.members.items():
@@ -101,11 +98,10 @@ class ModelChecker:
             followed_histogram=sum_by(_bin_of(followed), self._pattern_sizes, _BINS),
         )
 
-    def _fit_of_hazard(self, name: str, hazards: Hazards, pattern_starts: Ints) -> HeldOutFit:
-        nuisance = self._held_out.plan.nuisances[name]
-        subjects = self._subjects
-        intervals = len(hazards.crude)
-        assert isinstance(nuisance, Hazard)
+    def _fit_of_hazard(self, name: str, nuisance: Hazard) -> HeldOutFit:
+        hazards = self._held_out.predictions.observed_hazards(name)
+        subjects, intervals = nuisance.cause.follow_up(self._subjects), len(hazards.crude)
+        pattern_starts = np.append(0, np.cumsum(self._pattern_sizes)).astype(np.intp)
         last = nuisance.cause.last_at_risk(subjects)
         weight = np.where(nuisance.cause.is_eligible(subjects) & (last >= 0), subjects.weight, 0.0)
         modelled_intervals = min(intervals, nuisance.spans[-1].stop)

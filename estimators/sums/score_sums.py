@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..plan import Plan
+from ..quantities import COMPLIANCE
 from ..score.plan import HeldOut
 from ..score.scorer import Scorer
 from ..settings import Settings
@@ -62,7 +63,7 @@ def sum_scores(
     checker = ModelChecker(held_out)
     sums = ScoreSums({}, {}, checker.checks)
     if not totals_only:
-        checker.check_probabilities()
+        checker.check_models()
     for estimator in plan.settings.all_estimators:
         design = plan.design.for_estimator(estimator)
         contrast = design.contrast(held_out, estimator, first[estimator.name])
@@ -74,9 +75,10 @@ def sum_scores(
             for consumer in consumers:
                 consumer.add(chunk, scores)
         sums.moments.update({consumer.key: consumer.sums.moments for consumer in consumers})
-        sums.covariate_means.update(_describe_compliers(scoring))
+        if design.describes_compliers:
+            sums.covariate_means.update(_describe_compliers(scoring))
         if not totals_only:
-            checker.check_estimator(scoring)
+            checker.check_weights(scoring)
     return sums
 
 
@@ -86,9 +88,10 @@ def _describe_compliers(scoring: Scoring) -> dict[tuple[str, str], CovariateMean
     if not (variables and estimator.uses_instrument):
         return {}
     # These are multiplied but not centred, which would mix other subjects' compliance into each one's own.
+    contrast, pattern = scoring.scorer.contrast, held_out.data.subjects.pattern
     shares = {
-        "complier_mean": scoring.time_invariant.compliance,
-        "cohort_mean": scoring.time_invariant.cohort_size,
+        "complier_mean": contrast.share_score(COMPLIANCE)[pattern],
+        "cohort_mean": contrast.cohort_size[pattern],
     }
     members, multiplier = scoring.members["all"], scoring.adjustments["all"].multiplier
     return {

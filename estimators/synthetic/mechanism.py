@@ -54,24 +54,37 @@ class Columns:
     treatment: str = "treatment"
 
 
-class Mechanism(ABC):
-    """A subclass says how the covariates, the instrument, the treatment and the times are drawn."""
+class Simulation(ABC):
+    """What a Monte Carlo study needs of a design."""
 
     subjects = 1_000
     columns = Columns()
     times = "1:30:1"
-    shift: float | None = None
-    subgroups: str | None = None
-    modifier: str | None = None
 
     @property
     @abstractmethod
     def options(self) -> dict[str, Any]:
         """The options that an analysis needs besides the four columns and the times."""
 
-    def for_one_cohort(self, generator: Generator) -> "Mechanism":
+    def for_one_cohort(self, generator: Generator) -> "Simulation":
         """Return the mechanism of the next cohort. It differs only if the structure is itself random."""
         return self
+
+    @abstractmethod
+    def draw(self, count: int, generator: Generator) -> pd.DataFrame:
+        """Return a cohort, with one row for each subject."""
+
+    @abstractmethod
+    def truth(self, times: Floats) -> dict[tuple[str, str], Floats]:
+        """Return the true values by quantity and group."""
+
+
+class Mechanism(Simulation):
+    """A binary treatment at baseline. A subclass says how the subjects and their times are drawn."""
+
+    shift: float | None = None
+    subgroups: str | None = None
+    modifier: str | None = None
 
     @abstractmethod
     def people(self, generator: Generator, count: int) -> People:
@@ -104,7 +117,6 @@ class Mechanism(ABC):
         return self.people(generator, count)
 
     def draw(self, count: int, generator: Generator) -> pd.DataFrame:
-        """Return a cohort, with one row for each subject."""
         people = self.people(generator, count)
         treatment = 1.0 * (generator.random(count) < expit(self.uptake_logit(people, people.instrument)))
         event_time = self.observed_lifetime(people, treatment).time_at(generator.exponential(size=count))
@@ -121,7 +133,7 @@ class Mechanism(ABC):
         return pd.concat([pd.DataFrame(outcomes), people.covariates], axis=1)
 
     def truth(self, times: Floats) -> dict[tuple[str, str], Floats]:
-        """Return the true values by quantity and group. Their Monte Carlo error is under 0.001."""
+        """The Monte Carlo error is under 0.001."""
         people = self.population(np.random.default_rng(0), _TRUTH_DRAWS)
         moved: Any = (
             (1.0, 0.0)

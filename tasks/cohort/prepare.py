@@ -18,8 +18,10 @@ from ..options.row_filter import comparisons, parse_filter
 from ..runtime.graph import defer, tree_reduce
 from ..runtime.persistence import persist_and_wait
 from ..runtime.runner import Runner
-from .describe.sums import Sums, add_sums, describe_cohort, sum_partition
-from .prepared import PreparedCohort, covariate_column, frame_of
+from .describe.sums import Splits, Sums, add_sums, describe_cohort, sum_partition
+from .frame import covariate_column, frame_of
+from .prepared import PreparedCohort
+from .providers.passes import with_providers
 from .read.columns import ROLES, Naming, role_conflicts
 from .read.layout import Request, normalised
 from .read.ledger import Entry
@@ -29,7 +31,7 @@ from .validate.checks import cohort_problems, row_problems
 from .validate.covariates import Coding, decide_coding
 from .validate.encode import encode_partitions
 from .validate.repeats import Occurrences, count_distinct
-from .validate.rules import make_rules, option_problems, stated_conventions
+from .validate.rules import kinds_of, make_rules, option_problems, stated_conventions
 from .validate.survey import Survey, survey, written_out
 from .values.hashing import combine_hashes
 
@@ -45,7 +47,7 @@ def prepare_cohort(data: Any, options: Options, runner: Runner) -> PreparedCohor
     naming = _naming(options)
     source = open_source(data, naming, _request(options, naming), runner)
     stated = stated_conventions(options, source)
-    rules_under = cache(partial(make_rules, options, naming, not options.binary_instrument, source))
+    rules_under = cache(partial(make_rules, options, naming, source))
     problems = [
         *source.problems,
         *role_conflicts(naming, source.columns),
@@ -59,7 +61,7 @@ def prepare_cohort(data: Any, options: Options, runner: Runner) -> PreparedCohor
         if problems:
             raise InputError(*problems)
         source, found = written_out(source, found, runner)
-    problems += cohort_problems(source, found)
+    problems += cohort_problems(source, found, options.shift is not None)
     codings = []
     for index, name in enumerate(naming.covariates):
         if (role := covariate_column(index)) in found.profile.columns:
@@ -75,9 +77,7 @@ def prepare_cohort(data: Any, options: Options, runner: Runner) -> PreparedCohor
 
 
 def _request(options: Options, naming: Naming) -> Request:
-    binary_columns = [options.event, options.treatment]
-    if options.binary_instrument:
-        binary_columns.append(options.instrument)
+    binary_columns = [getattr(options, role) for role, kind in kinds_of(options).items() if kind == "binary"]
     return Request(
         tuple(naming.options),
         options.partition_rows,
@@ -105,16 +105,12 @@ def _finish(
     profile = found.profile
     # One task holds the codings, so that 100,000 levels do not travel with every partition's.
     shared_codings = persist_and_wait(defer(tuple, codings), runner)
-    partitions = encode_partitions(source, found, shared_codings, runner)
-    # Rounded, so that the order of the sum cannot move a value that equals the mean to the other side.
-    split = (
-        float(f"{profile.columns['instrument'].total / sum(profile.sizes):.12g}")
-        if found.rules.continuous
-        else None
-    )
+    encoded = encode_partitions(source, found, shared_codings, runner)
+    by_provider = with_providers(encoded, found, source.is_small, runner)
+    partitions, ledger = by_provider.partitions, [*ledger, *by_provider.ledger]
+    splits = Splits(_split_of("instrument", found), _split_of("treatment", found))
     partial_sums = [
-        defer(sum_partition, each.job, shared_codings, 0.5 if split is None else split, each.rows.start)
-        for each in partitions
+        defer(sum_partition, each.job, shared_codings, splits, each.rows.start) for each in partitions
     ]
     units = [name for name, option in _UNITS.items() if found.rules.roles_of(option)]
     counted: list[tuple[str, ...]] = [(name,) for name in units]
@@ -133,11 +129,13 @@ def _finish(
     description = describe_cohort(
         sums,
         codings,
-        excluded=dict(sorted(profile.excluded.items())),
+        excluded=dict(sorted(profile.excluded.items())) | by_provider.excluded,
         clusters=distinct.get(("cluster",)),
         strata=distinct.get(("stratum",)),
         assumed_untreated=profile.rows("treatment", "assumed untreated").count,
-        split=split,
+        splits=splits,
+        treatment=found.rules.columns["treatment"],
+        providers=by_provider.providers,
         # The rows that `count` writes out are copies by design.
         ledger=ledger if found.counted else [*ledger, *sums.copies.entries()],
     )
@@ -150,6 +148,14 @@ def _finish(
         description=description,
         clusters_by_stratum=distinct.get(("cluster", "stratum")),
     )
+
+
+def _split_of(role: str, found: Survey) -> float | None:
+    """Return the mean of a number. That of a provider's instrument is 0, and a binary column needs none."""
+    if found.rules.kinds[role] != "number":
+        return 0.0 if found.rules.kinds[role] == "category" else None
+    # Rounded, so that the order of the sum cannot move a value that equals the mean to the other side.
+    return float(f"{found.profile.columns[role].total / sum(found.profile.sizes):.12g}")
 
 
 def _units_of(partition: pd.DataFrame, names: Sequence[str]) -> Occurrences:

@@ -79,6 +79,11 @@ class CohortOptions(OptionGroup):
     event: str = Field(description="Column that says whether the event happened.")
     instrument: str = Field(description="Column with the instrument, such as the assigned arm.")
     treatment: str = Field(description="Column with the treatment received.")
+    treatment_time: str | None = Field(
+        None,
+        description="For a treatment that begins during follow-up: the column with the time or the date at "
+        "which it began, blank for the untreated.",
+    )
     covariates: Names = Field((), description="Baseline columns to adjust for. None is ever guessed.")
     id: str | None = Field(
         None,

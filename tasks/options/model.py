@@ -12,6 +12,7 @@ from ivsurv.estimators.settings import ESTIMATORS, main_estimator
 
 from ..errors import InputError
 from .cohort import CohortOptions
+from .designs import design_conflicts
 from .execution import ExecutionOptions
 from .looks import LookOptions
 
@@ -23,11 +24,6 @@ class Options(ExecutionOptions, LookOptions, MethodOptions, CohortOptions):
         """A nuisance model's covariates. An effect within a subgroup needs every model to see it."""
         own = self.nuisances.get(nuisance, NuisanceOptions()).covariates
         return _distinct(*(self.covariates if own is None else own), self.by, *self.modifiers)
-
-    @property
-    def binary_instrument(self) -> bool:
-        """Whether the instrument's column is read as two arms. Otherwise it is read as a number."""
-        return self.shift is None
 
     @property
     def all_covariates(self) -> tuple[str, ...]:
@@ -47,7 +43,7 @@ def parse_options(given: Mapping[str, Any]) -> Options:
     except ValidationError as error:
         raise InputError(*describe_errors(error)) from None
     if problems := [
-        *_instrument_conflicts(options),
+        *design_conflicts(options),
         *_learner_conflicts(options),
         *_other_conflicts(options),
     ]:
@@ -83,25 +79,6 @@ def _describe(detail: ErrorDetails) -> str:
     return f"Option `{name}`: {message}." if name else f"{message}."
 
 
-def _instrument_conflicts(options: Options) -> Iterator[str]:
-    if options.shift is None:
-        if options.instrument_range is not None:
-            yield "`instrument_range` is for a continuous instrument: give `shift` too."
-        if options.density != "classifier":
-            yield "`density` is for a continuous instrument: give `shift` too."
-    elif options.instrument_probability is not None:
-        yield "`instrument_probability` is for a binary instrument, and cannot be combined with `shift`."
-    if options.instrument_range and options.instrument_range[0] >= options.instrument_range[1]:
-        yield "`instrument_range` must be the lowest value, then the highest."
-    if options.instrument_probability is not None and "instrument" in options.nuisances:
-        yield "With `instrument_probability` no instrument model is fitted: remove `nuisances.instrument`."
-    if options.density != "classifier" and not isinstance(options.learner_of("instrument")[0], str):
-        yield (
-            f"`density = {options.density}` regresses the instrument, which a classifier cannot: "
-            "name a learner."
-        )
-
-
 def _learner_conflicts(options: Options) -> Iterator[str]:
     learners = [options.learner_of(nuisance) for nuisance in get_args(Role)]
     if any(parameters and learner not in ("xgboost", "forest") for learner, parameters in learners):
@@ -116,8 +93,6 @@ def _learner_conflicts(options: Options) -> Iterator[str]:
 
 
 def _other_conflicts(options: Options) -> Iterator[str]:
-    if options.strata and options.shift is not None:
-        yield "`strata` compares two arms within each stratum, so it cannot be combined with `shift`."
     for name in options.estimators:
         if options.strata and not ESTIMATORS[name].has_influence_function:
             yield f"The estimator `{name}` does not support `strata`: use `if-hazard` or `if`."
@@ -135,7 +110,3 @@ def _other_conflicts(options: Options) -> Iterator[str]:
         yield "`previous` is for repeated looks: give the same `planned_events` as at the first."
     if options.bootstrap == 1:
         yield "`bootstrap` is the number of replicates: give at least 2, and usually 500."
-    if options.shift is not None and options.instrument_value:
-        yield "`shift` is for a continuous instrument and `instrument_value` for a binary one: give only one."
-    if options.shift is not None and options.missing_control_untreated:
-        yield "`missing_control_untreated` needs a control arm, so it cannot be combined with `shift`."

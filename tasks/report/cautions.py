@@ -8,12 +8,14 @@ import pandas as pd
 from ivsurv.estimators.notes import REMARKS, words
 
 
-def with_cautions(table: pd.DataFrame) -> pd.DataFrame:
+def with_cautions(table: pd.DataFrame, has_arms: bool) -> pd.DataFrame:
     if "note_code" not in table:
         return _from_prose(table)
     rows = zip(table["note"], table["note_code"], strict=True)
     return table.assign(
-        caution=[note if math.isnan(code) else words(int(code) & ~int(REMARKS)) for note, code in rows]
+        caution=[
+            note if math.isnan(code) else words(int(code) & ~int(REMARKS), has_arms) for note, code in rows
+        ]
     )
 
 

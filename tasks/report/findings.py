@@ -12,7 +12,8 @@ from .reading import NEGLIGIBLE, Reading
 def main_finding(reading: Reading) -> str:
     if reading.time is None:
         reasons = "; ".join(dict.fromkeys(filter(None, reading.effect["caution"])))
-        return f"There is no estimate at any of the times asked for ({reasons or 'no compliers'})."
+        reasons = reasons or "the instrument does not move the treatment"
+        return f"There is no estimate at any of the times asked for ({reasons})."
     row = reading.effect.loc[reading.time]
     subject = f"the probability of {reading.outcome} {reading.moment}"
     if reading.is_uninformative:
@@ -24,6 +25,7 @@ def main_finding(reading: Reading) -> str:
     if abs(row["estimate"]) > 1:
         return (
             f"The estimated effect on {subject} is beyond 100 percentage points, which cannot be true: "
+            f"{'the step is too large or ' if reading.options.get('treatment_step') else ''}"
             "an assumption fails, and the estimate should not be quoted."
         )
     size = (
@@ -35,22 +37,24 @@ def main_finding(reading: Reading) -> str:
         interval = f"{reading.level} {kind} interval {points_range(reading, row['lower'], row['upper'])}"
     if not reading.main.uses_instrument:
         return (
-            f"As treated, {subject} is {size} in the treated than in the untreated ({interval}). "
+            f"As treated, {subject} is {size} {reading.words.comparison} ({interval}). "
             "This is not a complier effect: it ignores the instrument, so unmeasured confounding biases it."
         )
-    opening = "Among compliers"
-    if reading.wrong_way:
+    opening = text.capitalised(reading.words.among)
+    if reading.wrong_way and reading.providers:
+        opening = f"The first stage is negative, so do not quote this. {opening}"
+    elif reading.wrong_way:
         opening = (
             "The instrument lowers the uptake of treatment, so check the coding before quoting this. "
             "Among those whose treatment it changes"
         )
-    return f"{opening}, {subject} is {size} with treatment than without ({interval})."
+    return f"{opening}, {subject} is {size} {reading.words.comparison} ({interval})."
 
 
 def _weak_finding(reading: Reading, row: pd.Series, subject: str) -> str:
     opening = (
-        "The instrument is too weak for a reliable estimate of how treatment changes "
-        f"{subject} among compliers"
+        f"The instrument is too weak for a reliable estimate of the effect of {reading.words.exposure} on "
+        f"{subject}, {reading.words.among}"
     )
     lower, upper = row["robust_lower"], row["robust_upper"]
     if not text.is_known(lower):
@@ -101,7 +105,7 @@ def _at_the_time(reading: Reading, time: float) -> Iterator[str]:
         return
     curves = [reading.rows(name).loc[time] for name in reading.curves]
     # Curves that were bounded or made monotone no longer differ by the estimate.
-    if all(
+    if curves and all(
         abs(curve["estimate"] - curve["raw_estimate"]) < 10 ** -(reading.decimals + 3) for curve in curves
     ):
         treated, untreated = (text.percent(curve["estimate"], reading.decimals) for curve in curves)
@@ -127,19 +131,29 @@ def _over_looks(reading: Reading) -> Iterator[str]:
 
 
 def _relative(reading: Reading) -> Iterator[str]:
-    ratio, needed = reading.at_headline_time("risk_ratio"), reading.at_headline_time("number_needed")
-    if ratio is None or needed is None or reading.is_weak() or reading.is_uninformative:
+    if reading.is_weak() or reading.is_uninformative:
         return
-    if text.is_known(ratio["estimate"]):
-        limits = text.with_interval(*map(text.ratio, ratio[["estimate", "lower", "upper"]]))
-        yield f"The risk of the event with treatment is {limits} times that without."
-    else:
+    ratio, needed = reading.at_headline_time("risk_ratio"), reading.at_headline_time("number_needed")
+    hazards = reading.at_headline_time("cumulative_hazard_ratio")
+    if ratio is not None and not text.is_known(ratio["estimate"]):
         yield f"There is no risk ratio: {ratio['caution']}."
-    if math.isfinite(needed["lower"]) and abs(needed["estimate"]) >= 1:
+    elif ratio is not None and hazards is not None:
+        kind = "subdistribution hazard" if reading.competing else "hazard"
+        yield (
+            f"To a first approximation, {reading.words.exposure} multiplies the cohort's risk of the event "
+            f"by {_with_limits(ratio)}, and its cumulative {kind} by {_with_limits(hazards)}."
+        )
+    elif ratio is not None:
+        yield f"The risk of the event with treatment is {_with_limits(ratio)} times that without."
+    if needed is not None and math.isfinite(needed["lower"]) and abs(needed["estimate"]) >= 1:
         least, most = sorted(abs(needed[["lower", "upper"]]))
         number = text.with_interval(*map(text.ratio, (abs(needed["estimate"]), least, most)))
         direction = "fewer" if needed["estimate"] > 0 else "more"
         yield f"There is one event {direction} for every {number} treated."
+
+
+def _with_limits(ratio: pd.Series) -> str:
+    return text.with_interval(*map(text.ratio, ratio[["estimate", "lower", "upper"]]))
 
 
 def _choice_of_time(reading: Reading, time: float) -> Iterator[str]:
@@ -226,19 +240,32 @@ def _truth(reading: Reading, time: float) -> Iterator[str]:
     )
 
 
-def compliers(reading: Reading) -> str:
-    if reading.strength is None:
+def whom(reading: Reading) -> str:
+    """Say whom the effect describes, and how strongly the instrument moves the treatment."""
+    if (strength := reading.strength) is None:
         return ""
-    moved = "the instrument encourages it, and not otherwise"
-    if shift := reading.options["shift"]:
-        moved = f"their instrument were raised by {text.exact(shift)}, and not if it were lowered by as much"
-    meaning = f"Compliers are those who would take the treatment if {moved}"
-    share = reading.strength["complier_share"]
-    return (
-        f"{meaning}: an estimated {text.percent(share)} of the cohort."
-        if share and share > 0
-        else f"{meaning}."
+    meaning, share = reading.words.whom, strength["complier_share"]
+    if reading.words.is_partially_linear and strength["first_stage"] is not None:
+        statistic = strength["f_statistic"]
+        return (
+            f"{meaning}. The first stage, which is {reading.words.first_stage}, is "
+            f"{text.ratio(strength['first_stage'])}{f' (F = {text.ratio(statistic)})' if statistic else ''}."
+        )
+    if not (share and share > 0):
+        return f"{meaning}."
+    when = (
+        f" by {reading.when(reading.time)}" if reading.options.get("treatment_time") and reading.time else ""
     )
+    return f"{meaning}: an estimated {text.percent(share)} of the cohort{when}{weighting(reading)}."
+
+
+def weighting(reading: Reading) -> str:
+    """Return the clause that qualifies "the cohort" where its subjects do not count equally."""
+    if reading.options.get("strata"):
+        return ", with each stratum weighted by the instrument's variance in it"
+    if reading.words.is_partially_linear and reading.cohort["baseline"]:
+        return ", with each subject weighted by the instrument's variance given their covariates"
+    return ""
 
 
 def withholding(reading: Reading) -> str:

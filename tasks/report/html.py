@@ -18,6 +18,7 @@ from .figures import checks as check_figures
 from .figures import drawing, sensitivity
 from .figures import effect as effect_figures
 from .figures.flow import flow_figure
+from .figures.instrument import doses_figure, providers_figure
 from .figures.subgroups import forest_figure, trends_figure
 from .methods import methods_paragraph
 from .reading import Reading, Reported
@@ -39,6 +40,8 @@ def report_files(result: Reported) -> dict[str, bytes]:
         bitmaps = {name: drawing.as_png(figure) for name, figure in drawn.items()}
     page = _template().render(
         reading=reading,
+        words=reading.words,
+        weighting=findings.weighting(reading),
         options=reading.options,
         findings=findings,
         opening=sections,
@@ -62,9 +65,14 @@ def _figures(reading: Reading) -> dict[str, Figure]:
     drawn = {"effect": effect_figures.effect_figure(reading), "flow": flow_figure(reading)}
     if diagnostics.get("looks"):
         drawn["looks"] = sensitivity.looks_figure(reading)
+    if diagnostics.get("dose_weights"):
+        drawn["doses"] = doses_figure(reading)
+    if reading.providers:
+        drawn["providers"] = providers_figure(reading)
     if reading.time is None:
         return drawn
-    drawn["curves"] = effect_figures.curves_figure(reading)
+    if reading.curves:
+        drawn["curves"] = effect_figures.curves_figure(reading)
     if diagnostics.get("arms"):
         drawn["arms"] = effect_figures.arms_figure(reading)
     if len(reading.estimators) > 1:
@@ -103,7 +111,7 @@ def _tables(reading: Reading) -> dict[str, Table | None]:
     }
     if reading.time is not None:
         tables |= {
-            "curves": effect.curve_table(reading, few),
+            "curves": effect.curve_table(reading, few) if reading.curves else None,
             "other": effect.other_measures(reading, few),
             "relative": comparison.relative_table(reading, few),
             "analyses": comparison.reviewers_table(reading),
@@ -129,7 +137,9 @@ def _template() -> Template:
         lstrip_blocks=True,
         finalize=_finalise,
     )
-    environment.filters.update(prose=_prose, cell=_cell, exact=text.exact, count=text.count)
+    environment.filters.update(
+        prose=_prose, cell=_cell, exact=text.exact, count=text.count, listed=text.listed
+    )
     return environment.get_template("report.html", globals={"style": Markup(_source("report.css"))})
 
 

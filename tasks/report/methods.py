@@ -10,6 +10,10 @@ from .reading import Reading
 _WORKS = {
     "Angrist et al. 1996": "Angrist JD, Imbens GW, Rubin DB. Identification of causal effects using "
     "instrumental variables. J Am Stat Assoc 1996;91:444-455.",
+    "Angrist and Imbens 1995": "Angrist JD, Imbens GW. Two-stage least squares estimation of average causal "
+    "effects in models with variable treatment intensity. J Am Stat Assoc 1995;90:431-442.",
+    "Kolesar 2013": "Kolesar M. Estimation in an instrumental variables model with treatment effect "
+    "heterogeneity. Working paper, Princeton University, 2013.",
     "Lee et al. 2023": "Lee Y, Kennedy EH, Mitra N. Doubly robust nonparametric instrumental variable "
     "estimators for survival outcomes. Biostatistics 2023;24:518-537.",
     "Chernozhukov et al. 2018": "Chernozhukov V, Chetverikov D, Demirer M, et al. Double/debiased machine "
@@ -27,13 +31,9 @@ _WORKS = {
 }
 _LEARNERS = {
     "xgboost": "penalised regression",
-    "parametric": "logistic and Cox regression",
+    "parametric": "Cox regression",
     "forest": "random forests",
-    "additive": "logistic and additive-hazards regression",
-}
-_ESTIMATORS = {
-    "ipw": "the inverse-probability-weighted estimator",
-    "plugin": "the regression estimator",
+    "additive": "additive-hazards regression",
 }
 
 
@@ -57,12 +57,13 @@ def _estimand(reading: Reading) -> Iterator[str]:
             f"untreated ({options['treatment']})."
         )
     else:
-        shifted = f", shifted up and down by {text.exact(options['shift'])}" if options["shift"] else ""
+        words = reading.words
         yield (
-            f"In {reading.cohort['subjects']:,} subjects we estimated the effect of treatment "
-            f"({options['treatment']}) on {outcome} among compliers (Angrist et al. 1996), with "
-            f"{options['instrument']} as the instrument{shifted}."
+            f"In {reading.cohort['subjects']:,} subjects we estimated the effect of {words.exposure} "
+            f"({options['treatment']}) on {outcome} {words.among.replace('by then', 'by each time')} "
+            f"(Angrist et al. 1996), with {options['instrument']} as the instrument{words.instrument_use}."
         )
+        yield from filter(None, [words.further_methods])
     if options.get("primary_time") is not None:
         yield f"The primary analysis was at {reading.when(options['primary_time'])}."
     elif reading.time is not None and len(reading.effect) > 1:
@@ -70,7 +71,7 @@ def _estimand(reading: Reading) -> Iterator[str]:
 
 
 def _assumptions(reading: Reading) -> Iterator[str]:
-    given = ", given the covariates" if reading.cohort["baseline"] else ""
+    given = f", given the {text.listed(reading.adjusted_for)}" if reading.adjusted_for else ""
     causal = (
         f"the instrument is as good as random{given}, moves treatment in one direction, and affects the "
         "event only through treatment"
@@ -82,17 +83,15 @@ def _assumptions(reading: Reading) -> Iterator[str]:
         if reading.main.censoring == "ignorable"
         else "whether the event is seen is independent of its time"
     )
-    is_conditioned_on = {"covariates": given, "instrument": reading.main.uses_instrument, "treatment": True}
-    like = text.listed([name for name, applies in is_conditioned_on.items() if applies])
+    like = text.listed([*reading.adjusted_for, *reading.words.censoring_given])
     yield f"We assumed that {causal}; and that {censoring} among subjects with the same {like}."
 
 
 def _models(reading: Reading) -> Iterator[str]:
     options, fits = reading.options, reading.diagnostics["nuisances"]
-    estimator = _ESTIMATORS.get(reading.main.name, "the doubly robust influence-function estimator")
     covariates = list(dict.fromkeys(row["covariate"] for row in reading.cohort["baseline"]))
     adjusting = f"adjusting for {text.listed(covariates)}" if covariates else "with no covariates"
-    yield f"We used {estimator} of Lee et al. 2023, {adjusting}."
+    yield f"We used {reading.words.estimator}, {adjusting}."
     if options.get("strata"):
         yield f"Subjects were compared within strata of {text.listed(options['strata'])}."
     if options["weights"]:
@@ -100,9 +99,10 @@ def _models(reading: Reading) -> Iterator[str]:
     if options["instrument_probability"] is not None:
         yield "The probability of assignment was taken as known."
     if any(fit["learner"] == LIFE_TABLE for fit in fits.values()):
-        yield "With nothing to adjust for, the models were Kaplan-Meier curves and observed shares."
+        curves = "Aalen-Johansen" if reading.competing or options.get("treatment_time") else "Kaplan-Meier"
+        yield f"With nothing to adjust for, the models were {curves} curves and observed shares."
         return
-    learners = [_LEARNERS.get(name, name) for name in dict.fromkeys(fit["learner"] for fit in fits.values())]
+    learners = _learners(reading)
     repeats = f", repeated {options['repeats']} times" if options["repeats"] > 1 else ""
     crossed = (
         f"{reading.folds}-fold cross-fitting (Chernozhukov et al. 2018){repeats}"
@@ -113,6 +113,22 @@ def _models(reading: Reading) -> Iterator[str]:
     yield from _trees(reading)
     if reading.cohort["subjects"] > options.get("training_rows", reading.cohort["subjects"]):
         yield f"Each was fitted on at most {options['training_rows']:,} subjects, and all were scored."
+
+
+def _learners(reading: Reading) -> list[str]:
+    """Name each kind of model that was fitted. A parametric learner depends on what it regresses."""
+    options, kinds = reading.options, []
+    numbers = {
+        "density": True,
+        "instrument": options.get("instrument_type"),
+        "treatment": options.get("treatment_step"),
+    }
+    for name, fit in reading.diagnostics["nuisances"].items():
+        if fit["learner"] in ("parametric", "additive") and "hazard" not in name:
+            kinds.append("linear regression" if numbers.get(name) else "logistic regression")
+        else:
+            kinds.append(_LEARNERS.get(fit["learner"], fit["learner"]))
+    return list(dict.fromkeys(kinds))
 
 
 def _trees(reading: Reading) -> Iterator[str]:
@@ -153,6 +169,7 @@ def _further(reading: Reading) -> Iterator[str]:
     described = {
         "risk_ratio": "the risk ratio"
         + (" with robust limits (Fieller 1954)" if reading.main.has_influence_function else ""),
+        "cumulative_hazard_ratio": "the ratio of cumulative hazards (both ratios to first order)",
         "average_hazard_ratio": "the ratio of average hazards (Uno and Horiguchi 2023)",
         "population_lower": "bounds on the effect in everyone (Imbens and Manski 2004)",
         "instrument_validity": "a test of the instrument's validity (Kitagawa 2015)",

@@ -14,10 +14,11 @@ from ivsurv.estimators.notes import Note
 from ivsurv.estimators.quantities import HEADLINES
 from ivsurv.estimators.settings import WEAK_F, main_estimator
 
-from ..cohort.describe.description import arm_names
+from ..cohort.describe.description import arm_names, treatment_names
 from ..diagnostics import Diagnostics
 from . import text
 from .cautions import with_cautions
+from .wording import wording_of
 
 NEGLIGIBLE = 1e-9  # a probability this small is rounding error
 _PLURAL_UNITS = ("hours", "days", "weeks", "months", "years")
@@ -56,21 +57,24 @@ class Reported(Protocol):
 
 class Reading:
     def __init__(self, result: Reported) -> None:
-        self.table, self.diagnostics, self.run = with_cautions(result.table), result.diagnostics, result.run
+        self.diagnostics, self.run = result.diagnostics, result.run
         self.options: dict[str, Any] = result.run["options"]
         self.cohort = result.diagnostics["cohort"]
-        self.estimators: list[str] = list(self.table["estimator"].unique())
+        self.estimators: list[str] = list(result.table["estimator"].unique())
         self.main = main_estimator(self.estimators)
+        self.words = wording_of(self.options, self.main)
+        self.table = with_cautions(result.table, self.words.has_arms)
         self.competing = bool(self.options["competing_value"])
         self.headline = HEADLINES[self.competing]
         self.quantity = self.headline.difference
-        self.curves = self.headline.treated, self.headline.untreated
         self.outcome = "having had the event" if self.competing else "being free of the event"
-        self.among = "among compliers" if self.main.uses_instrument else "as treated"
         self.level = f"{100 * self.options['confidence']:g}%"
         self._places: dict[Hashable, Any] = self.table.groupby(["estimator", "quantity", "group"]).indices
         self._rows: dict[Hashable, pd.DataFrame] = {}
         self.effect = self.rows(self.quantity)
+        # Only some designs have a curve with treatment and one without.
+        curves = self.headline.treated, self.headline.untreated
+        self.curves = [name for name in curves if not self.rows(name).empty]
 
     def rows(self, quantity: str, group: str = "all", estimator: str | None = None) -> pd.DataFrame:
         """By time, and of the main estimator unless another is named."""
@@ -154,17 +158,37 @@ class Reading:
         strength = self.diagnostics["instrument_strength"].get(group)
         if strength is None:
             return False
-        unbounded = bool(np.isinf(self.rows(self.quantity, group)["robust_upper"]).any())
+        limits = self.rows(self.quantity, group)["robust_upper"]
+        # With a late start the instrument gains strength over time, and each earlier row has its own note.
+        unbounded = not self.options.get("treatment_time") and bool(np.isinf(limits).any())
         # No statistic is an infinite one: everybody complies.
         return unbounded or (strength["f_statistic"] is not None and strength["f_statistic"] < WEAK_F)
 
     @property
     def wrong_way(self) -> bool:
+        if self.strength and self.providers:
+            return (self.strength["first_stage"] or 0) < 0
         return self.strength is not None and (self.strength["complier_share"] or 0) < 0
 
     @cached_property
     def arms(self) -> tuple[str, str]:
-        return arm_names(self.cohort["instrument_split"])
+        return arm_names(self.cohort)
+
+    @property
+    def adjusted_for(self) -> list[str]:
+        """What the assumptions are conditional on."""
+        given = {"covariates": self.cohort["baseline"], "stratum": self.options.get("strata")}
+        return [name for name, applies in given.items() if applies]
+
+    @property
+    def providers(self) -> int:
+        """How many providers are the instrument, which is 0 in the other designs."""
+        found = self.cohort.get("providers")
+        return found["count"] if found else 0
+
+    @property
+    def treatments(self) -> tuple[str, str]:
+        return treatment_names(self.cohort)
 
     @cached_property
     def at_risk(self) -> pd.DataFrame:

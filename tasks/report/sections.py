@@ -2,9 +2,11 @@
 
 import math
 
+import numpy as np
+
 from . import text
-from .findings import points_range
-from .reading import Reading
+from .findings import points_range, weighting
+from .reading import NEGLIGIBLE, Reading
 
 
 def subgroups(reading: Reading) -> str:
@@ -46,10 +48,15 @@ def everyone(reading: Reading) -> str:
         if text.is_known(least["lower"])
         else ""
     )
+    gap = (
+        " No sample is large enough to close that gap: never-takers are never seen treated, nor "
+        "always-takers untreated."
+        if highest - lowest > NEGLIGIBLE
+        else ""
+    )
     return (
         f"If everyone were treated rather than nobody, the probability of {reading.outcome} {reading.moment} "
-        f"would be from {bounds}{interval}. No sample is large enough to close that gap: never-takers are "
-        "never seen treated, nor always-takers untreated."
+        f"would be from {bounds}{interval}{weighting(reading)}.{gap}"
     )
 
 
@@ -63,8 +70,8 @@ def direct_effect(reading: Reading) -> str:
     return (
         f"The finding at {when} would be undone if the instrument itself, other than through treatment, "
         f"{'raised' if size > 0 else 'lowered'} the probability of {reading.outcome} by "
-        f"{reading.points(abs(size))} percentage points on average in the whole cohort: "
-        "zero would then enter the confidence set."
+        f"{reading.points(abs(size))} percentage points on average in the whole cohort"
+        f"{weighting(reading)}. Zero would then enter the confidence set."
     )
 
 
@@ -94,6 +101,38 @@ def dropout(reading: Reading) -> str:
     if not undoing:
         return f"The finding would stand if in either arm {supposing} any factor from 1/16 to 16."
     return f"The interval would reach zero if {supposing} {' or '.join(undoing)}."
+
+
+def providers(reading: Reading) -> str:
+    """Say how far the providers differ in uptake, and whether the covariates are balanced along it."""
+    if not (found := reading.cohort.get("providers")):
+        return ""
+    edges, subjects = found["uptake_edges"], np.cumsum(found["subjects_by_uptake"])
+    low, high = np.searchsorted(subjects, np.array([0.1, 0.9]) * subjects[-1])
+    is_dose = bool(reading.options["treatment_step"])
+    ends = (text.exact(edge) if is_dose else f"{100 * edge:.4g}%" for edge in (edges[low], edges[high + 1]))
+    sentences = [
+        f"There are {found['count']:,} providers. At least four in five subjects have one whose "
+        f"{'mean dose' if is_dose else 'share treated'} is from {' to '.join(ends)}, part of which is chance."
+    ]
+    rows = [
+        row
+        for row in reading.cohort["baseline"]
+        if row["by_instrument"]["standardised_difference"] is not None
+    ]
+    if rows:
+        worst = max(rows, key=lambda row: abs(row["by_instrument"]["standardised_difference"] or 0))
+        size = abs(worst["by_instrument"]["standardised_difference"] or 0)
+        verdict = (
+            "That is over 0.1, so the providers' case mix may differ in unmeasured ways too."
+            if size > 0.1
+            else "That is within the usual limit of 0.1."
+        )
+        sentences.append(
+            "Between the subjects of providers with a higher and a lower uptake, the largest standardised "
+            f"difference in a covariate is {size:.2f}, for {worst['covariate']}. {verdict}"
+        )
+    return " ".join(sentences)
 
 
 def changes(reading: Reading) -> str:

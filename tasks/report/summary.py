@@ -26,6 +26,7 @@ def _sections(reading: Reading) -> Iterator[list[str]]:
         "subjects": cohort["subjects"],
         "events": cohort["events"],
         "competing events": cohort["competing_events"],
+        "providers": reading.providers,
         "clusters": cohort["clusters"],
         "strata": cohort.get("strata"),
         "rows excluded": reading.rows_excluded,
@@ -33,9 +34,7 @@ def _sections(reading: Reading) -> Iterator[list[str]]:
     sizes = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
     yield _wrap(f"{findings.title(reading)}: {sizes}.") + _wrap(coding_of(cohort.get("ledger", ())))
     yield _wrap(findings.main_finding(reading))
-    points = filter(
-        None, (*findings.context(reading), findings.compliers(reading), findings.withholding(reading))
-    )
+    points = filter(None, (*findings.context(reading), findings.whom(reading), findings.withholding(reading)))
     yield [line for point in points for line in _wrap(f"- {point}", "  ")]
     yield _lay_out(effect_tables.effect_table(reading, reading.shown_times(_MOST_TIMES), always_robust=False))
     if time is not None and len(reading.estimators) > 1:

@@ -43,7 +43,9 @@ def count(value: float | None) -> str:
 
 
 def ratio(value: float | None) -> str:
-    """To three digits."""
+    """To three digits. One that is extreme, as with a weak instrument, has an exponent."""
+    if value and not 1e-6 < abs(value) < 1e9 and math.isfinite(value):
+        return f"{value:.2e}"
     return number(value, decimals_for(abs(value) / 10)) if value else number(value)
 
 
@@ -72,6 +74,10 @@ def p_value(value: float) -> str:
 
 def p_is(value: float) -> str:
     return f"p {shown}" if "<" in (shown := p_value(value)) else f"p = {shown}"
+
+
+def capitalised(words: str) -> str:
+    return words[:1].upper() + words[1:]
 
 
 def listed(words: Sequence[str]) -> str:

@@ -35,7 +35,7 @@ def assemble(
     if resampled.replicates:
         table = with_bootstrap(conclusion.tabulated, resampled.replicates.values, options.confidence)
         bootstrap = resampled.replicates.summary()
-    table = finish_table(table)
+    table = finish_table(table, planned.plan.design.has_arms)
     warnings = [*planned.warnings, *scored.warnings, *conclusion.warnings]
     warnings += bootstrap_warnings(options.estimators, bootstrap)
     looks = None

@@ -21,7 +21,7 @@ from ivsurv.estimators.plan import Plan
 from ivsurv.estimators.settings import Settings
 from ivsurv.estimators.sums.passes import FoldData
 
-from ..cohort.prepared import covariate_column
+from ..cohort.frame import covariate_column, treatment_column
 from ..runtime.graph import defer
 
 # A table of sums by cluster or stratum may have as many numbers as a partition of so many columns.
@@ -39,17 +39,19 @@ def records_of(partition: pd.DataFrame, settings: Settings) -> Records:
     covariates = [columns[covariate_column(index)] for index in range(len(settings.variables))]
     if "probability" in columns:
         covariates.append(columns["probability"])
-    key = columns["key"]
+    key, treatment = columns["key"], columns[treatment_column(partition)]
     return Records(
         covariates=covariates,
         instrument=columns["instrument"],
-        treatment=columns["treatment"],
+        # With a late start, nobody is treated at baseline.
+        treatment=np.zeros_like(treatment) if "start" in columns else treatment,
         time=columns["time"],
         status=columns["status"],
         weight=columns.get("weight", np.ones(len(key))),
         key=key,
         unit=columns.get("cluster", key),
         stratum=columns.get("stratum", key),
+        start=columns.get("start"),
     )
 
 

@@ -121,7 +121,6 @@ def settings_from(options: Options, cohort: PreparedCohort) -> Settings:
         modifier_variables=tuple(dict.fromkeys(index_of[name] for name in options.modifiers)),
         stratum_variables=tuple(index for name, index in index_of.items() if normalised(name) in strata),
         competing=bool(options.competing_value),
-        binary_instrument=options.binary_instrument,
         grouping=Grouping(
             cohort.subjects, description["clusters"], description["strata"], cohort.clusters_by_stratum
         ),
@@ -144,7 +143,12 @@ def _check_plan(
 ) -> _Decisions:
     plan, problems = proposed
     refuse(problems)
-    return _Decisions(plan, list(overlap_from_counts(sampled.uniform_subsample, counts, plan)))
+    uniform = sampled.uniform_subsample
+    warnings = [
+        *overlap_from_counts(uniform, counts, plan),
+        *plan.design.warnings_from_sample(uniform, plan.settings),
+    ]
+    return _Decisions(plan, warnings)
 
 
 def _run_cohort_check(

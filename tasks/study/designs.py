@@ -8,13 +8,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ivsurv.estimators.arrays import Floats
-from ivsurv.estimators.synthetic import paper, registries, screening, trials
-from ivsurv.estimators.synthetic.mechanism import Mechanism
+from ivsurv.estimators.synthetic import beyond_two_arms, paper, registries, screening, trials
+from ivsurv.estimators.synthetic.mechanism import Simulation
 from ivsurv.estimators.synthetic.random_structure import RandomStructure
 
 from ..options.study import DesignName
 
-MECHANISMS: dict[DesignName, Mechanism] = {
+MECHANISMS: dict[DesignName, Simulation] = {
     "plco": screening.ScreeningTrial(),
     "cox": paper.Cox(-0.3, 0.5, "by-chance"),
     "additive": paper.Additive(),
@@ -41,13 +41,21 @@ MECHANISMS: dict[DesignName, Mechanism] = {
     "diagnoses": registries.Diagnoses(),
     "random": RandomStructure(),
     "random-shift": RandomStructure(shift=1.0),
+    "dose": beyond_two_arms.Dose(),
+    "score": beyond_two_arms.Score(),
+    "providers": beyond_two_arms.Providers(),
+    "late-start": beyond_two_arms.LateStart(),
+    "weak-dose": beyond_two_arms.Dose(strength=0.07),
+    "weak-score": beyond_two_arms.Score(strength=0.08),
+    "weak-providers": beyond_two_arms.Providers(strength=0.17),
+    "weak-late-start": beyond_two_arms.LateStart(strength=0.008),
 }
 
 
 Seed = int | list[int]
 
 
-def mechanism_of(design: DesignName, seed: Seed) -> Mechanism:
+def mechanism_of(design: DesignName, seed: Seed) -> Simulation:
     """Return the mechanism that the cohort with this seed comes from."""
     (generator,) = np.random.default_rng(seed).spawn(1)
     return MECHANISMS[design].for_one_cohort(generator)
@@ -59,7 +67,7 @@ def simulate(design: DesignName = "plco", subjects: int | None = None, seed: See
 
 
 def truth(design: DesignName, times: ArrayLike, seed: Seed = 0) -> Floats:
-    """Return the compliers' true survival difference. Only in a random design does it depend on `seed`."""
+    """Return the true survival difference. Only in a random design does it depend on `seed`."""
     return mechanism_of(design, seed).truth(np.asarray(times, float))["survival_difference", "all"]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ivsurv.estimators.arrays import Floats
-from ivsurv.estimators.synthetic.mechanism import Mechanism
+from ivsurv.estimators.synthetic.mechanism import Simulation
 from ivsurv.estimators.synthetic.monte_carlo import KEPT, by_time, covered_or_warned, integrated
 from ivsurv.estimators.synthetic.paper import DISTORTED, FiveNormals
 
@@ -37,6 +37,8 @@ _WARNINGS = (
     "invalid",
     "misfit",
     "influential",
+    "late_start",
+    "not_monotone",
 )
 
 
@@ -142,7 +144,7 @@ def _replicate(case: Case, seed: int, number: int) -> Arrays:
 
 
 @lru_cache(maxsize=2)
-def _truth(mechanism: Mechanism, times: tuple[float, ...]) -> dict[tuple[str, str], Floats]:
+def _truth(mechanism: Simulation, times: tuple[float, ...]) -> dict[tuple[str, str], Floats]:
     return mechanism.truth(np.array(times))
 
 

@@ -36,6 +36,9 @@ def mismatches(value, declared, path="diagnostics"):
         ("modified", {"bootstrap": 2, "planned_events": 2_000, "primary_time": 4}),
         ("practices", {"estimators": "if-hazard,naive-hazard"}),
         ("continuous", {"density": "normal"}),
+        ("dose", {}),
+        ("providers", {}),
+        ("late-start", {}),
     ],
 )
 def test_every_key_is_declared_with_its_type(design, options):

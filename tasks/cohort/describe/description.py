@@ -6,7 +6,7 @@ from ..read.ledger import Entry
 
 
 class Uptake(TypedDict):
-    """Subjects with one instrument (1: encouraged, or above the split) and one treatment."""
+    """The subjects in one group of the instrument and one of the treatment. A number is 1 above its split."""
 
     instrument: int
     treatment: int
@@ -41,10 +41,13 @@ class Characteristic(TypedDict):
     by_treatment: Balance
 
 
-def arm_names(instrument_split: float | None) -> tuple[str, str]:
-    if instrument_split is None:
-        return "Control", "Encouraged"
-    return f"Up to {instrument_split:.4g}", f"Above {instrument_split:.4g}"
+class Providers(TypedDict):
+    """The providers that are the instrument, none of which is named. Uptake is the mean of the treatment."""
+
+    count: int
+    # A histogram of the subjects, by the uptake of their provider.
+    uptake_edges: list[float]
+    subjects_by_uptake: list[float]
 
 
 class Description(TypedDict):
@@ -67,6 +70,10 @@ class Description(TypedDict):
     instrument_range: dict[str, float]
     # A continuous instrument's mean, above which is group 1 in the tables; None for a binary one.
     instrument_split: float | None
+    # The same for a dose. `dose` then describes it as if it were a covariate.
+    treatment_split: float | None
+    dose: Characteristic | None
+    providers: Providers | None
     # In the order (0, 0), (0, 1), (1, 0), (1, 1).
     compliance: list[Uptake]
     # The number of levels of each category. `baseline` lists at most the first 1,000.
@@ -74,3 +81,42 @@ class Description(TypedDict):
     baseline: list[Characteristic]
     # Whatever the reading inferred, merged, dropped or recoded.
     ledger: list[Entry]
+
+
+def arm_names(description: Description) -> tuple[str, str]:
+    """Return the names of the instrument's two groups in the tables."""
+    if description.get("providers"):
+        return "Lower uptake", "Higher uptake"
+    split = description["instrument_split"]
+    return ("Control", "Encouraged") if split is None else _sides_of(split)
+
+
+def treatment_names(description: Description) -> tuple[str, str]:
+    """Return the names of the treatment's two groups in the tables."""
+    split = description.get("treatment_split")
+    return ("Untreated", "Treated") if split is None else _sides_of(split)
+
+
+def splits_in_words(description: Description) -> str:
+    """Say how a number was divided in two for the tables, if one was."""
+    sentences = []
+    if description.get("providers"):
+        sentences.append(
+            "Uptake is higher where the provider's other subjects get more treatment than those they are "
+            "compared with."
+        )
+    elif description["instrument_split"] is not None:
+        sentences.append("The instrument is split at its mean for these tables only.")
+    if description.get("treatment_split") is not None:
+        sentences.append("The dose is split at its mean for these tables only.")
+    return " ".join(sentences)
+
+
+def _sides_of(split: float) -> tuple[str, str]:
+    return f"Up to {split:.4g}", f"Above {split:.4g}"
+
+
+def uptake_title(description: Description) -> str:
+    """Only with two arms and a binary treatment is the table of uptake one of compliance."""
+    is_binary = description["instrument_split"] is None and description.get("treatment_split") is None
+    return f"{'Compliance' if is_binary else 'Treatment by instrument'}: subjects (events)"

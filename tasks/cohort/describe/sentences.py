@@ -36,6 +36,11 @@ _SENTENCES: dict[Kind, tuple[str, str]] = {
         "If some data were pasted in twice, the intervals are too narrow. Remove the copies, or name the "
         "subject's column with `id` to have it checked.",
     ),
+    "no_instrument": (
+        "{count} of {among} subjects drop out, because they are the only subject of their provider in "
+        "{column}, or their stratum has no other provider.",
+        "The estimate is about the other subjects.",
+    ),
     "decimal_comma": ("Numbers written as text were read with a decimal comma.", ""),
     "date_order": ("The dates in {column} were read with the {detail}.", ""),
     "converted": ("The durations in {column} were converted to {detail}.", ""),
@@ -70,6 +75,11 @@ _SENTENCES: dict[Kind, tuple[str, str]] = {
     "partly_labelled": (
         "The covariate {column} is used as a number, but the file labels some of its values.",
         "If they mean missing, list them in `missing_values`; if all are codes, use `categorical`.",
+    ),
+    "of_the_provider": (
+        "The covariate {column} is the same for all of a provider's subjects, and has many values.",
+        "The models can use it to recognise the provider, which pulls the estimate towards the confounded "
+        "comparison of treated and untreated. Move it to `strata`, or name the provider in `cluster` too.",
     ),
 }
 # What a role's named values mean, and what the rest do.

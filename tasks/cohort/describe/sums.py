@@ -3,19 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ivsurv.estimators.settings import MOST_LEVELS_DESCRIBED
+from ivsurv.estimators.settings import MOST_LEVELS_DESCRIBED, Variable
 
+from ..frame import treatment_column
 from ..read.ledger import Entry
 from ..validate.covariates import Coding
 from ..values.hashing import hash_rows, hash_values
 from .copies import Copies
-from .description import Balance, Characteristic, Description, Group, Uptake
+from .description import Balance, Characteristic, Description, Group, Providers, Uptake
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Sums:
     # For a category, subjects by listed level, then the rest.
     # For a number, the count, sum and sum of squares about its centre.
     covariates: list[NDArray[Any]]
+    treatment: NDArray[Any]  # as for a number
     total_time: float
     # Of the time and the instrument; `highest` also of the time of an event.
     lowest: NDArray[Any]
@@ -36,15 +38,29 @@ class Sums:
     copies: Copies
 
 
-def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], split: float, first_row: int) -> Sums:
+class Splits(NamedTuple):
+    """The values above which a number is in group 1 of the tables. A binary column has none."""
+
+    instrument: float | None
+    treatment: float | None
+
+
+def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], splits: Splits, first_row: int) -> Sums:
     columns = {name: column.to_numpy() for name, column in partition.items()}
     time, status, instrument = columns["time"], columns["status"], columns["instrument"]
-    cell = 2 * (instrument > split) + columns["treatment"]
+    treatment = columns[treatment_column(partition)]
+    cell = 2 * (instrument > (splits.instrument or 0)) + (treatment > (splits.treatment or 0))
     members = (cell == np.arange(4)[:, None]).astype(np.float64)
     sizes = members.sum(axis=1)
 
     def tabulate(codes: NDArray[Any], levels: int) -> NDArray[Any]:
         return np.bincount(cell * levels + codes.astype(np.intp), minlength=4 * levels).reshape(2, 2, levels)
+
+    def moments(values: NDArray[Any], centre: float) -> NDArray[Any]:
+        centred, missing = values - centre, np.isnan(values)
+        centred[missing] = 0
+        powers = [sizes - np.bincount(cell[missing], minlength=4), members @ centred, members @ centred**2]
+        return np.stack(powers, axis=-1).reshape(2, 2, 3)
 
     covariates = []
     for index, coding in enumerate(codings):
@@ -54,15 +70,15 @@ def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], split: flo
             places = np.full(len(coding.order), len(listed))
             places[listed] = np.arange(len(listed))
             covariates.append(tabulate(places[values.astype(np.intp)], len(listed) + 1))
-            continue
-        centred, missing = values - coding.centre, np.isnan(values)
-        centred[missing] = 0
-        powers = [sizes - np.bincount(cell[missing], minlength=4), members @ centred, members @ centred**2]
-        covariates.append(np.stack(powers, axis=-1).reshape(2, 2, 3))
-    analysed = [values for name, values in columns.items() if name != "key"]
+        else:
+            covariates.append(moments(values, coding.centre))
+    # A provider's instrument comes from sums, whose last digits depend on the partitioning.
+    derived = ("key", "instrument") if "provider" in columns else ("key",)
+    analysed = [values for name, values in columns.items() if name not in derived]
     return Sums(
         tabulate(status, 3),
         covariates,
+        moments(treatment.astype(float), splits.treatment or 0.0),
         float(time.sum()),
         np.array([time.min(), instrument.min()]),
         np.array([time.max(), instrument.max(), time[status == 1].max(initial=0)]),
@@ -77,6 +93,7 @@ def add_sums(parts: Sequence[Sums]) -> Sums:
     return Sums(
         np.sum([part.by_status for part in parts], axis=0),
         [np.sum(tables, axis=0) for tables in zip(*(part.covariates for part in parts), strict=True)],
+        np.sum([part.treatment for part in parts], axis=0),
         math.fsum(part.total_time for part in parts),
         np.min([part.lowest for part in parts], axis=0),
         np.max([part.highest for part in parts], axis=0),
@@ -95,13 +112,20 @@ def describe_cohort(
     clusters: int | None,
     strata: int | None,
     assumed_untreated: int,
-    split: float | None,
+    splits: Splits,
+    treatment: str,
+    providers: Providers | None,
     ledger: list[Entry],
 ) -> Description:
     censored, events, competing = sums.by_status.sum(axis=(0, 1)).tolist()
     sizes = sums.by_status.sum(axis=2)
     subjects = int(sizes.sum())
     (first, least), (last, most, last_event) = sums.lowest.tolist(), sums.highest.tolist()
+    dose = None
+    if splits.treatment is not None:
+        (dose,) = _characteristics(
+            Coding(Variable(treatment), centre=splits.treatment), sums.treatment, sizes
+        )
     return Description(
         rows_read=subjects + sum(excluded.values()),
         rows_excluded=excluded,
@@ -115,7 +139,10 @@ def describe_cohort(
         assumed_untreated=assumed_untreated,
         follow_up={"min": first, "max": last, "mean": sums.total_time / subjects, "last_event": last_event},
         instrument_range={"min": least, "max": most},
-        instrument_split=split,
+        instrument_split=splits.instrument,
+        treatment_split=splits.treatment,
+        dose=dose,
+        providers=providers,
         compliance=[
             Uptake(instrument=z, treatment=a, subjects=int(sizes[z, a]), events=int(sums.by_status[z, a, 1]))
             for z in (0, 1)

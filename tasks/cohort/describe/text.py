@@ -2,14 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 
-from .description import Balance, Characteristic, Description, Group, arm_names
+from .description import (
+    Balance,
+    Characteristic,
+    Description,
+    Group,
+    arm_names,
+    splits_in_words,
+    treatment_names,
+    uptake_title,
+)
 from .sentences import statement
 
 _MOST_LEVELS_SHOWN = 12
 
 
 def describe_text(description: Description, warnings: Sequence[str]) -> str:
-    arms = arm_names(description["instrument_split"])
+    arms = arm_names(description)
     sections = [_counts(description), _compliance(description, arms)]
     if description["baseline"]:
         sections.append(_baseline(description, arms))
@@ -31,6 +40,7 @@ def _counts(description: Description) -> list[str]:
         "  competing events": description["competing_events"] or None,
         "  censored": description["censored"],
         "Missing treatment counted as untreated": description["assumed_untreated"] or None,
+        "Providers": description["providers"]["count"] if description["providers"] else None,
         "Clusters": description["clusters"],
         "Strata": description["strata"],
     }
@@ -42,21 +52,26 @@ def _counts(description: Description) -> list[str]:
 
 
 def _compliance(description: Description, arms: Sequence[str]) -> list[str]:
-    rows = [("Instrument", "Untreated", "Treated", "Share treated")]
-    for arm, start in zip(arms, (0, 2), strict=True):
-        cells = description["compliance"][start : start + 2]
+    dose = description["dose"]
+    rows = [("Instrument", *treatment_names(description), "Mean dose (sd)" if dose else "Share treated")]
+    for group, arm in enumerate(arms):
+        cells = description["compliance"][2 * group : 2 * group + 2]
         untreated, treated = (f"{cell['subjects']:,} ({cell['events']:,})" for cell in cells)
         share = cells[1]["subjects"] / max(cells[0]["subjects"] + cells[1]["subjects"], 1)
-        rows.append((arm, untreated, treated, f"{share:.1%}"))
-    split = "" if description["instrument_split"] is None else ", with the instrument split at its mean"
-    return [f"Compliance: subjects (events){split}", *align(rows)]
+        uptake = group_cell(dose["by_instrument"]["groups"][group]) if dose else f"{share:.1%}"
+        rows.append((arm, untreated, treated, uptake))
+    return [
+        uptake_title(description),
+        *align(rows),
+        *filter(None, [splits_in_words(description)]),
+    ]
 
 
 def _baseline(description: Description, arms: Sequence[str]) -> list[str]:
     by_covariate: dict[str, list[Characteristic]] = {}
     for row in description["baseline"]:
         by_covariate.setdefault(row["covariate"], []).append(row)
-    rows: list[Sequence[str]] = [("Covariate", *arms, "SMD", "Untreated", "Treated", "SMD")]
+    rows: list[Sequence[str]] = [("Covariate", *arms, "SMD", *treatment_names(description), "SMD")]
     for name, levels in by_covariate.items():
         rows += _covariate_rows(name, levels, description["levels"].get(name, 0))
     return ["Baseline: mean (sd) or count (%), and standardised mean differences", *align(rows)]

@@ -15,6 +15,7 @@ ROLES = (
     "event",
     "instrument",
     "treatment",
+    "treatment_time",
     "weights",
     "cluster",
     "instrument_probability",
@@ -111,7 +112,7 @@ def role_conflicts(naming: Naming, columns: Mapping[str, str]) -> Iterator[str]:
             yield f"Duplicate names: `{other}` and `{name}` are one column. Spell it one way in the options."
     adjusted = [(name, "by" if name == naming.by else "covariates") for name in naming.covariates]
     for name, option in (*adjusted, *((name, "strata") for name in naming.strata)):
-        for role in (*_OUTCOMES, "instrument", "treatment", "id"):
+        for role in (*_OUTCOMES, "instrument", "treatment", "treatment_time", "id"):
             if name in columns and roles.get(role) == columns[name]:
-                what = f"the outcome (`{role}`)" if role in _OUTCOMES else f"the {role}"
+                what = f"the outcome (`{role}`)" if role in _OUTCOMES else f"the {role.replace('_', ' ')}"
                 yield f"`{name}` is {what}, so it cannot be adjusted for: remove it from `{option}`."

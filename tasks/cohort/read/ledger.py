@@ -21,6 +21,7 @@ Kind = Literal[
     "presumed_id",
     "copies",
     "repeated_run",
+    "no_instrument",
     # Values
     "decimal_comma",
     "date_order",
@@ -42,6 +43,7 @@ Kind = Literal[
     "missing_level",
     "all_missing",
     "partly_labelled",
+    "of_the_provider",
 ]
 
 

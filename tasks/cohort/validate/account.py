@@ -10,7 +10,7 @@ from ..values.dates import DAY_FIRST, EITHER_FIRST, MONTH_FIRST
 from .checks import shown_codes
 from .covariates import Coding
 from .named import YES
-from .rules import BINARY_ROLES, BOUND
+from .rules import BOUND
 from .spellings import respelling
 from .survey import Survey
 
@@ -55,9 +55,7 @@ def _conventions(found: Survey, unit: str) -> Iterator[Entry]:
 
 def _roles(source: Source, found: Survey) -> Iterator[Entry]:
     rules, profile = found.rules, found.profile
-    for role in BINARY_ROLES:
-        if role == "instrument" and rules.continuous:
-            continue
+    for role in rules.roles_read_as("binary"):
         name, column, option = rules.columns[role], profile.columns[role], f"{role}_value"
         labels, rest = source.layout.value_labels.get(name, {}), dict(column.counts or {})
         for meaning, keys in (
@@ -90,10 +88,10 @@ def _shown(key: Key, spellings: Mapping[Key, str], labels: Mapping[float, str]) 
 def _spellings(found: Survey, codings: Sequence[Coding]) -> Iterator[Entry]:
     rules, conventions = found.rules, found.rules.conventions
     categories = {rules.columns[f"x{at}"] for at, coding in enumerate(codings) if coding.covariate.levels}
-    groups = rules.columns_of("cluster", "strata")
+    groups = rules.groupings
     by_name = {value.column for value in rules.named if value.option not in (BOUND, "missing_values")}
     # The values of any other column may be those of single subjects.
-    public = categories | rules.columns_of(*BINARY_ROLES)
+    public = categories | rules.columns_of(*rules.roles_read_as("binary"))
     for name, written in found.profile.written.items():
         is_label = name in categories or name in groups or name in by_name
         if written is None:

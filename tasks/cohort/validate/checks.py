@@ -9,7 +9,7 @@ from ..values.cells import DURATION, Key, show
 from .flags import is_blank_for_no, misleading_coding
 from .named import NO, YES, NamedValue
 from .profile import ColumnProfile
-from .rules import BINARY_ROLES, VALUE_OPTIONS, option_of
+from .rules import VALUE_OPTIONS, option_of
 from .survey import Survey
 
 _MOST_CODES = 12
@@ -30,6 +30,28 @@ _FAULTS = {
     "not a probability": "is not strictly between 0 and 1 in {rows}. " + _CORRECT,
     "not a count": "is not a whole number from 0 to 1,000,000,000 in {rows}. " + _CORRECT,
     "stray word": "has text among its numeric codes in {rows}. " + _MARK_MISSING,
+    "treated without a start": "is missing for a treated subject in {rows}. Fill in when treatment began, "
+    "with 0 if it was at entry. Leaving these subjects out would bias the estimate.",
+    "untreated with a start": "has a value for an untreated subject in {rows}. Leave it blank for the "
+    "untreated, or list what stands for a blank in `missing_values`.",
+    "before entry": "is before the start of follow-up in {rows}. Correct them. A treatment that began "
+    "before entry starts at 0.",
+    "after exit": "is after the end of follow-up in {rows}. Correct them, and check that it is in the unit "
+    "of the follow-up. Whoever began only after being censored counts as untreated.",
+}
+# What to add to a fault, by the role of its column.
+_HINTS = {
+    ("time", "not a number"): " For dates, give `entry_date` and `exit_date` in place of `time`.",
+    ("treatment_time", "not a number"): " A date needs `entry_date` and `exit_date` in place of `time`.",
+    ("instrument", "not a number"): ' If it names providers or arms, set `instrument_type = "category"`.',
+}
+# How else to analyse a column that has more than two values.
+_OTHER_DESIGNS = {
+    "instrument": ', to compare two groups. For a score or a distance, set `instrument_type = "number"`, or '
+    "give `shift` to compare it raised and lowered by that much. For providers or several arms, set "
+    '`instrument_type = "category"`',
+    "treatment": ". If it is a dose, set `treatment_step` to the amount whose effect you want: cutting a "
+    "dose in two would bias the estimate",
 }
 _MEANINGS = {"event": "the event", "instrument": "assignment to treatment", "treatment": "treated"}
 
@@ -42,15 +64,16 @@ def row_problems(source: Source, found: Survey) -> Iterator[str]:
     yield from _repeated_ids(source, found)
 
 
-def cohort_problems(source: Source, found: Survey) -> Iterator[str]:
+def cohort_problems(source: Source, found: Survey, is_shifted: bool) -> Iterator[str]:
     yield from _named_values(found)
     if sum(found.profile.sizes) == 0:
         reasons = ", ".join(f"{reason}: {count:,}" for reason, count in found.profile.excluded.items())
         yield f"No rows are left to analyse ({reasons})."
         return
-    for role in filter(found.rules.columns.__contains__, _MEANINGS):
-        continuous = role == "instrument" and found.rules.continuous
-        yield from _continuous_instrument(found) if continuous else _coded_role(role, source, found)
+    for role in found.rules.roles_read_as("binary"):
+        yield from _coded_role(role, source, found)
+    for role in found.rules.roles_read_as("number"):
+        yield from _numeric_role(role, found, is_shifted)
 
 
 def shown_codes(counts: Mapping[Key, int] | None) -> dict[str, int]:
@@ -83,16 +106,18 @@ def _faulty_cells(source: Source, found: Survey) -> Iterator[str]:
         elif role == "time" and role not in columns:
             entered, left = columns["entry_date"], columns["exit_date"]
             yield f"`{left}` is before `{entered}` in {source.point_to(rows)}. {_CORRECT}"
-        elif trait == "missing" and role in BINARY_ROLES and is_blank_for_no(role, found):
+        elif trait == "missing" and is_blank_for_no(role, found):
             continue
         elif trait in _FAULTS:
             option = option_of(role)
             problem = f"`{columns[role]}` (`{option}`) {_FAULTS[trait].format(rows=source.point_to(rows))}"
-            if role == "treatment" and not found.rules.missing_control_untreated:
-                problem += _CONTROLS
-            if (role, trait) == ("time", "not a number"):
-                problem += " For dates, give `entry_date` and `exit_date` in place of `time`."
-            yield problem
+            yield problem + _about_controls(role, found) + _HINTS.get((role, trait), "")
+
+
+def _about_controls(role: str, found: Survey) -> str:
+    rules = found.rules
+    applies = rules.kinds["instrument"] == rules.kinds["treatment"] == "binary"
+    return _CONTROLS if role == "treatment" and applies and not rules.missing_control_untreated else ""
 
 
 def _durations(found: Survey) -> Iterator[str]:
@@ -145,11 +170,11 @@ def _repeated_ids(source: Source, found: Survey) -> Iterator[str]:
         yield problem
 
 
-def _continuous_instrument(found: Survey) -> Iterator[str]:
-    name, keys = found.rules.columns["instrument"], found.profile.columns["instrument"].counts
+def _numeric_role(role: str, found: Survey, is_shifted: bool) -> Iterator[str]:
+    name, keys = found.rules.columns[role], found.profile.columns[role].counts
     if keys is not None and len(keys) == 1:
-        yield f"The instrument `{name}` is constant, so it cannot tell anything about the treatment."
-    elif keys is not None and len(keys) == 2:
+        yield f"The {role} `{name}` is constant, so there is nothing to compare. Check `{role}` and `where`."
+    elif keys is not None and len(keys) == 2 and is_shifted:
         yield f"`shift` is for a continuous instrument, and `{name}` has two values: remove `shift`."
 
 
@@ -163,7 +188,7 @@ def _coded_role(role: str, source: Source, found: Survey) -> Iterator[str]:
         yield (
             f"`{name}` (`{role}`) has one value, and is blank in the other rows. If a blank means no, list "
             f"`{name}` in `blank_means_no`; if it means unknown, fill it in or select rows with `where`."
-            + (_CONTROLS if role == "treatment" and not found.rules.missing_control_untreated else "")
+            + _about_controls(role, found)
         )
         return
     if (uncoded := found.profile.rows(role, "uncoded")) and (
@@ -173,11 +198,8 @@ def _coded_role(role: str, source: Source, found: Survey) -> Iterator[str]:
             f"`{name}` (`{role}`) is not coded 0/1, true/false or yes/no{_list_codes(column)} in "
             f"{source.point_to(uncoded)}. {mend}"
         )
-        if role == "instrument" and (column.counts is None or len(column.counts) > 2):
-            problem += (
-                ", to compare two groups; or, for a continuous instrument, give `shift`, to compare it "
-                "raised and lowered by that much"
-            )
+        if column.counts is None or len(column.counts) > 2:
+            problem += _OTHER_DESIGNS.get(role, "")
         yield f"{problem}."
     elif not found.rules.keys(option) and (doubt := misleading_coding(role, source, found)):
         yield f"`{name}` (`{role}`) {doubt}. {mend}."

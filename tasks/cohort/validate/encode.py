@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 import pandas as pd
@@ -25,12 +26,19 @@ class Partition:
 
 
 def encode_partitions(source: Source, found: Survey, codings: Delayed, runner: Runner) -> list[Partition]:
-    jobs, spans, start = [], [], 0
-    for screened, size in zip(found.screened, found.profile.sizes, strict=True):
-        if size:
-            jobs.append(defer(_encode, screened, codings, start))
-            spans.append(range(start, start := start + size))
-    return list(map(Partition, runner.persist(jobs) if source.is_small else jobs, spans))
+    sizes = found.profile.sizes
+    starts = accumulate(sizes, initial=0)
+    jobs = [defer(_encode, each, codings, start) for each, start in zip(found.screened, starts, strict=False)]
+    return in_order(jobs, sizes, source.is_small, runner)
+
+
+def in_order(
+    jobs: Sequence[Delayed], sizes: Sequence[int], in_memory: bool, runner: Runner
+) -> list[Partition]:
+    """Number the rows of the `jobs`, and leave out those that have none."""
+    spans = [range(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
+    kept = [job for job, size in zip(jobs, sizes, strict=True) if size]
+    return list(map(Partition, runner.persist(kept) if in_memory else kept, filter(None, spans)))
 
 
 def _encode(screened: Screened, codings: Sequence[Coding], first_row: int) -> pd.DataFrame:

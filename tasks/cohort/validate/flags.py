@@ -44,7 +44,7 @@ def _says_censored(label: str) -> bool:
 
 def is_blank_for_no(role: str, found: Survey) -> bool:
     """Whether the column has gaps, and nothing but yes between them."""
-    if role == "instrument" and found.rules.continuous:
+    if found.rules.kinds.get(role) != "binary":
         return False
     column, profile = found.profile.columns[role], found.profile
     gaps = profile.rows(role, "missing").count or profile.excluded[f"missing {role}"]

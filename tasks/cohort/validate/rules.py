@@ -4,7 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from string import digits
+from typing import Literal
 
+from ...options import Options
 from ...options.cohort import CohortOptions, days_in
 from ...options.row_filter import Comparison, Condition, comparisons, parse_filter
 from ..read.columns import Header, Naming
@@ -13,7 +15,7 @@ from ..read.source import Source
 from ..values.cells import Key
 from .named import Conventions, NamedValue, name_values
 
-BINARY_ROLES = ("event", "instrument", "treatment")
+Kind = Literal["binary", "number", "category"]
 # The options that name values, and the role of the column that they are values of.
 VALUE_OPTIONS = {
     "event_value": "event",
@@ -23,7 +25,15 @@ VALUE_OPTIONS = {
 }
 # In place of an option's name, for a value that `where` orders a column against.
 BOUND = "bound"
-_MEASURES = ("time", "entry_date", "exit_date", "weights", "instrument_probability", "count")
+_MEASURES = (
+    "time",
+    "entry_date",
+    "exit_date",
+    "weights",
+    "instrument_probability",
+    "count",
+    "treatment_time",
+)
 
 
 @dataclass(frozen=True)
@@ -39,7 +49,8 @@ class Rules:
     named: tuple[NamedValue, ...]
     # With the columns under their names in the header.
     condition: Condition | None
-    continuous: bool
+    # How the event, the instrument and the treatment are each read.
+    kinds: Mapping[str, Kind]
     drop_missing: bool
     missing_control_untreated: bool
     # The binary roles in which a missing value is a 0.
@@ -74,10 +85,27 @@ class Rules:
     def filtered(self) -> set[str]:
         return {part.column for part in comparisons(self.condition)} if self.condition else set()
 
+    def roles_read_as(self, kind: Kind) -> list[str]:
+        return [role for role, own in self.kinds.items() if own == kind and role in self.columns]
+
+    @cached_property
+    def groupings(self) -> set[str]:
+        """The columns whose values only say which subjects belong together, and are never shown."""
+        return self.columns_of("cluster", "strata", *self.roles_read_as("category"))
+
     @cached_property
     def measures(self) -> set[str]:
         """The columns that must hold numbers or dates."""
-        return self.columns_of(*_MEASURES, "instrument") if self.continuous else self.columns_of(*_MEASURES)
+        return self.columns_of(*_MEASURES, *self.roles_read_as("number"))
+
+
+def kinds_of(options: Options) -> dict[str, Kind]:
+    """Say how the event, the instrument and the treatment are each read."""
+    return {
+        "event": "binary",
+        "instrument": "binary" if options.binary_instrument else options.instrument_type or "number",
+        "treatment": "binary" if options.binary_treatment else "number",
+    }
 
 
 def option_of(role: str) -> str:
@@ -89,9 +117,7 @@ def stated_conventions(options: CohortOptions, source: Source) -> Conventions:
     return Conventions(options.decimal or ".", options.date_format, verbatim=verbatim)
 
 
-def make_rules(
-    options: CohortOptions, naming: Naming, continuous: bool, source: Source, conventions: Conventions
-) -> Rules:
+def make_rules(options: Options, naming: Naming, source: Source, conventions: Conventions) -> Rules:
     names = {**naming.roles, **{f"x{index}": name for index, name in enumerate(naming.covariates)}}
     names |= {f"strata{index}": name for index, name in enumerate(naming.strata)}
     columns = {role: source.columns[name] for role, name in names.items() if name in source.columns}
@@ -109,6 +135,7 @@ def make_rules(
     for part in comparisons(condition) if condition else ():
         given.setdefault(("where" if part.operator == "in" else BOUND, part.column), []).extend(part.values)
     given |= {("missing_values", column): list(values) for column, values in _markers(options, source)}
+    kinds = kinds_of(options)
     blank = _columns(options.blank_means_no, source)
     declared = _columns([*options.categorical, *filter(None, [options.by])], source)
     return Rules(
@@ -124,10 +151,12 @@ def make_rules(
             )
         ),
         condition=condition,
-        continuous=continuous,
+        kinds=kinds,
         drop_missing=options.drop_missing,
         missing_control_untreated=options.missing_control_untreated,
-        blank_means_no=frozenset(role for role in BINARY_ROLES if columns.get(role) in blank),
+        blank_means_no=frozenset(
+            role for role, kind in kinds.items() if kind == "binary" and columns.get(role) in blank
+        ),
         days_in_unit=days_in(options.time_unit),
         conventions=conventions,
         shared_markers=isinstance(options.missing_values, tuple),
@@ -140,11 +169,11 @@ def option_problems(options: CohortOptions, naming: Naming, source: Source, rule
     for name in options.missing_values if isinstance(options.missing_values, Mapping) else ():
         if problem := header.problem(name, "missing_values"):
             yield problem
-    flags = [naming.roles[role] for role in BINARY_ROLES if role != "instrument" or not rules.continuous]
+    flags = [naming.roles[role] for role, kind in rules.kinds.items() if kind == "binary"]
     labels = [name for name in naming.options if source.columns.get(name) not in rules.measures]
     for option, allowed, what in (
         ("categorical", naming.covariates, "among `covariates`"),
-        ("blank_means_no", flags, "the column of the event, the treatment or a binary instrument"),
+        ("blank_means_no", flags, "the column of the event, a binary treatment or a binary instrument"),
         ("verbatim", [*labels, *source.presumed_ids], "among the columns of codes or labels that are used"),
     ):
         normalised_names = set(map(normalised, allowed))

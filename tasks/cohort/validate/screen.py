@@ -15,13 +15,15 @@ from ..values.hashing import Hashes, combine_hashes
 from .named import NO, YES
 from .profile import FEW_LEVELS, MAX_LEVELS, Profile, count_written, declared_levels, profile_column
 from .repeats import Occurrences
-from .rules import BINARY_ROLES, BOUND, Rules, option_of
+from .rules import BOUND, Rules, option_of
 from .select import Selection, is_a_count
 
 # The learners work in single precision, where anything larger is infinite.
 _LARGEST = float(np.finfo(np.float32).max)
+# Two times may differ by this share and be the same, as when one was stored in single precision.
+_ROUNDING = 2e-7
 # The options whose columns may have no gap, and what a row then lacks.
-_REQUIRED = {role: role for role in ROLES if role != "id"} | {"strata": "stratum"}
+_REQUIRED = {role: role for role in ROLES if role not in ("id", "treatment_time")} | {"strata": "stratum"}
 
 
 @dataclass(frozen=True)
@@ -86,8 +88,9 @@ class _Screening:
         self._note_spellings()
         screened = self.screen()
         rows = selection.row_numbers[selection.kept]
-        binary = {role: self._roles[role].select(selection.kept) for role in rules.roles_of(*BINARY_ROLES)}
-        for role, cells in (binary | screened.covariates).items():
+        profiled = (*rules.roles_read_as("binary"), *rules.roles_read_as("number"))
+        of_roles = {role: self._roles[role].select(selection.kept) for role in profiled}
+        for role, cells in (of_roles | screened.covariates).items():
             name = rules.columns[role]
             verbatim = name in rules.conventions.verbatim
             profile.columns[role] = profile_column(cells, rows, self._most_numbers(name), verbatim)
@@ -108,7 +111,7 @@ class _Screening:
 
     def _note_spellings(self) -> None:
         rules, selection = self._rules, self._selection
-        groups, measures, filtered = rules.columns_of("cluster", "strata"), rules.measures, rules.filtered
+        groups, measures, filtered = rules.groupings, rules.measures, rules.filtered
         only_ids = set(rules.ids) - filtered - groups
         for name, column in selection.raw.columns.items():
             if levels := declared_levels(column):
@@ -170,11 +173,9 @@ class _Screening:
         if "event" in roles:
             competing = roles["event"].matches(self._rules.keys("competing_value"))
             coded["status"] = np.where(competing, 2, self._binary("event", competing)).astype(np.int8)
-        if "instrument" in roles:
-            read = self._numbers if self._rules.continuous else self._binary
-            coded["instrument"] = read("instrument").astype(np.float64)
-        if "treatment" in roles:
-            coded["treatment"] = self._binary("treatment").astype(np.int8)
+        coded |= self._instrument() | self._treatment()
+        if "treatment_time" in roles and {"time", "treatment"} <= coded.keys():
+            coded["start"] = self._start(coded["time"], coded["treatment"] == 1)
         if "weights" in roles:
             coded["weight"] = self._numbers("weights")
             self._flag("weights", "not positive", coded["weight"] <= 0)
@@ -190,6 +191,39 @@ class _Screening:
                 "count", "not a count", ~(is_a_count(roles["count"].numbers) | roles["count"].is_missing)
             )
         return coded
+
+    def _instrument(self) -> dict[str, NDArray[Any]]:
+        if "instrument" not in self._roles:
+            return {}
+        if self._rules.kinds["instrument"] == "category":
+            return {"provider": self._hashes("instrument")}
+        read = self._numbers if self._rules.kinds["instrument"] == "number" else self._binary
+        return {"instrument": read("instrument").astype(np.float64)}
+
+    def _treatment(self) -> dict[str, NDArray[Any]]:
+        if "treatment" not in self._roles:
+            return {}
+        if self._rules.kinds["treatment"] == "number":
+            return {"dose": self._numbers("treatment")}
+        return {"treatment": self._binary("treatment").astype(np.int8)}
+
+    def _start(self, time: Floats, is_treated: Mask) -> Floats:
+        """Return the time from entry to the start of treatment. With an `entry_date` it may be a date."""
+        role, rules = "treatment_time", self._rules
+        cells = self._roles[role]
+        if "entry_date" in self._roles:
+            entry, day = (self._selection.days(rules.columns[each]) for each in ("entry_date", role))
+            self._flag(role, "not a date", np.isnan(day) & cells.is_word)
+            start = np.where(np.isnan(day), cells.numbers, (day - entry) / (rules.days_in_unit or 1))
+        else:
+            start = self._numbers(role)
+        is_known = ~self._roles["treatment"].is_missing | ("treatment" in rules.blank_means_no)
+        is_known |= rules.missing_control_untreated
+        self._flag(role, "treated without a start", is_treated & cells.is_missing)
+        self._flag(role, "untreated with a start", is_known & ~is_treated & ~cells.is_missing)
+        self._flag(role, "before entry", is_treated & (start < 0))
+        self._flag(role, "after exit", is_treated & (time >= 0) & (start > time * (1 + _ROUNDING)))
+        return np.minimum(start, time)
 
     def _hashes(self, role: str) -> Hashes:
         return self._selection.hashes(self._rules.columns[role])

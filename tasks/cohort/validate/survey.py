@@ -20,7 +20,7 @@ from ..values.numerals import MAYBE_COMMA, MAYBE_POINT
 from .named import Conventions, NamedValue
 from .profile import Profile, merge_profiles
 from .repeats import Occurrences, count_distinct
-from .rules import BINARY_ROLES, Rules
+from .rules import Rules
 from .screen import Examined, examine, screen
 from .select import MAX_COUNT, ZERO_COUNT
 from .spellings import respelling
@@ -116,7 +116,7 @@ def _again(portion: Portion, stashed: Stashed | None, rules: Rules) -> Delayed:
 def _declared_apart(found: Survey, decimal: str) -> set[str]:
     """The columns with declared levels that the ordinary reading would merge, or take for missing."""
     rules, apart = found.rules, set()
-    binary = {rules.columns[role]: role for role in rules.roles_of(*BINARY_ROLES)}
+    binary = {rules.columns[role]: role for role in rules.roles_read_as("binary")}
     for name in found.profile.declared.keys() - rules.measures:
         changes = respelling(found.profile.declared[name], decimal)
         # In a binary role, a level such as "Missing" would otherwise pass for no.
@@ -138,7 +138,7 @@ def _showing(profile: Profile, clue: str) -> list[str]:
 
 
 def _decimal(found: Survey, source: Source) -> tuple[str, str | None]:
-    labels = {*found.rules.ids, *found.rules.columns_of("cluster", "strata")}
+    labels = {*found.rules.ids, *found.rules.groupings}
     point, comma, maybe_point, maybe_comma = (
         [column for column in _showing(found.profile, clue) if column not in labels]
         for clue in (".", ",", MAYBE_POINT, MAYBE_COMMA)

@@ -83,7 +83,9 @@ def _draw_effect(ax: Axes, reading: Reading, legend_columns: int) -> None:
     lines = []
     for place, (name, rows) in enumerate(curves.items()):
         words = (
-            "Complier effect" if len(curves) == 1 and reading.main.uses_instrument else estimator_label(name)
+            reading.words.label
+            if len(curves) == 1 and reading.main.uses_instrument
+            else estimator_label(name)
         )
         look = {"linewidth": 1.2, "linestyle": DASHES[place], "marker": MARKERS[place], "zorder": 3}
         line = drawing.draw_estimate(ax, rows, COLOURS[place], **(look if place else {}))
@@ -125,6 +127,8 @@ def _draw_caveat(ax: Axes, reading: Reading) -> None:
         words = "No estimate at the times asked for"
     elif reading.is_weak():
         words = "Weak instrument: estimates and intervals can mislead"
+    elif reading.wrong_way and reading.providers:
+        words = "The first stage is negative: the estimates cannot be trusted"
     elif reading.wrong_way:
         words = "The instrument lowers the uptake of treatment: check the coding"
     else:

@@ -40,7 +40,7 @@ def flow_figure(reading: Reading) -> Figure:
     for arm, size, across in zip(reading.arms, sizes, (0.25, 0.75), strict=True):
         _box(ax, across, arms, f"{arm}: {text.count(size)}", (0.5, analysed))
     for place, cell in enumerate(cohort["compliance"]):
-        took = ("Untreated", "Treated")[cell["treatment"]]
+        took = reading.treatments[cell["treatment"]]
         words = f"{took}: {text.count(cell['subjects'])}\nEvents: {text.count(cell['events'])}"
         _box(ax, 0.125 + 0.25 * place, cells, words, (0.25 + 0.5 * cell["instrument"], arms))
     return figure

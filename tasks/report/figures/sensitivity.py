@@ -61,7 +61,7 @@ def _draw_supposed(
     )
     drawing.zero_line(ax)
     entries = {
-        "Complier effect": drawing.draw_estimate(ax, rows, BLUE),
+        reading.words.label: drawing.draw_estimate(ax, rows, BLUE),
         f"{reading.level} interval": drawing.draw_range(ax, rows, "", BLUE, 0.25),
         "As analysed": ax.plot(
             assumed, np.interp(assumed, supposed, rows["estimate"]), "o", color=INK, zorder=5
@@ -92,7 +92,7 @@ def looks_figure(reading: Reading) -> Figure:
         judged["events"], np.outer(reach, [1, -1]), "_", color=RED, linestyle=DASHES[1], lw=1.1
     )
     entries = {
-        "Complier effect": ax.plot(looks["events"], looks["estimate"], "o-", color=BLUE, lw=1.4, ms=5)[0],
+        reading.words.label: ax.plot(looks["events"], looks["estimate"], "o-", color=BLUE, lw=1.4, ms=5)[0],
         "Boundary": boundary[0],
         "Planned events": ax.axvline(planned, color=GREY, linewidth=0.8, linestyle=":"),
     }

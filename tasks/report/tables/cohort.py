@@ -1,15 +1,16 @@
 """Tables of who was analysed, and of who complies."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import groupby
 
 import numpy as np
 
 from ivsurv.estimators.diagnostics import InstrumentStrength
 
-from ...cohort.describe.description import Characteristic
+from ...cohort.describe.description import Characteristic, splits_in_words, uptake_title
 from ...cohort.describe.text import group_cell
 from .. import text
+from ..findings import weighting
 from ..reading import Reading
 from .table import Row, Table
 
@@ -36,6 +37,7 @@ def counts_table(reading: Reading) -> Table:
     ]
     optional = {
         "Controls with no treatment recorded, taken as untreated": cohort.get("assumed_untreated"),
+        "Providers": reading.providers,
         "Clusters": cohort["clusters"],
         "Strata": cohort.get("strata"),
     }
@@ -48,19 +50,23 @@ def counts_table(reading: Reading) -> Table:
 
 
 def compliance_table(reading: Reading) -> Table:
-    cells, rows = reading.cohort["compliance"], []
-    for arm, (untreated, treated) in zip(reading.arms, (cells[:2], cells[2:]), strict=True):
+    cells, dose, rows = reading.cohort["compliance"], reading.cohort.get("dose"), []
+    for group, arm in enumerate(reading.arms):
+        untreated, treated = cells[2 * group : 2 * group + 2]
         counts = [
             text.count(cell["subjects"]) + ("" if cell["events"] is None else f" ({cell['events']:,})")
             for cell in (untreated, treated)
         ]
         size = (untreated["subjects"] or 0) + (treated["subjects"] or 0)
-        rows.append(Row(arm, [*counts, text.percent(treated["subjects"] / size if size else None)]))
-    split = reading.cohort["instrument_split"] is not None
-    legend = "The instrument is split at its mean for these tables only." if split else ""
-    return Table(
-        "Compliance: subjects (events)", ["Instrument", "Untreated", "Treated", "Share treated"], rows, legend
-    )
+        share = text.percent(treated["subjects"] / size if size else None)
+        rows.append(
+            Row(arm, [*counts, group_cell(dose["by_instrument"]["groups"][group]) if dose else share])
+        )
+    header = ["Instrument", *reading.treatments, "Mean dose (SD)" if dose else "Share treated"]
+    legend = splits_in_words(reading.cohort)
+    if reading.options.get("treatment_time"):
+        legend = "The treated are those who were seen to start at any time."
+    return Table(uptake_title(reading.cohort), header, rows, legend)
 
 
 def _by_covariate(reading: Reading) -> Iterator[tuple[str, list[Characteristic]]]:
@@ -109,7 +115,7 @@ def baseline_table(reading: Reading) -> Table | None:
             rows.append(Row("missing", cells, "indented"))
     return Table(
         "Baseline characteristics: mean (SD) or number (%)",
-        ["", "All", *reading.arms, "SMD", "Untreated", "Treated", "SMD"],
+        ["", "All", *reading.arms, "SMD", *reading.treatments, "SMD"],
         rows,
         "SMD is the standardised mean difference, the second group less the first; beyond 0.1 is commonly "
         "read as imbalance. A randomised instrument should be balanced. The treatment need not be.",
@@ -122,29 +128,46 @@ def strength_table(reading: Reading) -> Table | None:
     if not strengths:
         return None
 
-    def shares(quantity: str) -> list[str]:
-        rows = (reading.rows(quantity, group).iloc[0][["estimate", "lower", "upper"]] for group in strengths)
-        return [text.with_interval(*(text.number(100 * share, 1) for share in row)) for row in rows]
+    def cells(quantity: str, write: Callable[[float], str]) -> list[str]:
+        if reading.rows(quantity).empty:
+            return []
+        by_group = (reading.rows(quantity, group) for group in strengths)
+        # With a late start, the share of compliers has a row for each time.
+        found = (rows.loc[reading.time] if reading.time in rows.index else rows.iloc[-1] for rows in by_group)
+        return [text.with_interval(*map(write, row[["estimate", "lower", "upper"]])) for row in found]
+
+    def percent(share: float) -> str:
+        return text.number(100 * share, 1)
 
     def statistic(found: InstrumentStrength) -> str:
         if (value := found["f_statistic"]) is None:
-            return "" if found["complier_share"] is None else "infinite"
+            return "" if found["se"] is None else "infinite"
         return text.number(value, 1 if value < 100 else 0)
 
     columns = {
-        "Compliers": shares("complier_share"),
-        "Always-takers": shares("always_taker_share"),
-        "Never-takers": shares("never_taker_share"),
+        "Compliers": cells("complier_share", percent),
+        "Always-takers": cells("always_taker_share", percent),
+        "Never-takers": cells("never_taker_share", percent),
+        "First stage": cells("first_stage", text.ratio),
         "F statistic": list(map(statistic, strengths.values()))
         if reading.main.has_influence_function
         else [],
     }
     rows = [Row("Whole cohort" if group == "all" else group) for group in strengths]
-    return Table.of_columns(f"Share of each type, % ({reading.level} interval)", "", rows, columns)
+    if reading.words.is_partially_linear:
+        legend = f"The first stage is {reading.words.first_stage}."
+        return Table.of_columns(f"The first stage ({reading.level} interval)", "", rows, columns, legend)
+    title = "Share of each type"
+    if reading.options.get("treatment_time"):
+        time = reading.effect.index[-1] if reading.time is None else reading.time
+        title = f"Share moved to start by {reading.when(time)}"
+    legend = f"The shares are of the cohort{weighting(reading)}." if weighting(reading) else ""
+    return Table.of_columns(f"{title}, % ({reading.level} interval)", "", rows, columns, legend)
 
 
 def profile_table(reading: Reading) -> Table | None:
-    if reading.strength is None or not reading.cohort["baseline"]:
+    has_profile = reading.curves and reading.main.uses_instrument
+    if reading.strength is None or not (has_profile and reading.cohort["baseline"]):
         return None
 
     def cells(row: Characteristic) -> list[str]:

@@ -42,28 +42,34 @@ def reviewers_table(reading: Reading) -> Table | None:
 
 
 def relative_table(reading: Reading, times: Sequence[float]) -> Table | None:
-    if reading.rows("risk_ratio").empty:
-        return None
-
     def cells(name: str) -> list[pd.Series]:
-        return [row for _, row in reading.rows(name).loc[list(times)].iterrows()]
+        rows = reading.rows(name)
+        return [] if rows.empty else [row for _, row in rows.loc[list(times)].iterrows()]
 
+    robust = "Robust set" if reading.words.is_partially_linear else "Fieller's limits"
     columns = {
         QUANTITIES["risk_ratio"].label: list(map(_ratio, cells("risk_ratio"))),
-        "Fieller's limits": [_limits(row, "robust_") for row in cells("risk_ratio")],
+        robust: [_limits(row, "robust_") for row in cells("risk_ratio")],
         **{
             QUANTITIES[name].label: list(map(_ratio, cells(name)))
-            for name in ("average_hazard_ratio", "number_needed")
+            for name in ("cumulative_hazard_ratio", "average_hazard_ratio", "number_needed")
         },
     }
-    legend = (
-        "Ratios are of the event with treatment to that without. The average hazard is the risk over the "
-        "restricted mean, and needs no proportional hazards. A negative number needed is one event more, "
-        "not fewer, and is unbounded where the data allow no effect. A ratio has no number where a risk is "
-        "too near zero."
-    )
-    title = f"Relative effects {reading.among} ({reading.level} interval)"
-    return Table.of_columns(title, reading.time_label, time_rows(reading, times), columns, legend)
+    explanations = {
+        "cumulative_hazard_ratio": f"The ratios are for {reading.words.exposure}. Each is a first "
+        "approximation from the difference and the cohort's own risk, and is rough if far from 1.",
+        "average_hazard_ratio": "Ratios are of the event with treatment to that without. The average hazard "
+        "is the risk over the restricted mean, and needs no proportional hazards.",
+        "number_needed": "A negative number needed is one event more, not fewer, and is unbounded where the "
+        "data allow no effect.",
+        "risk_ratio": "A ratio has no number where a risk is too near zero.",
+    }
+    if not (legend := [words for name, words in explanations.items() if cells(name)]):
+        return None
+    if reading.is_weak():
+        legend.append("The instrument is weak, so the intervals in parentheses can mislead.")
+    title = f"Relative effects {reading.words.among} ({reading.level} interval)"
+    return Table.of_columns(title, reading.time_label, time_rows(reading, times), columns, " ".join(legend))
 
 
 def _ratio(row: pd.Series) -> str:

@@ -76,7 +76,9 @@ def effect_table(reading: Reading, times: Sequence[float], *, always_robust: boo
         "Bootstrap": _spans(reading, rows, "bootstrap_") if reading.main.has_influence_function else [],
         "Truth": [] if reading.truth is None else list(map(reading.points, reading.truth.reindex(times))),
     }
-    title = f"Difference in the probability of {reading.outcome}, in percentage points ({reading.main.name})"
+    step = f" with {reading.words.exposure}" if reading.options.get("treatment_step") else ""
+    title = f"Difference in the probability of {reading.outcome}{step}, in percentage points"
+    title += f" ({reading.main.name})"
     return Table.of_columns(
         title, reading.time_label, time_rows(reading, times), columns, _what_is_not_shown(reading, times)
     )
@@ -120,7 +122,7 @@ def curve_table(reading: Reading, times: Sequence[float]) -> Table:
         QUANTITIES[name].label: with_intervals(reading, reading.rows(name).loc[list(times)])
         for name in reading.curves
     }
-    title = f"Probability of {reading.outcome} {reading.among}, % ({reading.level} interval)"
+    title = f"Probability of {reading.outcome} {reading.words.among}, % ({reading.level} interval)"
     return Table.of_columns(title, reading.time_label, time_rows(reading, times), columns)
 
 
@@ -133,6 +135,8 @@ def other_measures(reading: Reading, times: Sequence[float]) -> Table:
             continue
         if quantity.scale == "difference":
             columns[f"{quantity.label}, points"] = with_intervals(reading, rows.loc[list(times)])
+        elif quantity.scale == "share" and rows.index.notna().all():
+            columns["Moved to start, %"] = with_intervals(reading, rows.loc[list(times)])
         elif quantity.scale == "duration":
             rows = rows.loc[list(times)]
             columns[f"{quantity.label}, {reading.unit or 'units of time'}"] = [

@@ -78,7 +78,7 @@ def test_the_robust_set_is_what_testing_each_value_gives(mean_n, mean_q, shape):
     candidates = np.linspace(-50, 50, 20_001)
     residuals = n - candidates[:, None] * q
     accepted = candidates[200 * residuals.mean(axis=1) ** 2 <= 1.96**2 * residuals.var(axis=1)]
-    assert shape in words(int(found["note_code"][0]))
+    assert shape in words(int(found["note_code"][0]), has_arms=True)
     if not shape:
         np.testing.assert_allclose(
             [found["robust_lower"][0], found["robust_upper"][0]], accepted[[0, -1]], atol=0.005

@@ -9,7 +9,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
 from support.fitted import coin_tosses, matrix_of
 
-from ivsurv.estimators.data.columns import Column
+from ivsurv.estimators.data.columns import Column, Scaling
 from ivsurv.estimators.data.features import Features
 from ivsurv.estimators.data.records import CENSORED, COMPETING, EVENT, Patterns
 from ivsurv.estimators.data.sample import Sample, SamplingRates
@@ -43,7 +43,7 @@ def fit_all_blocks(data, make_nuisance):
     sample = Sample(
         SubjectData(patterns, subjects), np.zeros(len(data)), np.zeros((1, len(data))), SamplingRates(1, 1)
     )
-    nuisance = make_nuisance(Features((Column(0, "value"), Column(1, "value"))), grid)
+    nuisance = make_nuisance(Features((Column(0, "value", Scaling()), Column(1, "value", Scaling()))), grid)
     training_data = nuisance.training_data(sample, 0)
     exits = training_data.subjects.split(0, None).training
     return (

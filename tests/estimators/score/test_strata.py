@@ -1,6 +1,6 @@
 """Comparing within strata, and known probabilities of assignment, against a known truth."""
 
-from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from support.closed_form import TIMES, analyse, draw, errors_in_se, rows, true_e
 
 import ivsurv
 from ivsurv.estimators.data.keyed import KeyedSums
-from ivsurv.estimators.designs.within_strata import Centring
+from ivsurv.estimators.designs.centring import Centring
 
 NEAR, FAR = 3.5, 5
 
@@ -139,8 +139,15 @@ def test_what_cannot_work_within_strata_is_refused_by_name(small_sites, options,
 
 
 def test_a_stratum_with_one_arm_adds_nothing_though_its_chances_of_assignment_differ():
-    sums = {"arm 1": [1, 2], "arm 0": [1, 0], "units": [2, 2], "r": [0, 1], "scores": [[0], [0]]}
+    # Both subjects of the second stratum were assigned to treatment, with probabilities 0.3 and 0.7.
+    sums = {
+        "weight": [2, 2],
+        "instrument": [1, 2],
+        "instrument squared": [1, 2],
+        "units": [2, 2],
+        "r": [0, 1],
+    }
     table = KeyedSums(np.array([1, 2], np.uint64), {name: np.array(values) for name, values in sums.items()})
-    subjects = SimpleNamespace(stratum=np.array([1, 1, 2, 2], np.uint64))
-    centring = Centring(table, subjects, np.array([0.5, -0.5, 0.7, 0.3]))
-    np.testing.assert_allclose(centring.multiplier, [0.5, -0.5, 0, 0])
+    scorer = Mock(**{"components.members": [], "contrast.cohort_size": np.array([0.5, -0.5, 0.7, 0.3])})
+    scorer.subjects.stratum, scorer.subjects.pattern = np.array([1, 1, 2, 2], np.uint64), np.arange(4)
+    np.testing.assert_allclose(Centring(table, scorer).multiplier, [0.5, -0.5, 0, 0])

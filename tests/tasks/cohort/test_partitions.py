@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 from support.cohorts import assert_same, clean, prepare, refusal, rows_of, with_cells
 
-from ivsurv.tasks.cohort.prepared import SCHEMA
+from ivsurv.tasks.cohort.frame import SCHEMA
 from ivsurv.tasks.runtime.runner import LocalRunner
 
 
@@ -28,10 +28,17 @@ def test_the_frame_is_the_partitions(partition_rows):
 
 def test_every_column_has_the_type_that_the_schema_declares():
     frame = clean().assign(w=2, family=np.arange(60) // 2, ward=np.arange(60) // 20, chance=0.5)
-    prepared = prepare(frame, weights="w", cluster="family", strata="ward", instrument_probability="chance")
-    assert rows_of(prepared).dtypes.equals(prepared.frame.dtypes) and set(SCHEMA) < set(
-        prepared.frame.columns
-    )
+    frame["began"] = frame["days"].where(frame["screened"] == 1)
+    seen = set()
+    for options in (
+        {"weights": "w", "cluster": "family", "strata": "ward", "instrument_probability": "chance"},
+        {"treatment_time": "began"},
+        {"instrument": "ward", "instrument_type": "category", "treatment": "family", "treatment_step": 1},
+    ):
+        prepared = prepare(frame, **options)
+        assert rows_of(prepared).dtypes.equals(prepared.frame.dtypes)
+        seen |= set(prepared.frame.columns)
+    assert set(SCHEMA) < seen
 
 
 def test_only_a_few_partitions_are_kept(tmp_path):

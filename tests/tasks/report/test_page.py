@@ -124,7 +124,7 @@ def test_modifiers_and_looks_are_the_tables():
 @pytest.mark.parametrize(
     ("case", "said", "unsaid"),
     [
-        ("plain", "by logistic and Cox regression, with 2-fold cross-fitting", "XGBoost"),
+        ("plain", "by logistic regression and Cox regression, with 2-fold cross-fitting", "XGBoost"),
         ("one time, no covariates", "the models were Kaplan-Meier curves", "Chernozhukov"),
         ("two times, naive only", "between the treated and the untreated", "Angrist"),
         ("looks", "Lan KKG, DeMets DL", "chosen from follow-up alone"),

@@ -98,7 +98,7 @@ def test_a_continuous_instrument():
     assert np.array_equal(rows_of(prepare(frame, shift=0.5)).instrument, frame.arm)
     assert "`instrument_value`" in refusal(frame) and "give `shift`" in refusal(frame)
     assert "has two values" in refusal(clean(), shift=0.5)
-    assert "give only one" in refusal(frame, shift=0.5, instrument_value=5)
+    assert "cannot be combined with `shift`" in refusal(frame, shift=0.5, instrument_value=5)
     assert "not a number in 1 row (row 3)" in refusal(with_cells(frame, "arm", {2: "far"}), shift=0.5)
 
 

@@ -1,0 +1,51 @@
+"""A binary instrument, and a treatment that begins during follow-up.
+
+The treated have survived until they began, so treatment is left out of every model: everybody is untreated at
+baseline. N(t) contrasts the arms' survival, and Q(t) their cumulative incidence of starting by t, with the
+event as a competing risk. The ratio is the effect among those whom the instrument moves to start by t.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ..arrays import Floats
+from ..data.features import Term
+from ..data.records import COMPETING, EVENT, Records
+from ..notes import AnalysisWarning
+from ..nuisance.hazards import Cause
+from ..nuisance.models import NamedModels
+from ..nuisance.specification import Specifier
+from ..quantities import Quantity, declare_late_start
+from ..score.hazard_names import START_HAZARDS
+from ..settings import Settings
+from .binary import BinaryInstrument
+
+
+@dataclass(frozen=True)
+class LateStart(BinaryInstrument):
+    starters: Floats  # the number who start treatment in each arm
+
+    @property
+    def describes_compliers(self) -> bool:
+        return False
+
+    @property
+    def hazard_terms(self) -> tuple[Term, ...]:
+        return ("instrument",)
+
+    def treatment_models(self, specify: Specifier) -> NamedModels:
+        for name, status in ((START_HAZARDS.event, EVENT), (START_HAZARDS.competing, COMPETING)):
+            assert name is not None
+            yield name, specify.hazard(Cause(status, until_start=True), self.hazard_terms, by_arm=True)
+
+    def quantities(self, competing: bool) -> list[Quantity]:
+        return list(declare_late_start(competing))
+
+    def warnings_from_sample(self, sample: Records, settings: Settings) -> Iterator[AnalysisWarning]:
+        if self.starters.all():
+            yield AnalysisWarning(
+                "start_timing",
+                "Subjects start treatment in both arms. The effect among compliers then also assumes that "
+                "the instrument changes whether a subject starts, and not when. If it brings forward the "
+                "start of those who would have started anyway, only the intent-to-treat effect is valid.",
+            )

@@ -1,0 +1,41 @@
+"""The columns of the frame that holds a validated cohort."""
+
+from collections.abc import Sequence
+
+import dask.dataframe as dd
+import pandas as pd
+from dask.delayed import Delayed
+
+# The columns of the frame besides the covariates. One that names an option is present only with that option.
+SCHEMA = {
+    "time": "float64",  # finite, and not negative
+    "status": "int8",  # 0 if censored, 1 for the event, and 2 for a competing event
+    "instrument": "float64",  # 0 or 1 if it is binary, and otherwise any finite number
+    "provider": "uint64",  # `instrument_type = "category"`: a hash that is equal within a provider
+    "treatment": "int8",  # 0 or 1
+    "dose": "float64",  # `treatment_step`: any finite number, in place of `treatment`
+    "start": "float64",  # `treatment_time`: from 0 to `time` for the treated, and NaN for the untreated
+    "weight": "float64",  # `weights`: positive
+    "cluster": "uint64",  # `cluster`: a hash that is equal within a cluster
+    "stratum": "uint64",  # `strata`: a hash that is equal within a stratum
+    "probability": "float64",  # `instrument_probability`, if it names a column: between 0 and 1
+    "key": "uint64",  # a hash of the subject's `id`, or without one of the row's position
+}
+# A number, which is NaN if missing, or the code of a level. A missing category is its last level.
+COVARIATE_TYPE = "float64"
+
+
+def covariate_column(index: int) -> str:
+    """Return the frame's name for a covariate, given its index in `PreparedCohort.covariates`."""
+    return f"x{index}"
+
+
+def treatment_column(partition: pd.DataFrame) -> str:
+    """Return the frame's name for the treatment, which is either binary or a dose."""
+    return "dose" if "dose" in partition else "treatment"
+
+
+def frame_of(partitions: Sequence[Delayed], columns: Sequence[str]) -> dd.DataFrame:
+    """Join tasks that each give a pandas frame. `columns` are their names, in order."""
+    meta = pd.DataFrame({name: pd.Series(dtype=SCHEMA.get(name, COVARIATE_TYPE)) for name in columns})
+    return dd.from_delayed(partitions, meta=meta)

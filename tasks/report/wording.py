@@ -1,0 +1,149 @@
+"""The words in which the summary and the report speak of each design."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ivsurv.estimators.settings import Estimator
+
+from . import text
+
+
+@dataclass(frozen=True)
+class Wording:
+    """The defaults are those of a binary instrument and a treatment that is taken at baseline."""
+
+    has_arms: bool = True
+    # Whom the effect describes, and what is compared. They complete "the probability is higher ...".
+    among: str = "among compliers"
+    comparison: str = "with treatment than without"
+    # The same for a figure's legend, and for the phrase "the effect of ...".
+    label: str = "Complier effect"
+    exposure: str = "treatment"
+    whom: str = (
+        "Compliers are those who would take the treatment if the instrument encourages it, and not otherwise"
+    )
+    # The assumptions.
+    exclusion: str = "Being encouraged changes nothing for a subject whose treatment stays the same."
+    monotonicity: str = "No subject would take the treatment only when the instrument discourages it."
+    positivity: str = "could be in either arm"
+    censoring_given: tuple[str, ...] = ("instrument", "treatment")
+    # For the methods paragraph: what follows the instrument's name, the estimator, and any more to say.
+    instrument_use: str = ""
+    estimator: str = "the doubly robust influence-function estimator of Lee et al. 2023"
+    further_methods: str = ""
+    # What the first stage measures, if it is not the share of compliers.
+    first_stage: str = ""
+
+    @property
+    def is_partially_linear(self) -> bool:
+        return bool(self.first_stage)
+
+
+_HALF_ESTIMATORS = {
+    "ipw": "the inverse-probability-weighted estimator of Lee et al. 2023",
+    "plugin": "the regression estimator of Lee et al. 2023",
+}
+
+
+def wording_of(options: Mapping[str, Any], main: Estimator) -> Wording:
+    """`options` are those that the result recorded. One that an earlier release stored lacks the newer."""
+    words = Wording(has_arms=not (options["shift"] or options.get("instrument_type")))
+    words = replace(words, estimator=_HALF_ESTIMATORS.get(main.name, words.estimator))
+    if not main.uses_instrument:
+        return replace(
+            words,
+            among="as treated",
+            comparison="in the treated than in the untreated",
+            positivity="could be treated or not",
+            censoring_given=("treatment",),
+        )
+    if options["shift"]:
+        return _shifted(words, text.exact(options["shift"]))
+    if options.get("treatment_time"):
+        return _late_start(words, options["treatment_time"])
+    if options.get("treatment_step") or options.get("instrument_type"):
+        return _partially_linear(words, options)
+    return words
+
+
+def _shifted(words: Wording, shift: str) -> Wording:
+    return replace(
+        words,
+        whom=f"Compliers are those who would take the treatment if their instrument were raised by {shift}, "
+        "and not if it were lowered by as much",
+        exclusion="A higher value changes nothing for a subject whose treatment stays the same.",
+        positivity="could be at either shift",
+        instrument_use=f", shifted up and down by {shift}",
+    )
+
+
+def _late_start(words: Wording, column: str) -> Wording:
+    return replace(
+        words,
+        among="among those whom the instrument moves to start treatment by then",
+        whom="Treatment begins during follow-up. The compliers at a time are those who would have started "
+        "by then if encouraged, and not otherwise",
+        exclusion="Being encouraged changes nothing for a subject until it makes them start, and it changes "
+        "whether they start and not when.",
+        monotonicity="No subject would start the treatment only when the instrument discourages it.",
+        censoring_given=("instrument",),
+        further_methods=f"Treatment began during follow-up (at {column}), so it entered no model as a "
+        "baseline variable. We divided the instrument's effect on the outcome by its effect on the "
+        "cumulative incidence of starting treatment, with any event as a competing risk. This assumes that "
+        "the instrument changes whether a subject starts, and not when.",
+    )
+
+
+def _partially_linear(words: Wording, options: Mapping[str, Any]) -> Wording:
+    kind, step = options.get("instrument_type"), options.get("treatment_step")
+    what = "dose" if step else "treatment"
+    moved = f"those whose {what} the instrument changes"
+    change = {
+        None: "with encouragement",
+        "number": "for each unit of the instrument",
+        "category": "for each unit of the provider's uptake in its other subjects",
+    }[kind]
+    words = replace(
+        words,
+        among=f"among {moved}",
+        label="Effect of treatment",
+        whom=f"The effect is an average over {moved}, with more weight on those whom it moves more",
+        estimator="the partially linear instrumental-variable score (Chernozhukov et al. 2018), on the "
+        "pseudo-outcome for censoring of Lee et al. 2023",
+        first_stage=f"the change in the {'mean dose' if step else 'probability of treatment'} {change}",
+    )
+    if step:
+        more = "one unit more" if step == 1 else f"{text.exact(step)} units more"
+        words = replace(
+            words,
+            comparison=f"with {more} of {options['treatment']}",
+            label=f"Effect of {more}",
+            exposure=f"{more} of the dose",
+            exclusion="It changes nothing for a subject whose dose stays the same.",
+            monotonicity="It does not raise the dose of some subjects and lower that of others.",
+            further_methods="The effect is a weighted average over the doses that the instrument moves "
+            "subjects across (Angrist and Imbens 1995).",
+        )
+    if kind == "number":
+        words = replace(
+            words,
+            exclusion=f"Its value changes nothing for a subject whose {what} stays the same.",
+            monotonicity=f"It moves the {what} of every subject the same way, if at all.",
+            positivity="could have other values of the instrument",
+            instrument_use=", taken as a number",
+        )
+    if kind == "category":
+        others = "the others in the stratum" if options["strata"] else "all the others"
+        cluster = (
+            ", and their cluster where it did not hold the whole provider," if options["cluster"] else ""
+        )
+        words = replace(
+            words,
+            exclusion=f"Providers differ in nothing but the {what} that changes the outcome of a subject.",
+            monotonicity=f"A provider who gives more {what} on average gives no subject less.",
+            positivity="could have had another provider",
+            instrument_use=f": for each subject, the mean {what} of the others at their provider less that "
+            f"of {others}, leaving the subject{cluster} out of both (Kolesar 2013)",
+        )
+    return words

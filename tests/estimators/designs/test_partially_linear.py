@@ -1,0 +1,233 @@
+"""A dose, a score or a provider: against a literal twin, closed forms, DoubleML and published values."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from doubleml import DoubleMLData, DoubleMLPLIV
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.model_selection import KFold
+from support import literal
+from support.closed_form import errors_in_se, rows
+from support.fitted import fitted_folds
+
+import ivsurv
+from ivsurv.estimators.inference.effects import Key, solve_all
+from ivsurv.estimators.score.plan import HeldOut
+from ivsurv.estimators.sums.score_sums import first_pass, sum_scores
+from ivsurv.tasks.study.designs import analysis_options, simulate, truth
+
+FLOOR = 0.08
+COLUMNS = {"time": "time", "event": "event", "instrument": "z", "treatment": "a"}
+
+
+def analyse(design, subjects=None, change=None, **options):
+    data = simulate(design, subjects)
+    return ivsurv.estimate(change(data) if change else data, **analysis_options(design) | options)
+
+
+def with_competing_events(data):
+    return data.assign(event=data["event"] * (1 + (data.index % 3 == 0)))
+
+
+COMPETING = {"change": with_competing_events, "event_value": 1, "competing_value": 2}
+
+
+def twins_residuals(held_out, kind, t):
+    """For each subject: r, y and a in the columns' own units, and D(t)."""
+    fitted, patterns, subjects = held_out.predictions, held_out.data.patterns, held_out.data.subjects
+
+    def expected(name):
+        scaling = getattr(held_out.plan.nuisances[name], "standardise", None)
+        return scaling.centre + scaling.scale * fitted.mean(name) if scaling else fitted.mean(name)
+
+    found = []
+    for own, interval, status in zip(subjects.pattern, subjects.interval, subjects.status, strict=True):
+        hazards = [
+            literal.hazards_of(fitted, f"{name}_hazard", own) for name in ("event", "competing", "censoring")
+        ]
+        marginal = [
+            literal.hazards_of(fitted, f"marginal_{name}_hazard", own) for name in ("event", "competing")
+        ]
+        d = literal.pseudo_outcome(kind, t, interval, status, *hazards, FLOOR)
+        r = patterns.instrument[own] - expected("instrument")[own]
+        a = patterns.treatment[own] - expected("treatment")[own]
+        found.append((r, d - literal.curves(*marginal)[kind][t], a, d))
+    return pd.DataFrame(found, columns=["r", "y", "a", "d"])
+
+
+@pytest.mark.parametrize(
+    ("design", "extra"),
+    [("dose", {}), ("dose", COMPETING), ("score", {}), ("score", {"strata": "site"}), ("providers", {})],
+)
+def test_the_estimates_equal_the_twins(design, extra):
+    options = analysis_options(design) | {"times": [5], "min_probability": FLOOR, "folds": 2} | extra
+    data = options.pop("change", pd.DataFrame.copy)(simulate(design, 900, seed=1))
+    data = data.assign(time=np.ceil(data["time"]), site=data.get("site", data.index % 20))
+    plan, _, ((fold, fits), _) = fitted_folds(data, options)
+    held_out, kind = (
+        HeldOut(fold, fits, plan.scoring),
+        "incidence" if "competing_value" in options else "survival",
+    )
+    twin, inflation = twins_residuals(held_out, kind, list(plan.scoring.time.grid).index(5)), 1.0
+    if options.get("strata"):
+        by_stratum = twin.groupby(fold.subjects.stratum)[["r", "y", "a"]]
+        sizes = by_stratum.transform("size")
+        twin[["r", "y", "a"]] -= by_stratum.transform("mean")
+        inflation = np.sqrt(sizes / (sizes - 1))
+    effect, se = literal.wald(options.get("treatment_step", 1) * twin.r * twin.y, twin.r * twin.a, inflation)
+    free = 1 - twin.d.mean() if kind == "incidence" else twin.d.mean()
+    gain = -effect if kind == "incidence" else effect
+
+    found = solve_all([[sum_scores(held_out, plan, first_pass(held_out, plan))]], plan)
+    expected = {
+        f"{kind}_difference": effect,
+        "first_stage": (twin.r * twin.a).sum() / (twin.r**2).sum(),
+        "risk_ratio": np.exp(-gain / (1 - free)),
+        "cumulative_hazard_ratio": np.exp(gain / (free * np.log(free))),
+    }
+    for quantity, value in expected.items():
+        assert found[Key("if-hazard", quantity)].value[0] == pytest.approx(value, abs=1e-10)
+    assert found[Key("if-hazard", f"{kind}_difference")].se[0] == pytest.approx(se, abs=1e-10)
+
+
+def uncensored(subjects=6_000, seed=0):
+    random = np.random.default_rng(seed)
+    x, frailty = random.normal(size=(2, subjects))
+    z = 0.5 * x + random.normal(size=subjects)
+    a = 20 + 3 * z + 2 * x + 3 * frailty
+    time = random.exponential(np.exp(0.05 * (a - 20) - 0.4 * x - 0.4 * frailty))
+    return pd.DataFrame({"time": time, "event": 1, "z": z, "a": a, "x": x})
+
+
+DOSE = COLUMNS | {"instrument_type": "number", "treatment_step": 2}
+
+
+def test_with_linear_models_it_agrees_with_doubleml():
+    data = uncensored()
+    found = rows(ivsurv.estimate(data, **DOSE, covariates=["x"], learner="parametric", times=[1]))
+    roles = DoubleMLData(data.assign(alive=1.0 * (data["time"] > 1)), "alive", "a", ["x"], "z")
+    model = DoubleMLPLIV(roles, *(LinearRegression() for _ in range(3)), draw_sample_splitting=False)
+    model.set_sample_splitting(list(KFold(5, shuffle=True, random_state=0).split(data)))
+    assert errors_in_se(found, 2 * model.fit().coef).max() < 0.1
+    np.testing.assert_allclose(found["se"], 2 * model.se, rtol=0.02)
+
+
+def test_with_no_covariates_it_is_the_ratio_of_covariances_and_the_bootstrap_agrees():
+    data = uncensored(2_000)
+    result = ivsurv.estimate(data, **DOSE, times=[1], bootstrap=150, folds=2, learner="parametric")
+    r, y, a = (values - values.mean() for values in (data["z"], data["time"] > 1, data["a"]))
+    np.testing.assert_allclose(
+        rows(result).loc[0, ["estimate", "se"]].tolist(), literal.wald(2 * r * y, r * a)
+    )
+    for quantity in ("survival_difference", "risk_ratio", "cumulative_hazard_ratio", "first_stage"):
+        found = rows(result, quantity)
+        np.testing.assert_allclose(found["bootstrap_se"], found["se"], rtol=0.2)
+    weights = result.diagnostics["dose_weights"]
+    reaches = data["a"].to_numpy() >= np.array(weights["dose"])[:, None]
+    np.testing.assert_allclose(weights["estimate"], reaches @ r / (r @ a), atol=1e-12)
+    assert np.trapezoid(weights["estimate"], weights["dose"]) == pytest.approx(1, abs=0.03)
+
+
+def test_the_units_and_the_sign_of_the_columns_change_nothing():
+    data = uncensored(2_000)
+    options = DOSE | {"covariates": ["x"], "times": [1]}
+    usual = ivsurv.estimate(data, **options)
+    rescaled = data.assign(z=5e-9 - 1e-9 * data["z"], a=1e6 * data["a"])
+    other = ivsurv.estimate(rescaled, **options | {"treatment_step": 2e6})
+    for quantity in ("survival_difference", "risk_ratio"):
+        columns = ["estimate", "se", "robust_lower"]
+        np.testing.assert_allclose(rows(other, quantity)[columns], rows(usual, quantity)[columns], rtol=1e-6)
+    assert rows(other, "first_stage")["estimate"][0] == pytest.approx(
+        -1e15 * rows(usual, "first_stage")["estimate"][0]
+    )
+    assert other.diagnostics["warnings"] == []
+
+
+@pytest.mark.parametrize("design", ["dose", "score", "providers"])
+def test_it_finds_the_truth_that_an_unadjusted_analysis_misses(design):
+    times = [3, 8]
+    result = analyse(design, 60_000, times=times)
+    assert errors_in_se(rows(result), truth(design, times)).max() < 3.3
+    assert (
+        errors_in_se(rows(analyse(design, 60_000, times=times, covariates=[])), truth(design, times)).max()
+        > 5
+    )
+    assert result.diagnostics["warning_codes"] in ([], ["one_arm_strata", "input"], ["input"])
+    assert not {"complier_share", "survival_treated", "population_lower", "complier_mean"} & set(
+        result.table["quantity"]
+    )
+    assert ("itt" in set(result.table["quantity"])) == (design == "dose")
+
+
+def test_doses_that_the_instrument_lowers_are_warned_of():
+    data = uncensored(8_000)
+    z = 1 * (data["z"] > 0)
+    usual = data["a"] - 3 * data["z"]
+    spread_out = data.assign(z=z, a=20 + (usual - 20) * (1 + z) + 2 * z)
+    result = ivsurv.estimate(spread_out, **COLUMNS, treatment_step=1, times=[1], covariates=["x"])
+    assert "not_monotone" in result.diagnostics["warning_codes"]
+
+
+def with_more_columns(data):
+    return data.assign(w=1 + data.index % 3, family=data.index // 2, sex=data.index % 2, block=data.index % 7)
+
+
+@pytest.mark.parametrize("design", ["dose", "score", "providers", "late-start"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"learner": "forest", "learner_params": {"n_estimators": 10}, "weights": "w", "min_cell": 10},
+        {"learner": "additive", "cluster": "family", "by": "sex", "primary_time": 5, "planned_events": 2_000},
+        {"strata": "block", "modifiers": ["x0"], "bootstrap": 3, "training_rows": 2_000},
+    ],
+    ids=["weights", "clusters", "strata"],
+)
+def test_each_design_works_with_the_other_options_in_any_partitions(design, options):
+    options = options | {"times": [3, 5], "folds": 2}
+    if design == "providers":
+        options.pop("strata", None)
+    whole = analyse(design, 3_000, with_more_columns, **options)
+    assert errors_in_se(rows(whole), truth(design, [3, 5])).max() < 3.5
+    in_parts = analyse(design, 3_000, with_more_columns, **options, partition_rows=500)
+    pd.testing.assert_frame_equal(in_parts.table, whole.table, rtol=1e-7, atol=1e-9)
+    assert in_parts.run["input_hash"] == whole.run["input_hash"]
+
+
+def test_a_classifier_serves_for_every_model_but_that_of_a_number():
+    with pytest.raises(ivsurv.InputError, match="`treatment_step` regresses the treatment as a number"):
+        analyse("dose", learner=LogisticRegression())
+    result = analyse(
+        "dose", learner=LogisticRegression(), nuisances={"treatment": {"learner": "xgboost"}}, times=[5]
+    )
+    assert errors_in_se(rows(result), truth("dose", [5])).max() < 3.3
+
+
+def test_vitamin_d_has_the_known_values(shared_data):
+    columns = {"time": "time", "event": "death", "instrument": "filaggrin", "treatment": "vitd"}
+    result = ivsurv.estimate(shared_data / "vitd.csv", **columns, treatment_step=1, times=[5, 10, 15])
+    assert errors_in_se(rows(result), [0.00210, 0.00471, 0.00517]).max() < 0.05
+    assert "weak" in result.diagnostics["warning_codes"]
+
+
+@pytest.mark.parametrize(
+    ("options", "estimate", "se"),
+    [
+        ({"treatment": "incarcerated", "instrument_type": "category"}, -0.2776, 0.138),
+        ({"treatment": "months", "treatment_step": 1, "instrument_type": "category"}, -0.0142, 0.0129),
+        (
+            {
+                "treatment": "months",
+                "treatment_step": 1,
+                "instrument_value": [2, 3, 4, 9],
+                "cluster": "cluster",
+            },
+            -0.00963,
+            0.011,
+        ),
+    ],
+)
+def test_the_judges_have_the_known_values(shared_data, options, estimate, se):
+    columns = {"time": "days", "event": "rearrested", "instrument": "calendar"}
+    found = rows(ivsurv.estimate(shared_data / "judges.csv", **columns, **options, times=[1461]))
+    assert found["estimate"][0] == pytest.approx(estimate, abs=5e-5)
+    assert found["se"][0] == pytest.approx(se, abs=5e-4)
