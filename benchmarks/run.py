@@ -13,6 +13,7 @@ import startup
 
 BENCHMARKS = {
     "fits": speed.in_fits,
+    "designs": speed.designs_against_binary,
     "baselines": speed.against_baselines,
     "times": speed.more_times,
     "bootstrap": speed.bootstrap,
@@ -20,6 +21,7 @@ BENCHMARKS = {
     "reading": reading.larger_files,
     "workers": scale.more_workers,
     "ten-million": scale.ten_million,
+    "providers": scale.many_providers,
     "startup": startup.over_estimate,
     "help": startup.help_and_errors,
     "demo": startup.demo,

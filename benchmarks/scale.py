@@ -6,8 +6,10 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from dataclasses import asdict
 from functools import partial
 from multiprocessing import get_context
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from scipy.special import expit
 from support import Finding, Registry, cohort_folder, peak_memory, seconds
 
 import ivsurv
+from ivsurv.estimators.synthetic.beyond_two_arms import Providers
 from ivsurv.estimators.synthetic.mechanism import People
 from ivsurv.estimators.synthetic.registries import Biobank
 
@@ -82,6 +85,30 @@ def ten_million(rounds: int) -> Iterator[Finding]:
         worst = ((effect["estimate"] - truth).abs() / effect["se"]).max()
         result = f"{spent:.0f} s; at most {worst:.1f} standard errors from the truth"
         yield Finding(f"10 million, {name}", result, "within 3", worst < 3)
+
+
+def many_providers(rounds: int) -> Iterator[Finding]:
+    design, subjects = Providers(numbers=10, size=200), 2_000_000
+    options = {**asdict(design.columns), "times": "1:12:1", **design.options}
+    with TemporaryDirectory() as folder, _cluster(2, Registry(10)) as client:
+        path = f"{folder}/cohort.parquet"
+        design.draw(subjects, np.random.default_rng(0)).to_parquet(path, row_group_size=250_000)
+        start = time.perf_counter()
+        result = ivsurv.estimate(path, **options, scheduler=client)
+        spent, peak = time.perf_counter() - start, max(client.run(peak_memory).values())
+    effect = result.table[result.table["quantity"] == "survival_difference"]
+    truth = design.truth(effect["time"].to_numpy())["survival_difference", "all"]
+    worst, providers = (
+        ((effect["estimate"] - truth).abs() / effect["se"]).max(),
+        result.diagnostics["cohort"]["providers"],
+    )
+    found = f"{spent:.0f} s, {peak:.2f} GB; at most {worst:.1f} standard errors from the truth"
+    yield Finding(
+        f"2 million subjects of {providers['count']:,} providers, on 2 workers of 2 GB",
+        found,
+        "within 3",
+        worst < 3,
+    )
 
 
 def _as_the_client(small: str, large: str, rounds: int) -> tuple[float, float, list[float], dict[str, Any]]:

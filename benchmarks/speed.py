@@ -1,20 +1,23 @@
 """The time that `ivsurv.estimate` takes, with its default settings, on a frame in memory."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from baselines import classifier_for_each_interval, doubleml_for_each_time, one_classifier
 from support import DISCRETE, KINDS, SUBJECTS, Finding, Registry, cohort, medians
 
 import ivsurv
+from ivsurv.estimators.synthetic.beyond_two_arms import Dose, LateStart, Providers, Score
 from ivsurv.tasks.study.designs import analysis_options, simulate
 
 
 def _analysis(frame: pd.DataFrame, options: dict[str, Any]) -> Callable[[], object]:
     """Run once beforehand on a few rows, so that imports and compilation are not timed."""
-    ivsurv.estimate(frame.head(2_000), **options | {"bootstrap": 0})
+    ivsurv.estimate(frame.head(5_000), **options | {"bootstrap": 0})
     return partial(ivsurv.estimate, frame, **options)
 
 
@@ -30,6 +33,24 @@ def _in_fits(name: str, frame: pd.DataFrame, options: dict[str, Any], target: in
     ours, theirs = medians(rounds, _analysis(frame, options), one_classifier(frame, options["covariates"]))
     result = f"{ours:.2f} s against {theirs:.2f} s: {ours / theirs:.1f} fits"
     return Finding(f"{len(frame):,} subjects, {name}", result, f"{target} fits", ours / theirs <= target)
+
+
+def designs_against_binary(rounds: int) -> Iterator[Finding]:
+    """The binary analysis is of the same cohort, with each number cut in two and any start at baseline."""
+    for name, design in (
+        ("a dose", Dose(numbers=10)),
+        ("a score", Score(numbers=10)),
+        ("1,500 providers in 500 strata", Providers(numbers=10, size=100)),
+        ("a late start", LateStart(numbers=10)),
+    ):
+        frame = design.draw(150_000, np.random.default_rng(0))
+        options = {**asdict(design.columns), "times": "1:12:1", **design.options}
+        instrument = frame["instrument"] % 3 if isinstance(design, Providers) else frame["instrument"]
+        treatment = frame["treatment"]
+        cut = frame.assign(instrument=instrument >= instrument.mean(), treatment=treatment > treatment.mean())
+        binary = options | dict.fromkeys(("treatment_step", "instrument_type", "treatment_time"))
+        timings = medians(rounds, _analysis(cut, binary), _analysis(frame, options))
+        yield _growth(f"{name} against a binary analysis, 150,000 subjects", timings, 1.5)
 
 
 def against_baselines(rounds: int) -> Iterator[Finding]:
