@@ -87,6 +87,18 @@ def ten_million(rounds: int) -> Iterator[Finding]:
         yield Finding(f"10 million, {name}", result, "within 3", worst < 3)
 
 
+def exporting_scores(rounds: int) -> Iterator[Finding]:
+    peaks, times = [], []
+    with cohort_folder(10_000_000, LARGE.cohort) as folder, TemporaryDirectory() as scratch:
+        for scores in (None, f"{scratch}/scores"):
+            with _cluster(2, LARGE) as client:
+                options = LARGE.options | {"scheduler": client, "scores": scores}
+                times.append(seconds(partial(ivsurv.estimate, folder, **options)))
+                peaks.append(max(client.run(peak_memory).values()))
+    result = f"{peaks[1]:.2f} GB against {peaks[0]:.2f} GB; {times[1]:.0f} s against {times[0]:.0f} s"
+    yield Finding("a worker's peak with `scores` and without, 10 million subjects", result, "no more")
+
+
 def many_providers(rounds: int) -> Iterator[Finding]:
     design, subjects = Providers(numbers=10, size=200), 2_000_000
     options = {**asdict(design.columns), "times": "1:12:1", **design.options}

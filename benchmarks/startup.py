@@ -49,6 +49,24 @@ def over_estimate(rounds: int) -> Iterator[Finding]:
     )
 
 
+def without_tracking(rounds: int) -> Iterator[Finding]:
+    for subjects in (10_000, SUBJECTS):
+        with cohort_folder(subjects) as folder, TemporaryDirectory() as scratch:
+            run = partial(subprocess.run, check=True, capture_output=True, cwd=scratch)
+            program = f"import ivsurv; ivsurv.estimate({folder!r}, **{DISCRETE!r}).save('saved')"
+            commands = (
+                [IVSURV, "run", folder, *as_flags(DISCRETE), "--no-tracking"],
+                [sys.executable, "-c", program],
+            )
+            command, function = medians(rounds, *(partial(run, each) for each in commands))
+        yield Finding(
+            f"`ivsurv run --no-tracking` over `estimate` and `save`, {subjects:,} subjects",
+            f"{command:.1f} s against {function:.1f} s: {command / function:.2f}",
+            "at most 1.2",
+            command <= 1.2 * function,
+        )
+
+
 def help_and_errors(rounds: int) -> Iterator[Finding]:
     for arguments in (["--help"], ["run", "cohort.csv", "--folds=0"]):
         command = [sys.executable, "-X", "importtime", "-m", "ivsurv", *arguments]

@@ -1,6 +1,7 @@
 """Write options.md from the models of options: `python docs/make_options.py`."""
 
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -43,7 +44,7 @@ def _lines() -> Iterator[str]:
         for title, model in command.groups.items():
             is_taken = title.capitalize() in headings.values()
             heading = headings.setdefault(model, title.capitalize() + f" ({command.name})" * is_taken)
-            anchor = heading.lower().replace(" ", "-").replace("(", "").replace(")", "")
+            anchor = re.sub("[()']", "", heading.lower().replace(" ", "-"))
             links.append(f"[{title}](#{anchor})")
         usage, about = f"ivsurv {command.name}", command.help
         if command.source:

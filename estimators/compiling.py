@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_cacheable: list[Any] = []
 
 
 @cache
@@ -23,6 +24,19 @@ def compiled(function: Function) -> Function:
     function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
     settings: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, **settings)(function)
+        dispatcher = numba.njit(cache=True, **settings)(function)
     except RuntimeError:  # No folder can be written, so each process compiles afresh.
         return numba.njit(**settings)(function)
+    _cacheable.append(dispatcher)
+    return dispatcher
+
+
+def has_been_compiled() -> bool:
+    """Whether an earlier run on this machine has cached most of the functions imported so far."""
+
+    def is_cached(dispatcher: Any) -> bool:
+        edited = Path(dispatcher.py_func.__code__.co_filename).stat().st_mtime
+        indexes = Path(dispatcher.stats.cache_path).glob(f"*.{dispatcher.py_func.__qualname__}-*.nbi")
+        return any(index.stat().st_mtime >= edited for index in indexes)
+
+    return 2 * sum(map(is_cached, _cacheable)) > len(_cacheable)

@@ -21,6 +21,10 @@ class ByArm(TypedDict):
     by_arm: list[Numbers]  # The control arm comes first.
 
 
+class ArmCurves(ByArm):
+    is_step: bool  # whether every event is at one of the times, so that the curves are level between them
+
+
 class AtRisk(ByArm):
     at_start: Numbers
 
@@ -74,6 +78,11 @@ class DropoutSensitivity(TypedDict):
     arms: dict[str, DropoutInOneArm]
 
 
+class SubgroupSize(TypedDict):
+    subjects: int | None
+    events: int | None
+
+
 class OneArmStrata(TypedDict):
     strata: int
     subjects: int | None
@@ -88,7 +97,7 @@ class ShiftRange(TypedDict):
 class DesignDiagnostics(TypedDict):
     """What only some designs report. In a result, the keys that its design does not report are None."""
 
-    arms: NotRequired[ByArm | None]
+    arms: NotRequired[ArmCurves | None]
     one_arm_strata: NotRequired[OneArmStrata | None]
     shift: NotRequired[ShiftRange | None]
 
@@ -114,5 +123,6 @@ class StatisticalDiagnostics(TypedDict):
     sensitivity: DirectEffectSensitivity | None
     dropout: DropoutSensitivity | None
     subgroups: dict[str, list[str]]
+    subgroup_sizes: dict[str, SubgroupSize]
     grid_intervals: int
     folds: int

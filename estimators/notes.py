@@ -40,6 +40,10 @@ class Note(IntFlag):
     NOBODY = 2**22
     SMALL_CELL = 2**23
     FEW_STARTED = 2**24
+    POOLED = 2**25
+    ONE_CLUSTER = 2**26
+    OUT_OF_RANGE = 2**27
+    NO_VARIATION = 2**28
 
 
 TOO_FEW_SUBJECTS = Note.ONE_ARM | Note.TOO_SMALL
@@ -63,6 +67,7 @@ REMARKS = (
     | Note.FEW_EVENTS
     | Note.UNBOUNDED
     | Note.SPLINE_TEST
+    | Note.POOLED
 )
 
 _WORDS = {
@@ -77,6 +82,10 @@ _WORDS = {
     Note.NO_EVENT: "no event by this time",
     Note.NO_COMPLIERS: "the instrument does not move the treatment",
     Note.FEW_STARTED: "the instrument has moved too few to start by this time: quote the robust set",
+    Note.OUT_OF_RANGE: "no true value can be so extreme, so this is chance or a failed assumption",
+    Note.ONE_CLUSTER: "one cluster gives no standard error",
+    Note.NO_VARIATION: "the bootstrap gives no interval, since too few replicates have a number or all agree",
+    Note.POOLED: "the folds were pooled, since the mean of their ratios is unstable",
     Note.NOBODY: "nobody here is of that kind",
     Note.UNFOLLOWED: "some subjects could not be followed this long, so the estimate leans on a model",
     Note.RISK_NEAR_ZERO: "a risk is too near zero for a ratio",

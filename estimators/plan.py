@@ -38,8 +38,8 @@ class Plan:
     def times(self) -> Floats:
         return self.scoring.time.times
 
-    def quantities(self, estimator: Estimator) -> list[Quantity]:
-        return self.design.for_estimator(estimator).quantities(self.settings.competing)
+    def quantities(self, estimator: Estimator, group: str = "all") -> list[Quantity]:
+        return self.design.for_estimator(estimator).quantities(self.settings.competing, group)
 
     def components(self, estimator: Estimator) -> Components:
         return Components.of(self.quantities(estimator))

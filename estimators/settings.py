@@ -9,6 +9,7 @@ from .quantities import HEADLINES, Headline
 
 # Montiel Olea and Pflueger's limit for a robust first-stage F statistic. The older 10 assumes one variance.
 WEAK_F = 23
+REFUTED = 0.05  # The test of the instrument's validity rejects at this level.
 MOST_LEVELS_DESCRIBED = 1_000
 # The name of a hazard's learner when there is nothing to adjust for.
 LIFE_TABLE = "life table"
@@ -59,6 +60,12 @@ class Variable:
 
     name: str
     levels: tuple[str, ...] = ()
+    is_indicator: bool = False  # whether it is a number that is always 0 or 1
+
+    @property
+    def is_share(self) -> bool:
+        """Whether its mean, or that of each level, is a share of the subjects."""
+        return bool(self.levels) or self.is_indicator
 
     @property
     def labels(self) -> list[str]:

@@ -1,16 +1,12 @@
 """The flow of one analysis: a Prefect task for each stage, and for each batch of the bootstrap."""
 
-import os
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from ivsurv.tasks.cluster.connect import Cluster
-from ivsurv.tasks.options import Options
-from ivsurv.tasks.redaction import redact
 from ivsurv.tasks.result import Result, headline, plain
-from ivsurv.tasks.stages.analysis import analyse
 from ivsurv.tasks.stages.execution import Execution, Progress
+from ivsurv.tasks.stages.request import AnalysisRequest, analyse_and_save
 from ivsurv.tasks.store.checkpoints import Checkpoints
 from ivsurv.tasks.store.storage import Folder
 
@@ -18,13 +14,6 @@ from .artifacts import FlowProgress, show_table
 from .tracking import run_flow, stage
 
 SHOWN_COLUMNS = ["estimator", "quantity", "time", "estimate", "se", "lower", "upper"]
-
-
-@dataclass(frozen=True)
-class AnalysisRequest:
-    data: Any
-    options: Options
-    truth: dict[str, list[float]] | None = None  # for a simulated cohort, the times and the true effect
 
 
 def connect(
@@ -35,17 +24,11 @@ def connect(
     return Execution(runner, checkpoints, FlowProgress(progress), tracker=stage)
 
 
-def publish(result: Result, data: Any, out: Folder | None, checkpoints: Checkpoints | None) -> None:
-    """Record where the data came from, save the result, and show its estimates in Prefect."""
-    if isinstance(data, str | os.PathLike):
-        result.run["data"] = redact(os.fsdecode(data))
-    if out:
-        stage("write results", lambda: result.save(out))
-        if checkpoints:
-            checkpoints.clear()
+def show_estimates(result: Result) -> None:
+    """Show the headline rows in Prefect."""
     effects, time = headline(result.table), result.diagnostics["lead_time"]
     effects = effects.sort_values("time", key=lambda times: times != time, kind="stable")
-    description = "The effect among compliers" + ("." if time is None else f", first at time {time:g}.")
+    description = "The estimated difference" + ("." if time is None else f", first at time {time:g}.")
     show_table("ivsurv-estimates", plain(effects[SHOWN_COLUMNS].to_dict("records")), description)
 
 
@@ -57,10 +40,8 @@ def analyse_in_flow(
     progress: Progress | None = None,
 ) -> Result:
     """Run every stage inside the current flow."""
-    result = analyse(request.data, request.options, connect(request.data, cluster, checkpoints, progress))
-    if request.truth:
-        result.diagnostics["truth"] = request.truth
-    publish(result, request.data, out, checkpoints)
+    result = analyse_and_save(request, out, connect(request.data, cluster, checkpoints, progress))
+    show_estimates(result)
     return result
 
 

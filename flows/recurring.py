@@ -13,11 +13,13 @@ from ivsurv.tasks.looks import earlier_looks
 from ivsurv.tasks.options.job import Job, anchor_locations, read_job
 from ivsurv.tasks.report.text import count
 from ivsurv.tasks.stages.analysis import analyse_cohort, prepare
+from ivsurv.tasks.stages.request import save_result
 from ivsurv.tasks.store.checkpoints import checkpoints_for
 from ivsurv.tasks.store.publish import check_destination
+from ivsurv.tasks.store.scores import check_scores_folder
 from ivsurv.tasks.store.storage import Folder
 
-from .analysis import connect, publish
+from .analysis import connect, show_estimates
 from .artifacts import show_table
 from .outage import flow_body
 from .prefect_internals import surviving_a_lost_slot
@@ -50,6 +52,7 @@ def _analyse(job: Job, force: bool) -> State[Any]:
     out = Folder.at(job.files.out)
     folder = out / dated_name()
     check_destination(folder)
+    check_scores_folder(job.options.scores, out)
     checkpoints = checkpoints_for(job.options, out)
     with Cluster(job.options) as cluster:
         execution = connect(job.files.data, cluster, checkpoints)
@@ -62,7 +65,8 @@ def _analyse(job: Job, force: bool) -> State[Any]:
         result = analyse_cohort(cohort, looks, job.options, execution)
     if earlier:
         result.diagnostics["changes"] = stage("compare", lambda: changes(earlier, result))
-    publish(result, job.files.data, folder, checkpoints)
+    save_result(result, job.files.data, folder, execution)
+    show_estimates(result)
     if earlier:
         _show_changes(result.diagnostics["changes"])
     return Completed(message=f"Wrote {folder}.")

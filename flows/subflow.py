@@ -12,11 +12,13 @@ from ivsurv.tasks.errors import InputError
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.redaction import redact
 from ivsurv.tasks.result import Result
+from ivsurv.tasks.stages.request import AnalysisRequest
 from ivsurv.tasks.store.checkpoints import checkpoints_for
 from ivsurv.tasks.store.publish import check_destination
+from ivsurv.tasks.store.scores import check_scores_folder
 from ivsurv.tasks.store.storage import Folder, Location
 
-from .analysis import AnalysisRequest, analyse_in_flow
+from .analysis import analyse_in_flow
 from .outage import flow_body, outliving_outage, value_or_raise
 from .privacy import showing_originals
 
@@ -80,6 +82,7 @@ def _estimate(data: Any, options: Mapping[str, Any], out: Location | None) -> Re
     folder = None if out is None else Folder.at(out)
     if folder:
         check_destination(folder)
+        check_scores_folder(parsed.scores, folder)
     checkpoints = checkpoints_for(parsed, folder)
     with Cluster(parsed, threads_by_default=True) as cluster:
         return analyse_in_flow(AnalysisRequest(data, parsed), folder, cluster, checkpoints)

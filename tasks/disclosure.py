@@ -209,6 +209,11 @@ def _safe_diagnostics(diagnostics: Diagnostics, unnamed: set[str], least: int) -
         name: [label for label in labels if label not in unnamed]
         for name, labels in found["subgroups"].items()
     }
+    found["subgroup_sizes"] = {
+        label: {name: count(value) for name, value in size.items()}
+        for label, size in found["subgroup_sizes"].items()
+        if label not in unnamed
+    }
     if found["one_arm_strata"]:
         found["one_arm_strata"]["subjects"] = count(found["one_arm_strata"]["subjects"])
     if found["shift"]:

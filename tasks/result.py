@@ -30,6 +30,15 @@ DIAGNOSTICS = "diagnostics.json"
 TEXT_COLUMNS = ("estimator", "quantity", "group", "note")
 
 
+class _ShownAsText(str):
+    """A notebook or a prompt shows it as `print` would, with no quotes and with its line breaks."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The estimates of one analysis, with what is needed to judge and to repeat it.
@@ -59,14 +68,44 @@ class Result:
         estimators = ", ".join(self.table["estimator"].unique())
         return (
             f"<ivsurv.Result: {estimators} at {self.table['time'].nunique():,} times, "
-            f"{len(self.table):,} rows; see .summary(), .table, .diagnostics, .plot() and .save(folder)>"
+            f"{len(self.table):,} rows; see .summary(), .effect(), .table, .plot() and .save(folder)>"
         )
+
+    def _repr_html_(self) -> str:
+        from .report.notebook import notebook_view
+
+        return notebook_view(self)
 
     def summary(self) -> str:
         """The main findings and the warnings, as text to print."""
         from .report.summary import summarise
 
-        return summarise(self)
+        return _ShownAsText(summarise(self))
+
+    def effect(
+        self,
+        time: float | None = None,
+        *,
+        quantity: str | None = None,
+        group: str = "all",
+        estimator: str | None = None,
+    ) -> "pd.Series[Any]":
+        """One row of the table. By default it is the effect that the summary quotes.
+
+        Raises:
+            InputError: If the table has no such row. The message lists what it does have.
+        """
+        from .report.lookup import find_row
+
+        return find_row(self, time, quantity, group, estimator)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The report's tables by name, as frames of formatted text for `to_latex` or `to_markdown`."""
+        from .report.manuscript import as_frame
+        from .report.reading import Reading
+        from .report.tables.collection import tables_of
+
+        return {name: as_frame(table) for name, table in tables_of(Reading(self)).items()}
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """The effect over time, with its intervals and band, on a new Matplotlib figure or on `ax`."""
@@ -75,7 +114,7 @@ class Result:
         return plot_effect(self, ax)
 
     def save(self, folder: Location | Folder) -> None:
-        """Write the table, the diagnostics and the report to a folder or fsspec URL, all or nothing.
+        """Write the estimates, diagnostics, report and tables to a folder or fsspec URL, all or nothing.
 
         A result that is already there moves to `<folder>.history`. A folder that holds
         only other files is refused.

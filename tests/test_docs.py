@@ -69,6 +69,7 @@ def test_tutorial(follow, tmp_path):
         "trial-results/report.html",
         "trial-results/figures/effect.svg",
         "effect.pdf",
+        "baseline.tex",
         "trial-by-sex",
     ):
         assert (tmp_path / name).exists()

@@ -11,10 +11,11 @@ from ivsurv.tasks.options.execution import ExecutionOptions
 from ivsurv.tasks.options.job import Job, read_job
 
 from .flags import SOURCE
-from .terminal import progress_display, quiet_libraries, say
+from .starting import prepared_to_run
+from .terminal import quiet_libraries, say
 
 if TYPE_CHECKING:
-    from ivsurv.flows.analysis import AnalysisRequest
+    from ivsurv.tasks.stages.request import AnalysisRequest
 
 
 def run(given: dict[str, Any]) -> None:
@@ -24,29 +25,38 @@ def run(given: dict[str, Any]) -> None:
         raise InputError(f"{job.files.data} does not exist.")
 
     def make_request() -> "AnalysisRequest":
-        from ivsurv.flows.analysis import AnalysisRequest
+        from ivsurv.tasks.stages.request import AnalysisRequest
 
         return AnalysisRequest(job.files.data, job.options)
 
-    run_job(make_request, job.options, job.files.out)
+    run_job(make_request, job.options, job.files.out, job.options.scores)
 
 
-def run_job(make_request: Callable[[], "AnalysisRequest"], execution: ExecutionOptions, out: str) -> None:
-    """`make_request` is called once the server and the cluster are starting, so it may import Prefect."""
-    from ivsurv.flows.services import services
-    from ivsurv.tasks.store.checkpoints import checkpoints_for
-    from ivsurv.tasks.store.publish import check_destination
-    from ivsurv.tasks.store.storage import Folder
+def run_job(
+    make_request: Callable[[], "AnalysisRequest"],
+    execution: ExecutionOptions,
+    out: str,
+    scores: str | None = None,
+) -> None:
+    """`make_request` is called once the cluster is starting, so that its imports overlap with that."""
+    with prepared_to_run(execution, out, "ivsurv.flows.analysis", scores) as (
+        folder,
+        cluster,
+        checkpoints,
+        progress,
+    ):
+        request = make_request()
+        if execution.tracking:
+            from ivsurv.flows.analysis import run_analysis
 
-    folder = Folder.at(out)
-    check_destination(folder)
-    checkpoints = checkpoints_for(execution, folder)
-    say("Starting Prefect and Dask.")
-    with quiet_libraries(), services(execution, "ivsurv.flows.analysis") as cluster:
-        from ivsurv.flows.analysis import run_analysis
+            result = run_analysis(request, folder, cluster, checkpoints, progress)
+        else:
+            from ivsurv.tasks.stages.execution import Execution
+            from ivsurv.tasks.stages.request import analyse_and_save
 
-        with progress_display() as progress:
-            result = run_analysis(make_request(), folder, cluster, checkpoints, progress)
+            result = analyse_and_save(
+                request, folder, Execution(cluster.runner(request.data), checkpoints, progress)
+            )
     work = result.run["work"]
     if work["fits_resumed"] or work["batches_resumed"]:
         say(f"Resumed {work['fits_resumed']:,} fits and {work['batches_resumed']:,} bootstrap batches.")

@@ -5,6 +5,7 @@ from ivsurv.tasks.options.cohort import CohortOptions
 from ivsurv.tasks.options.execution import ExecutionOptions
 from ivsurv.tasks.options.job import FileOptions, ScheduleOptions
 from ivsurv.tasks.options.looks import LookOptions
+from ivsurv.tasks.options.output import OutputOptions
 from ivsurv.tasks.options.simulation import DemoOptions, SimulateOptions, StudyFileOptions
 from ivsurv.tasks.options.study import StudyOptions
 
@@ -18,6 +19,7 @@ _ANALYSIS: Groups = {
     "the cohort": CohortOptions,
     "the method": MethodOptions,
     "repeated looks": LookOptions,
+    "each subject's scores": OutputOptions,
     **_EXECUTION,
 }
 

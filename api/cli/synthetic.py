@@ -13,10 +13,10 @@ from ivsurv.tasks.options.study import StudyOptions
 from ivsurv.tasks.redaction import redact
 
 from .analysis import run_job
-from .terminal import progress_display, quiet_libraries
+from .starting import prepared_to_run
 
 if TYPE_CHECKING:
-    from ivsurv.flows.analysis import AnalysisRequest
+    from ivsurv.tasks.stages.request import AnalysisRequest
 
 DEMO_DESIGN: Final = "plco"
 DEMO_TIMES = range(100, 8001, 100)
@@ -27,7 +27,7 @@ def demo(given: dict[str, Any]) -> None:
     execution = parse_group(ExecutionOptions, given)
 
     def make_request() -> "AnalysisRequest":
-        from ivsurv.flows.analysis import AnalysisRequest
+        from ivsurv.tasks.stages.request import AnalysisRequest
         from ivsurv.tasks.study import designs
 
         options = {**designs.analysis_options(DEMO_DESIGN), "times": DEMO_TIMES}
@@ -75,10 +75,16 @@ def study(given: dict[str, Any]) -> None:
     options = parse_group(StudyOptions, given)
     execution = parse_group(ExecutionOptions, given)
     out = parse_group(StudyFileOptions, given).out
-    with quiet_libraries(), progress_display() as progress:
-        from ivsurv.flows.study import run_study
+    with prepared_to_run(execution, out, "ivsurv.flows.study") as (folder, cluster, checkpoints, progress):
+        if execution.tracking:
+            from ivsurv.flows.study import run_study
 
-        headline = run_study(options, execution, out, progress)
+            headline = run_study(options, folder, cluster, checkpoints, progress)
+        else:
+            from ivsurv.tasks.stages.execution import Execution
+            from ivsurv.tasks.study.running import run_and_save
+
+            headline = run_and_save(options, folder, Execution(cluster.runner(), checkpoints, progress))
     print(f"{headline.to_string(index=False, float_format='%.3f')}\n\nResults are in {redact(out)}.")
 
 

@@ -42,6 +42,7 @@ class CohortCounts:
 
     subjects: Floats  # groups x arms x treatments x statuses x intervals, by the interval of exit
     weighted: Floats  # arms x treatments x statuses x intervals, for the whole cohort and with weights
+    arm_weights: Floats  # groups x arms
     last_reached: Floats  # groups x arms x treatments x the last point of the grid that a subject reaches
     event_times: Floats  # the weighted sum of the times of the events in each interval
     levels: dict[int, InstrumentByLevel]  # for each categorical covariate
@@ -83,11 +84,11 @@ def count_cohort(records: Records, layout: GridAndFolds, settings: Settings) -> 
     levels = {index: len(each.levels) for index, each in enumerate(settings.variables) if each.levels}
     codes = {index: records.covariates[index].astype(np.intp) for index in levels}
 
-    def count_by_group(position: Ints, *last_axes: int) -> Floats:
+    def count_by_group(position: Ints, *last_axes: int, weight: Floats | None = None) -> Floats:
         size = arms * _TREATMENTS * math.prod(last_axes)
-        tables = [np.bincount(position, minlength=size)]
+        tables = [np.bincount(position, weight, size)]
         for index in settings.subgroup_variables:
-            tables.append(np.bincount(codes[index] * size + position, minlength=levels[index] * size))
+            tables.append(np.bincount(codes[index] * size + position, weight, levels[index] * size))
         return np.concatenate(tables, dtype=float).reshape(-1, arms, _TREATMENTS, *last_axes)
 
     interval = place_on_grid(grid, records.time, records.status)
@@ -98,6 +99,7 @@ def count_cohort(records: Records, layout: GridAndFolds, settings: Settings) -> 
     return CohortCounts(
         subjects=count_by_group(exit_position, STATUSES, len(grid)),
         weighted=sum_by(exit_position, weight, math.prod(shape)).reshape(shape),
+        arm_weights=count_by_group(cell, weight=weight).sum(axis=-1),
         last_reached=count_by_group(cell * len(grid) + last_reached, len(grid)),
         event_times=sum_by(interval, weighted_event_time, len(grid)),
         levels={

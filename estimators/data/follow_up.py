@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints, divide
+from ..diagnostics import SubgroupSize
 from ..notes import Note
 from ..settings import Estimator, Settings
 from .counts import CohortCounts
@@ -22,6 +23,7 @@ class FollowUp:
     last_interval: int  # of the last time that any estimator can support in any group
     at_risk: Floats  # arms x times
     arm_sizes: Floats
+    subgroup_sizes: dict[str, SubgroupSize]
     events: Floats  # of any cause, up to each time
     censored: int
     primary: int | None  # the index of `primary_time` among the times
@@ -63,6 +65,10 @@ def describe_follow_up(
         last_interval=last_interval,
         at_risk=everyone.at_risk.sum(axis=TREATMENT_AXIS),
         arm_sizes=everyone.cell_sizes.sum(axis=TREATMENT_AXIS),
+        subgroup_sizes={
+            group: {"subjects": int(subjects.sum()), "events": int(subjects[..., EVENT, :].sum())}
+            for group, subjects in zip(settings.groups[1:], counts.subjects[1:], strict=True)
+        },
         events=np.cumsum(everyone.events.sum(axis=(ARM_AXIS, TREATMENT_AXIS)))[intervals],
         censored=int(everyone.censorings.sum()),
         primary=timeline.primary,

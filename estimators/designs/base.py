@@ -146,8 +146,8 @@ class Design(ABC):
         return specify.hazard(cause, self.hazard_terms, estimator.uses_instrument, as_observed)
 
     @abstractmethod
-    def quantities(self, competing: bool) -> list[Quantity]:
-        """Return the quantities that this design estimates, in the table's order."""
+    def quantities(self, competing: bool, group: str = "all") -> list[Quantity]:
+        """Return the quantities that this design estimates in a group, in the table's order."""
 
     def headline(self, settings: Settings) -> Quantity:
         """Return the effect that every summary quotes."""

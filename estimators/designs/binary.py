@@ -1,7 +1,7 @@
 """A binary instrument, such as a trial's randomisation. The contrast is of arm 1 (up) with arm 0 (down)."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -19,12 +19,13 @@ from ..score.contrast import RegressionPoint
 from ..score.plan import HeldOut
 from .weighting import InstrumentWeight, WeightingDesign
 
-_POINTS_OF_A_CURVE = 60
+_MOST_POINTS_OF_A_CURVE = 200
 
 
 @dataclass(frozen=True)
 class BinaryInstrument(WeightingDesign):
     compliance_table: Floats  # the cohort's weight, as arms x treatments
+    subgroup_allocation: Mapping[str, float] = field(default_factory=dict, kw_only=True)  # shares in arm 1
     allows_strata = True
     propensity_model: ClassVar[str] = "instrument"
 
@@ -66,14 +67,13 @@ class BinaryInstrument(WeightingDesign):
         terms: tuple[Term, ...] = ("treatment", "instrument", "interaction")
         return terms[: np.count_nonzero(self.compliance_table) - 1]
 
-    def quantities(self, competing: bool) -> list[Quantity]:
+    def quantities(self, competing: bool, group: str = "all") -> list[Quantity]:
         """The curves of always-takers or never-takers are left out if the cohort has none."""
         absent = [
             kind for kind, arm in ((ALWAYS_TAKERS, 0), (NEVER_TAKERS, 1)) if self.only_treatment(arm) == arm
         ]
-        return [
-            each for each in declare(competing, True, self.share_in_arm_1) if each.denominator not in absent
-        ]
+        encouraged = self.share_in_arm_1 if group == "all" else self.subgroup_allocation[group]
+        return [each for each in declare(competing, True, encouraged) if each.denominator not in absent]
 
     def arm_of(self, patterns: Patterns) -> Floats:
         return patterns.instrument
@@ -145,9 +145,16 @@ class BinaryInstrument(WeightingDesign):
         if specify.settings.competing:
             entering = np.column_stack([np.ones(2), survival[:, :-1]])
             curves = np.cumsum(entering * divide(exits[:, EVENT], sum_from_end(events + censorings)), axis=1)
-        times = np.linspace(0, grid[-1], _POINTS_OF_A_CURVE + 1)
-        by_arm = curves[:, np.searchsorted(grid, times, side="right") - 1]
-        return {"arms": {"time": times.tolist(), "by_arm": by_arm.tolist()}}
+        # The curves are known only at the points of the grid.
+        shown = np.arange(len(grid))
+        if len(grid) > _MOST_POINTS_OF_A_CURVE:
+            shown = np.unique(np.searchsorted(grid, np.linspace(0, grid[-1], _MOST_POINTS_OF_A_CURVE)))
+        if_at_the_points = events.sum(axis=ARM_AXIS)[: len(grid)] * grid
+        is_step = len(shown) == len(grid) and np.allclose(
+            specify.counts.event_times[: len(grid)], if_at_the_points, rtol=1e-6, atol=0
+        )
+        times, by_arm = grid[shown].tolist(), curves[:, shown].tolist()
+        return {"arms": {"time": times, "by_arm": by_arm, "is_step": is_step}}
 
 
 class AsTreated(BinaryInstrument):
@@ -162,7 +169,7 @@ class AsTreated(BinaryInstrument):
     def instrument_models(self, specify: Specifier) -> NamedModels:
         yield self.propensity_model, Probability(*specify.regression("treatment"), "treatment")
 
-    def quantities(self, competing: bool) -> list[Quantity]:
+    def quantities(self, competing: bool, group: str = "all") -> list[Quantity]:
         return list(declare(competing, False, None))
 
     def arm_of(self, patterns: Patterns) -> Floats:

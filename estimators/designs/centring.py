@@ -3,20 +3,14 @@
 Whatever a stratum adds to the instrument or to the outcome then cancels exactly.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ..arrays import Floats, Hashes, divide, sum_by
 from ..data.counts import InstrumentByLevel
 from ..data.keyed import KeyedSums, add_by_index
-from ..data.records import Records
-from ..data.small_cells import subjects_in_words
-from ..notes import AnalysisWarning
 from ..quantities import Score
 from ..score.scorer import Chunk, Scorer
-from ..settings import Settings
-from .base import Adjustment, Findings
+from .base import Adjustment
 
 
 def _stratum_of(scorer: Scorer) -> Hashes:
@@ -106,38 +100,3 @@ class Centring(Adjustment):
 
     def denominator_by_modifier(self, rows: slice, variable: int, unadjusted: Floats) -> Floats:
         return self._centred(f"modifier {variable}", rows, unadjusted)
-
-
-@dataclass(frozen=True)
-class StrataWithoutOverlap:
-    """Counts the strata in which the instrument does not vary, since they add nothing to the estimate."""
-
-    has_arms: bool
-
-    def tabulate(self, records: Records) -> KeyedSums:
-        strata, row = np.unique(records.stratum, return_inverse=True)
-        return KeyedSums(strata, vars(InstrumentByLevel.of(row, records.instrument, len(strata))))
-
-    def summarise(self, table: KeyedSums) -> dict[str, int]:
-        counts = InstrumentByLevel(**table.sums)
-        sizes = counts.subjects[~counts.varies]
-        return {"strata": len(sizes), "subjects": round(sizes.sum())}
-
-    def report(self, summary: dict[str, int], settings: Settings) -> Findings:
-        strata, subjects, warnings = summary["strata"], summary["subjects"], []
-        one = "one arm" if self.has_arms else "one value of the instrument"
-        if subjects == settings.grouping.subjects:
-            text = (
-                f"There is no overlap within `strata`: each of the {strata:,} has only {one}. "
-                f"That concerns all {subjects:,} subjects, so nothing is left to compare. If whole sites "
-                "were assigned, name the column in `cluster`."
-            )
-            warnings.append(AnalysisWarning("overlap", text, fatal=True))
-        elif strata:
-            text = (
-                f"{strata:,} of the {settings.grouping.strata:,} strata have {one} and so no overlap. "
-                f"Their {subjects_in_words(subjects, settings.min_cell)} add nothing to the estimate, "
-                "which is about the other strata."
-            )
-            warnings.append(AnalysisWarning("one_arm_strata", text, subjects=subjects))
-        return Findings(warnings, {"one_arm_strata": {"strata": strata, "subjects": subjects}})

@@ -1,5 +1,6 @@
 """Chooses the design that the options ask for."""
 
+from ..arrays import divide
 from ..data.columns import standardising
 from ..data.counts import CohortCounts
 from ..data.doses import DoseGrid
@@ -30,7 +31,8 @@ def choose_design(
         return PartiallyLinear(
             table, standardise, dose, settings.instrument_type == "category", is_stratified
         )
-    binary = BinaryInstrument(table)
+    shares = divide(counts.arm_weights[:, 1], counts.arm_weights.sum(axis=1)).tolist()
+    binary = BinaryInstrument(table, subgroup_allocation=dict(zip(settings.groups, shares, strict=True)))
     if counts.until_start:
         binary = LateStart(table, starters=counts.until_start.subjects[0, :, :, EVENT].sum(axis=(1, 2)))
     return WithinStrata(binary) if is_stratified else binary

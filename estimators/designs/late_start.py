@@ -38,7 +38,7 @@ class LateStart(BinaryInstrument):
             assert name is not None
             yield name, specify.hazard(Cause(status, until_start=True), self.hazard_terms, by_arm=True)
 
-    def quantities(self, competing: bool) -> list[Quantity]:
+    def quantities(self, competing: bool, group: str = "all") -> list[Quantity]:
         return list(declare_late_start(competing))
 
     def warnings_from_sample(self, sample: Records, settings: Settings) -> Iterator[AnalysisWarning]:

@@ -31,7 +31,8 @@ from ..score.scorer import Components, Scorer
 from ..settings import Estimator
 from .base import Adjustment, CohortCheck, Design
 from .binary import AsTreated, BinaryInstrument
-from .centring import Centring, StrataWithoutOverlap, sums_by_stratum
+from .centring import Centring, sums_by_stratum
+from .strata_check import StrataCheck
 from .within_strata import WithinStrata
 
 
@@ -116,7 +117,7 @@ class PartiallyLinear(Design):
     def hazard_terms(self) -> tuple[Term, ...]:
         return ("treatment", "instrument", "interaction")
 
-    def quantities(self, competing: bool) -> list[Quantity]:
+    def quantities(self, competing: bool, group: str = "all") -> list[Quantity]:
         step = self.dose.step if self.dose else 1.0
         unit = step / (self.standardise_instrument or Scaling()).scale
         return list(declare_partially_linear(competing, self.has_arms, self.dose is not None, unit))
@@ -167,7 +168,7 @@ class PartiallyLinear(Design):
         return Adjustment() if first_pass is None else Centring(first_pass[group], scorer)
 
     def cohort_check(self) -> CohortCheck | None:
-        return StrataWithoutOverlap(self.has_arms) if self.is_stratified else None
+        return StrataCheck(self.has_arms) if self.is_stratified else None
 
     def problems(self, specify: Specifier) -> Iterator[str]:
         return self._arms.problems(specify)

@@ -46,13 +46,16 @@ class ShiftedInstrument(WeightingDesign):
         return AsTreated.of(self.compliance_table)
 
     def instrument_models(self, specify: Specifier) -> NamedModels:
-        density = specify.settings.density
+        density, information = specify.settings.density, specify.instrument_information
         if density != "classifier":
             standardise = standardising(specify.uniform_subsample.instrument)
-            specification, kernel = specify.regression("instrument"), density == "kernel"
-            yield "density", ConditionalDensity(*specification, "instrument", standardise, kernel)
+            specification = specify.regression("instrument", information=information)
+            yield (
+                "density",
+                ConditionalDensity(*specification, "instrument", standardise, density == "kernel"),
+            )
             return
-        features, learner, subsamplings = specify.regression("instrument", ("instrument",))
+        features, learner, subsamplings = specify.regression("instrument", ("instrument",), information)
         steps = 2 if learner.is_boosted and features.has_covariates else 1
         for direction, name in _CLASSIFIERS.items():
             yield name, DensityRatioClassifier(features, learner, subsamplings * steps, self.shift, direction)
@@ -64,7 +67,7 @@ class ShiftedInstrument(WeightingDesign):
     def hazard_terms(self) -> tuple[Term, ...]:
         return ("treatment", "instrument", "interaction")
 
-    def quantities(self, competing: bool) -> list[Quantity]:
+    def quantities(self, competing: bool, group: str = "all") -> list[Quantity]:
         return list(declare(competing, True, None))
 
     def instrument_weights(self, held_out: HeldOut) -> tuple[InstrumentWeight, InstrumentWeight]:

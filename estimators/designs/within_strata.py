@@ -25,7 +25,8 @@ from ..score.scorer import Components, Scorer
 from ..settings import Estimator, Settings
 from .base import CohortCheck, Design
 from .binary import AsTreated, BinaryInstrument
-from .centring import Centring, StrataWithoutOverlap, sums_by_stratum
+from .centring import Centring, sums_by_stratum
+from .strata_check import StrataCheck
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,8 @@ class WithinStrata(Design):
     def hazard_terms(self) -> tuple[Term, ...]:
         return self.binary.hazard_terms
 
-    def quantities(self, competing: bool) -> list[Quantity]:
-        return self.binary.quantities(competing)
+    def quantities(self, competing: bool, group: str = "all") -> list[Quantity]:
+        return self.binary.quantities(competing, group)
 
     @property
     def allocation_odds(self) -> float:
@@ -74,7 +75,7 @@ class WithinStrata(Design):
         return self.binary.diagnostics(specify)
 
     def cohort_check(self) -> CohortCheck | None:
-        return None if isinstance(self.binary, AsTreated) else StrataWithoutOverlap(has_arms=True)
+        return None if isinstance(self.binary, AsTreated) else StrataCheck(has_arms=True)
 
     def contrast(self, held_out: HeldOut, estimator: Estimator, first_pass: object = None) -> Contrast:
         """The two halves are Z Y - E[Z Y | X] and -((1 - Z) Y - E[(1 - Z) Y | X]).

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from ..arrays import Floats
 from ..diagnostics import BootstrapSummary
 from ..notes import AnalysisWarning, Note, note_where
 from ..quantities import QUANTITIES
 from ..settings import ESTIMATORS
+from .intervals import imbens_manski_critical_value
 from .rows import monotone
 from .table import Tabulated
 
@@ -63,6 +65,13 @@ def with_bootstrap(tabulated: Tabulated, replicates: Floats, confidence: float) 
             levels = [(1 - confidence) / 2, (1 + confidence) / 2]
             lower[is_resampled], upper[is_resampled] = quantile(draws, levels, axis=0)
             se[is_resampled] = np.nanstd(draws, axis=0, ddof=1)
+    # A few replicates, or skewed ones, may all fall on one side of the estimate.
+    estimate = table["estimate"].to_numpy()
+    lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
+    least, most = (np.flatnonzero(table["quantity"] == f"population_{end}") for end in ("lower", "upper"))
+    for pair in np.column_stack([least, most])[np.isfinite(se[least] + se[most])]:
+        draws = replicates[:, tabulated.positions[pair]]
+        lower[pair], upper[pair] = _between_bounds(estimate[pair], se[pair], draws, confidence)
 
     # Where no resample differs, as when there is no event, the bootstrap knows nothing either.
     has_no_formula = table["note_code"].to_numpy() & Note.NO_ANALYTIC_ERROR > 0
@@ -74,18 +83,24 @@ def with_bootstrap(tabulated: Tabulated, replicates: Floats, confidence: float) 
             critical = _band_critical_value(
                 replicates[:, tabulated.positions[filled]], se[filled], confidence
             )
-            estimate, margin = table["estimate"].to_numpy()[filled], critical * se[filled]
-            table.loc[filled, "band_lower"], table.loc[filled, "band_upper"] = (
-                estimate - margin,
-                estimate + margin,
-            )
+            table.loc[filled, "band_lower"] = np.minimum(estimate - critical * se, lower)[filled]
+            table.loc[filled, "band_upper"] = np.maximum(estimate + critical * se, upper)[filled]
 
     for name, values in {"se": se, "lower": lower, "upper": upper}.items():
         table[f"bootstrap_{name}"] = values
         table[name] = np.where(is_filled, values, table[name])
-    # This replaces the one note by the other.
-    table["note_code"] ^= note_where(is_filled, Note.NO_ANALYTIC_ERROR | Note.FROM_BOOTSTRAP)
+    table["note_code"] &= ~note_where(is_resampled, Note.NO_ANALYTIC_ERROR)
+    table["note_code"] |= note_where(is_filled, Note.FROM_BOOTSTRAP)
+    table["note_code"] |= note_where(is_resampled & has_no_formula & ~is_filled, Note.NO_VARIATION)
     return table
+
+
+def _between_bounds(bounds: Floats, se: Floats, draws: Floats, confidence: float) -> tuple[float, float]:
+    """Return Imbens and Manski's interval from percentiles. `draws` is replicates x the two `bounds`."""
+    normal = ndtri((1 + confidence) / 2)
+    (critical,) = imbens_manski_critical_value(np.diff(bounds), se.max(keepdims=True), normal, confidence)
+    lower, upper = np.nanquantile(draws, [ndtr(-critical), ndtr(critical)], axis=0)
+    return min(*lower, *bounds), max(*upper, *bounds)
 
 
 def _band_critical_value(draws: Floats, se: Floats, confidence: float) -> float:

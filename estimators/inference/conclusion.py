@@ -23,7 +23,7 @@ from ..sums.model_checks import PROBABILITY_EDGES, ModelChecks
 from ..sums.score_sums import ScoreSums
 from .doses import dose_weights, negative_dose_weights
 from .effects import ByRepeat, Key, point_estimates, solve_all
-from .intervals import Estimate
+from .intervals import Estimate, solve_or_pool
 from .misfit import Rescored, influential, left_out_of_trees, many_levels, misfit
 from .review import FitReview
 from .rows import Tabulator
@@ -57,7 +57,7 @@ def conclude(
     """Draw every conclusion that needs no bootstrap."""
     settings = plan.settings
     scores: ScoreSums = mean([total(folds) for folds in by_repeat])
-    estimates = small_sample_corrected(solve_all(by_repeat, plan), scores.checks, plan)
+    estimates = small_sample_corrected(solve_all(by_repeat, plan, solve_or_pool), scores.checks, plan)
     diagnostics = _diagnostics(estimates, scores, review, sizes, plan)
     rows = [
         keyed_rows
@@ -108,6 +108,7 @@ def _diagnostics(
             settings.variables[index].name: settings.variables[index].labels
             for index in settings.subgroup_variables
         },
+        "subgroup_sizes": follow_up.subgroup_sizes,
         "grid_intervals": len(plan.scoring.time.grid),
         "folds": settings.folds_used,
     }

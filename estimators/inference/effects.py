@@ -1,6 +1,7 @@
 """The estimates of an analysis, by estimator, quantity and group."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from ..score.scorer import Components
 from ..settings import Settings
 from ..sums.moments import Moments, RatioSums
 from ..sums.score_sums import ScoreSums
-from .intervals import Estimate, bounded_exp, ratio_of_totals, solve
+from .intervals import Estimate, Solver, bounded_exp, ratio_of_totals, solve
 
 # For each repeat, the sums of each fold, or their total if the folds are pooled.
 ByRepeat = Sequence[Sequence[ScoreSums]]
@@ -64,18 +65,18 @@ def ratio_sums(scores: ScoreSums, plan: Plan) -> dict[Key, RatioSums]:
     sums: dict[Key, RatioSums] = {}
     for estimator in plan.settings.all_estimators:
         components = plan.components(estimator)
-        for quantity in plan.quantities(estimator):
-            for group in plan.settings.groups:
-                moments = scores.of_group(estimator.name, group)
+        for group in plan.settings.groups:
+            moments = scores.of_group(estimator.name, group)
+            for quantity in plan.quantities(estimator, group):
                 sums[Key(estimator.name, quantity.name, group)] = sums_of(quantity, moments, components)
     return sums | {Key(*key): means.sums for key, means in scores.covariate_means.items() if means.sums}
 
 
-def solve_all(scores: ByRepeat, plan: Plan) -> dict[Key, Estimate]:
+def solve_all(scores: ByRepeat, plan: Plan, solver: Solver = solve) -> dict[Key, Estimate]:
     """Return every estimate, before any small-sample correction."""
     sums = [[ratio_sums(fold, plan) for fold in folds] for folds in scores]
     estimates = {
-        key: solve([[fold[key] for fold in folds] for folds in sums], plan.settings) for key in sums[0][0]
+        key: solver([[fold[key] for fold in folds] for folds in sums], plan.settings) for key in sums[0][0]
     }
     for estimator in plan.settings.all_estimators:
         logarithms = (each.name for each in plan.quantities(estimator) if each.scale == "log ratio")
@@ -83,7 +84,7 @@ def solve_all(scores: ByRepeat, plan: Plan) -> dict[Key, Estimate]:
             key = Key(estimator.name, name, group)
             value = bounded_exp(estimates[key].value)
             # The sums stay those of the logarithm, which the robust set needs.
-            estimates[key] = Estimate(value, value * estimates[key].se, estimates[key].sums)
+            estimates[key] = replace(estimates[key], value=value, se=value * estimates[key].se)
     return estimates
 
 

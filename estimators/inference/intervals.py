@@ -1,6 +1,6 @@
 """From sums to estimates, standard errors, confidence bands and confidence sets."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -26,6 +26,7 @@ class Estimate:
     se: Floats
     sums: RatioSums  # over all folds, averaged over the repeats
     is_widened: Flags | bool = False  # by the correction for few events
+    is_pooled: Flags | bool = False  # although the mean of the folds' ratios was asked for
 
     def bucket_influence(self) -> Floats:
         """Return the influence function summed within buckets, as buckets x times."""
@@ -33,6 +34,9 @@ class Estimate:
         return divide(
             sums.bucket_numerators - ratio(sums) * sums.bucket_denominators, sums.denominator, np.nan
         )
+
+
+Solver = Callable[[Sequence[Sequence[RatioSums]], Settings], Estimate]
 
 
 def ratio_of_totals(numerator: Floats, denominator: Floats, units: Floats | float) -> Floats:
@@ -76,6 +80,26 @@ def solve(by_repeat: Sequence[Sequence[RatioSums]], settings: Settings) -> Estim
     return Estimate(value, np.sqrt(np.median(variances + (values - value) ** 2, axis=0)), pooled)
 
 
+def solve_or_pool(by_repeat: Sequence[Sequence[RatioSums]], settings: Settings) -> Estimate:
+    """Solve, but pool the folds at the times when the mean of their ratios is unusable.
+
+    It is so if a fold has no ratio or no variance. It is also so if the whole cohort's scores reject it,
+    which happens when one fold's denominator is near zero.
+    """
+    by_fold = solve(by_repeat, settings)
+    if settings.pooling == "pooled":
+        return by_fold
+    pooled, sums = solve([[total(folds)] for folds in by_repeat], settings), by_fold.sums
+    squares = _cluster_correction(sums, settings) * sums.residual_squares(by_fold.value)
+    margin = pointwise_critical_value(sums, settings) * np.sqrt(squares) + _NEGLIGIBLE * sums.units
+    is_usable = np.isfinite(by_fold.se) & (
+        np.abs(sums.numerator - by_fold.value * sums.denominator) <= margin
+    )
+    is_pooled = ~is_usable & np.isfinite(pooled.value)
+    value, se = np.where(is_pooled, [pooled.value, pooled.se], [by_fold.value, by_fold.se])
+    return Estimate(value, se, sums, is_pooled=is_pooled)
+
+
 def pointwise_critical_value(sums: RatioSums, settings: Settings) -> float:
     """Return the normal quantile, or with clusters that of Student's t."""
     level = (1 + settings.confidence) / 2
@@ -95,11 +119,11 @@ def wald_test(values: Floats, covariance: Floats, settings: Settings) -> tuple[f
     return statistic, special.chdtrc(len(values), statistic)
 
 
-def two_sided_p(value: Floats, se: Floats, settings: Settings) -> Floats:
-    """Return the p-value of the test that each value is zero."""
-    tail, grouping = -np.abs(divide(value, se, np.nan)), settings.grouping
+def two_sided_p(value: Floats, se: Floats, sums: RatioSums, settings: Settings) -> Floats:
+    """Return the p-value of the test that each value is zero, which agrees with the pointwise interval."""
+    tail = -np.abs(divide(value, np.where(se > _NEGLIGIBLE, se, 0.0), np.nan))
     if settings.clustered:
-        return 2 * special.stdtr(grouping.degrees_of_freedom(grouping.units), tail)
+        return 2 * special.stdtr(settings.grouping.degrees_of_freedom(sums.units[0]), tail)
     return 2 * special.ndtr(tail)
 
 
@@ -168,4 +192,21 @@ def anderson_rubin_set(sums: RatioSums, critical: float, settings: Settings) -> 
         "gap_lower": np.where(is_two_rays, first, np.nan),
         "gap_upper": np.where(is_two_rays, second, np.nan),
         "note_code": np.select([is_interval, is_two_rays], [0, Note.TWO_RAYS], Note.WHOLE_LINE),
+    }
+
+
+def widened_to_hold(robust: Mapping[str, np.ndarray], value: Floats) -> dict[str, np.ndarray]:
+    """Widen a robust set to hold the estimate.
+
+    The set holds the ratio of the sums. A median over `repeats` differs from that, as does a curve that has
+    been made monotone.
+    """
+    in_gap = (robust["gap_lower"] < value) & (value < robust["gap_upper"])
+    is_nearer_lower = value - robust["gap_lower"] < robust["gap_upper"] - value
+    return {
+        **robust,
+        "robust_lower": np.where(value < robust["robust_lower"], value, robust["robust_lower"]),
+        "robust_upper": np.where(value > robust["robust_upper"], value, robust["robust_upper"]),
+        "gap_lower": np.where(in_gap & is_nearer_lower, value, robust["gap_lower"]),
+        "gap_upper": np.where(in_gap & ~is_nearer_lower, value, robust["gap_upper"]),
     }

@@ -16,6 +16,7 @@ from ..plan import Plan
 from ..quantities import Q_STARTED, Quantity
 from ..settings import WEAK_F, Estimator
 from ..sums.consumers import MomentsKey
+from ..sums.moments import RatioSums
 from ..sums.score_sums import ScoreSums
 from .effects import Key, subgroup_pairs
 from .heterogeneity import EffectCurve, Subgroups
@@ -27,9 +28,10 @@ from .intervals import (
     imbens_manski_critical_value,
     pointwise_critical_value,
     two_sided_p,
+    widened_to_hold,
 )
 from .review import FitReview
-from .small_samples import f_statistic, variance_of_one_event
+from .small_samples import NO_ERROR, f_statistic, variance_of_one_event
 from .validity import kitagawa_test
 
 # Some rows of the table, by the name of the column. A column is an array, or one value for all the rows.
@@ -37,6 +39,8 @@ Rows = dict[str, Any]
 KeyedRows = Iterator[tuple[Key, Rows]]
 # A ratio needs about three events in its numerator, and as many in its denominator.
 _LEAST_Z_OF_A_RISK = 1.4
+# The values that a quantity can have, by its scale. The curves are kept within theirs.
+_POSSIBLE = {"share": (0, 1), "difference": (-1, 1), "bound": (-1, 1), "reciprocal": (-1, 1)}
 
 
 def monotone(values: Floats, quantity: Quantity | None) -> Floats:
@@ -52,12 +56,19 @@ def monotone(values: Floats, quantity: Quantity | None) -> Floats:
 def _on_the_log_scale(rows: Rows, is_known: Flags, critical: float) -> Rows:
     """Return a ratio's limits, and remove its numbers where it is not known."""
     value = np.where(is_known, rows["estimate"], np.nan)
-    notes = (rows["note_code"] & Note.NO_ANALYTIC_ERROR) | note_where(~is_known, Note.RISK_NEAR_ZERO)
+    kept = rows["note_code"] & (Note.NO_ANALYTIC_ERROR | Note.ONE_CLUSTER | Note.POOLED)
+    notes = kept | note_where(~is_known, Note.RISK_NEAR_ZERO)
     if "se" not in rows:
         return {"estimate": value, "note_code": notes}
     se = np.where(is_known, rows["se"], np.nan)
     factor = bounded_exp(critical * rows["se"] / value)
     return {"estimate": value, "se": se, "lower": value / factor, "upper": value * factor, "note_code": notes}
+
+
+def _with_range_checked(rows: Rows, lowest: Floats | float, highest: Floats | float) -> Rows:
+    """Add a note to each estimate that no true value could equal."""
+    is_outside = (rows["estimate"] < lowest - NO_ERROR) | (rows["estimate"] > highest + NO_ERROR)
+    return rows | {"note_code": rows["note_code"] | note_where(is_outside, Note.OUT_OF_RANGE)}
 
 
 @dataclass(frozen=True)
@@ -79,11 +90,9 @@ class Tabulator:
                 rows = (
                     self._over_time(key, quantity) if quantity.varies_with_time else self._without_time(key)
                 )
+                rows = _with_range_checked(rows, *_POSSIBLE.get(quantity.scale, (-np.inf, np.inf)))
                 yield key, self._without_few_noncompliers(rows, quantity, group)
-        labels = [label for variable in settings.variables for label in variable.labels]
-        for key in (Key(*each) for each in self.scores.covariate_means):
-            if key.estimator == estimator.name:
-                yield key, self._without_time(key) | {"group": labels}
+        yield from self._covariate_means()
         if estimator.has_influence_function and self._key(settings.headline.itt) in self.estimates:
             for group in settings.groups:
                 yield self._key("direct_effect_to_undo", group), self._direct_effect_to_undo(group)
@@ -111,9 +120,12 @@ class Tabulator:
     def _one_event(self, group: str) -> float:
         return variance_of_one_event(self.scores.checks, self.estimator, group, self.plan)
 
+    def _sums(self, estimate: Estimate | None) -> RatioSums:
+        """Return the sums whose clusters give the degrees of freedom: by default, the whole cohort's."""
+        return (estimate or self.estimates[self._key(self._headline)]).sums
+
     def _critical_value(self, estimate: Estimate | None = None) -> float:
-        estimate = estimate or self.estimates[self._key(self._headline)]
-        return pointwise_critical_value(estimate.sums, self.plan.settings)
+        return pointwise_critical_value(self._sums(estimate), self.plan.settings)
 
     def _with_times(self, rows: Rows, *groups: str) -> Rows:
         """Give the rows their times, and remove the numbers at the times that follow-up cannot support."""
@@ -147,24 +159,40 @@ class Tabulator:
             "se": se,
             "lower": value - margin,
             "upper": value + margin,
-            "note_code": notes,
+            "note_code": notes | note_where(np.isnan(se) & ~np.isnan(value), Note.ONE_CLUSTER),
         }
+
+    def _rows_of(self, estimate: Estimate, with_p_value: bool = False) -> Rows:
+        value, se = estimate.value, estimate.se
+        if with_p_value:
+            rows = self._with_p_value(value, se, estimate)
+        else:
+            rows = self._interval(value, se, self._critical_value(estimate))
+        return rows | {"note_code": rows["note_code"] | note_where(estimate.is_pooled, Note.POOLED)}
+
+    def _covariate_means(self) -> KeyedRows:
+        variables = self.plan.settings.variables
+        labels = [label for variable in variables for label in variable.labels]
+        is_share = np.array([variable.is_share for variable in variables for _ in variable.labels])
+        for key in (Key(*each) for each in self.scores.covariate_means):
+            if key.estimator == self.estimator.name:
+                possible = np.where(is_share, 0, -np.inf), np.where(is_share, 1, np.inf)
+                yield key, _with_range_checked(self._without_time(key), *possible) | {"group": labels}
 
     def _without_time(self, key: Key) -> Rows:
         estimate = self.estimates[key]
         if reason := self.plan.follow_up.notes(self.estimator, key.group)[0] & TOO_FEW_SUBJECTS:
             return {"estimate": np.full(len(estimate.value), np.nan), "note_code": reason}
-        return self._interval(estimate.value, estimate.se, self._critical_value(estimate))
+        return self._rows_of(estimate)
 
     def _over_time(self, key: Key, quantity: Quantity) -> Rows:
         estimate = self.estimates[key]
         critical = self._critical_value(estimate)
-        rows = self._interval(estimate.value, estimate.se, critical)
+        rows = self._rows_of(estimate, with_p_value=quantity.scale in ("difference", "duration"))
         rows["note_code"] |= note_where(estimate.is_widened, Note.FEW_EVENTS)
         if not quantity.is_of_compliers:
-            rows["note_code"] = np.where(
-                rows["note_code"] & Note.NO_COMPLIERS, Note.NOBODY, rows["note_code"]
-            )
+            # This replaces the one note by the other.
+            rows["note_code"] ^= note_where(np.isnan(estimate.value), Note.NO_COMPLIERS | Note.NOBODY)
         if quantity.denominator == Q_STARTED:
             is_weak = f_statistic(self.estimates[self._key("complier_share", key.group)]) < WEAK_F
             rows["note_code"] |= note_where(is_weak & ~np.isnan(estimate.value), Note.FEW_STARTED)
@@ -185,7 +213,7 @@ class Tabulator:
                 for name in ("estimate", "lower", "upper")
                 if name in rows
             }
-        return rows
+        return widened_to_hold(rows, rows["estimate"]) if "robust_lower" in rows else rows
 
     def _has_a_ratio(self, key: Key, quantity: Quantity) -> Flags:
         """Flag the times at which no risk in a ratio is too near zero."""
@@ -205,7 +233,7 @@ class Tabulator:
         robust = anderson_rubin_set(estimate.sums, critical, self.plan.settings)
         if quantity.scale == "log ratio":
             robust |= {name: bounded_exp(limit) for name, limit in robust.items() if name != "note_code"}
-        has_number = rows["note_code"] & Note.RISK_NEAR_ZERO == 0
+        has_number = rows["note_code"] & (Note.RISK_NEAR_ZERO | Note.ONE_CLUSTER) == 0
         notes = rows["note_code"] | np.where(has_number, robust["note_code"], 0)
         return {name: np.where(has_number, values, np.nan) for name, values in robust.items()} | {
             "note_code": notes
@@ -237,9 +265,9 @@ class Tabulator:
         """Return the least direct effect of the instrument that would put zero in the robust set."""
         itt = self.estimates[self._key(self.plan.settings.headline.itt, group)]
         size = np.maximum(np.abs(itt.value) - self._critical_value(itt) * itt.se, 0)
-        return self._with_times(
-            {"estimate": np.where(size > 0, np.sign(itt.value) * size, 0.0), "se": itt.se}, group
-        )
+        notes = note_where(np.isnan(size), Note.ONE_CLUSTER)
+        signed = np.where(size == 0, 0.0, np.sign(itt.value) * size)
+        return self._with_times({"estimate": signed, "se": itt.se, "note_code": notes}, group)
 
     def _validity(self) -> KeyedRows:
         plan, estimator = self.plan, self.estimator
@@ -279,10 +307,10 @@ class Tabulator:
             if index in settings.modifier_variables:
                 yield self._key("modifier_heterogeneity", variable.name), self._with_times(test, "all")
 
-    def _with_p_value(self, value: Floats, se: Floats) -> Rows:
-        rows = self._interval(value, se, self._critical_value())
+    def _with_p_value(self, value: Floats, se: Floats, estimate: Estimate | None = None) -> Rows:
+        rows = self._interval(value, se, self._critical_value(estimate))
         if "se" in rows:
-            rows["p_value"] = two_sided_p(value, se, self.plan.settings)
+            rows["p_value"] = two_sided_p(value, se, self._sums(estimate), self.plan.settings)
         return rows
 
     def _effect_curve(self, modifier: Modifier) -> KeyedRows:
@@ -293,6 +321,7 @@ class Tabulator:
         line = EffectCurve.of(moments, size, functions=2)
         for value, basis in zip(modifier.shown, bases, strict=True):
             rows = self._interval(*curve.at(basis), self._critical_value()) | {"modifier_value": value}
+            rows = _with_range_checked(rows, *_POSSIBLE["difference"])
             yield self._key("modifier_effect", f"{name}={value:.12g}"), self._with_times(rows, "all")
         slope = self._with_p_value(*line.at(np.array([0, 1 / modifier.scale])))
         yield self._key("modifier_slope", name), self._with_times(slope, "all")

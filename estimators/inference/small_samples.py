@@ -36,9 +36,8 @@ def widened_for_few_events(estimate: Estimate, one_event: Floats | float) -> Est
     effective_events = divide((estimate.se * sums.denominator) ** 2, one_event, _ENOUGH_EVENTS)
     added = np.nan_to_num(_ADDED_EVENTS * np.maximum(1 - effective_events / _ENOUGH_EVENTS, 0) * one_event)
     se = np.sqrt(estimate.se**2 + divide(added, sums.denominator**2))
-    return Estimate(
-        estimate.value, se, replace(sums, numerator_squares=sums.numerator_squares + added), added > 0
-    )
+    widened = replace(sums, numerator_squares=sums.numerator_squares + added)
+    return replace(estimate, se=se, sums=widened, is_widened=added > 0)
 
 
 def small_sample_corrected(

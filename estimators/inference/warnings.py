@@ -7,18 +7,16 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ..data.small_cells import subjects_in_words
-from ..designs.base import Design
 from ..diagnostics import InstrumentStrength, StatisticalDiagnostics, Weights
 from ..notes import REMARKS, AnalysisWarning, Note, words
 from ..plan import Plan
-from ..settings import WEAK_F
+from ..settings import REFUTED, WEAK_F
 from .effects import Key
 from .review import MANY_UNFOLLOWED
 from .rows import Rows
 
 _MANY_BOUNDED = 0.01
 _FEW_CLUSTERS = 30
-_REFUTED = 0.05
 
 
 def warnings_from_results(
@@ -26,7 +24,7 @@ def warnings_from_results(
 ) -> Iterator[AnalysisWarning]:
     """Yield the warnings about the instrument, the weights, the study and the estimates, in that order."""
     validity = rows.get(Key(plan.settings.main_estimator.name, "instrument_validity"))
-    yield from _of_the_instrument(diagnostics["instrument_strength"], validity, plan.design)
+    yield from _of_the_instrument(diagnostics["instrument_strength"], validity, plan)
     yield from _of_the_weights(diagnostics["weights"], plan)
     yield from _of_the_study(plan)
     effects = {
@@ -37,8 +35,11 @@ def warnings_from_results(
 
 
 def _of_the_instrument(
-    strength: Mapping[str, InstrumentStrength], validity: Rows | None, design: Design
+    strength: Mapping[str, InstrumentStrength], validity: Rows | None, plan: Plan
 ) -> Iterator[AnalysisWarning]:
+    design, remedy = plan.design, "quote the robust set (`robust_lower`, `robust_upper`)"
+    if not plan.settings.main_estimator.has_influence_function:
+        remedy = f"add `if-hazard` to `estimators`, and {remedy}"
     for group, found in strength.items():
         where = "" if group == "all" else f" in {group}"
         first_stage, f_statistic = found["first_stage"] or 0.0, found["f_statistic"] or 0.0
@@ -46,12 +47,11 @@ def _of_the_instrument(
             yield AnalysisWarning(
                 "weak",
                 f"The instrument is weak{where}: {design.first_stage_in_words(first_stage)}, and "
-                f"F = {f_statistic:.1f} is under {WEAK_F}. Ordinary intervals can mislead: "
-                "quote the robust set (`robust_lower`, `robust_upper`).",
+                f"F = {f_statistic:.1f} is under {WEAK_F}. Ordinary intervals can mislead: {remedy}.",
             )
         if first_stage < 0 and (text := design.wrong_way(first_stage, where)):
             yield AnalysisWarning("wrong_way", text)
-    if validity and validity["p_value"] < _REFUTED and (strength["all"]["complier_share"] or 0) > 0:
+    if validity and validity["p_value"] < REFUTED and (strength["all"]["complier_share"] or 0) > 0:
         yield AnalysisWarning(
             "invalid",
             "The data speak against the instrument's validity (`instrument_validity`, "
@@ -67,8 +67,8 @@ def _names(estimators: list[str]) -> str:
 
 def _of_the_weights(weights: Mapping[str, Weights], plan: Plan) -> Iterator[AnalysisWarning]:
     advice = {
-        "instrument": "The covariates all but fix these subjects' arm: look at the overlap, and consider "
-        "restricting the cohort.",
+        "instrument": "The covariates all but fix these subjects' instrument: look at the overlap, and "
+        "consider restricting the cohort.",
         "censoring": "Few subjects like these are followed for so long: consider earlier `times`.",
     }
     bounded = {

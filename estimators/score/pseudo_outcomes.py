@@ -45,6 +45,15 @@ class PseudoOutcomes(NamedTuple):
     curves_at_exit: Floats  # outcomes x subjects
 
 
+def written_out(outcomes: PseudoOutcomes, outcome: int, pattern: Ints, first_subject: int) -> Floats:
+    """Return D as subjects x times, for the subjects from `first_subject` on, given each one's `pattern`."""
+    subjects = slice(first_subject, first_subject + len(pattern))
+    curves = outcomes.curves[outcome, pattern]
+    after_exit = outcomes.offset[outcome, subjects, None] + outcomes.scale[subjects, None] * curves
+    is_at_risk = np.arange(curves.shape[1]) < outcomes.times_before_exit[subjects, None]
+    return np.where(is_at_risk, outcomes.while_at_risk[outcome, pattern], after_exit)
+
+
 @compiled
 def _ignorable(curves: Floats, uncensored: Floats, competing: bool, while_at_risk: Floats) -> None:
     """Fill in D for a subject who stays at risk, so that the martingale dM[k] = dN[k] - J[k] h[k] is -h[k].

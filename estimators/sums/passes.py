@@ -78,7 +78,8 @@ def refit_levels(cross_fits: Sequence[CrossFit], sums: Sums, plan: Plan) -> list
     return refitted
 
 
-def _first_pass_key(index: int, fold: int, plan: Plan) -> SumKey:
+def first_pass_key(index: int, fold: int, plan: Plan) -> SumKey:
+    """Return the key of the first pass's sums that serve one fold of one cross-fit."""
     return SumKey(index, None if plan.design.first_pass_spans_folds else fold)
 
 
@@ -86,7 +87,7 @@ def _first_pass(index: int, cross_fit: CrossFit, by_fold: dict[int, SubjectData]
     sums: Sums = {}
     for fold, data in by_fold.items():
         held_out = HeldOut(data, cross_fit.folds[fold], plan.scoring)
-        _add(sums, _first_pass_key(index, fold, plan), first_pass(held_out, plan))
+        _add(sums, first_pass_key(index, fold, plan), first_pass(held_out, plan))
     return sums
 
 
@@ -118,7 +119,7 @@ def sum_second_pass(
             of_folds = []
             for fold in folds:
                 held_out = HeldOut(by_fold[fold], cross_fit.folds[fold], plan.scoring)
-                of_first_pass = first_sums[_first_pass_key(index, fold, plan)]
+                of_first_pass = first_sums[first_pass_key(index, fold, plan)]
                 of_folds.append(sum_scores(held_out, plan, of_first_pass, headline_time, totals_only))
             scores: ScoreSums = total(of_folds)
             key = SumKey(index, None if plan.settings.pooling == "pooled" else folds[0])

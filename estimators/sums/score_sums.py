@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..plan import Plan
 from ..quantities import COMPLIANCE
 from ..score.plan import HeldOut
@@ -87,14 +89,13 @@ def _describe_compliers(scoring: Scoring) -> dict[tuple[str, str], CovariateMean
     variables = held_out.plan.settings.variables
     if not (variables and estimator.uses_instrument):
         return {}
-    # These are multiplied but not centred, which would mix other subjects' compliance into each one's own.
-    contrast, pattern = scoring.scorer.contrast, held_out.data.subjects.pattern
+    # Q is multiplied but not centred, which would mix other subjects' compliance into each one's own.
+    compliance = scoring.scorer.contrast.share_score(COMPLIANCE)[held_out.data.subjects.pattern]
     shares = {
-        "complier_mean": contrast.share_score(COMPLIANCE)[pattern],
-        "cohort_mean": contrast.cohort_size[pattern],
+        "complier_mean": compliance * scoring.adjustments["all"].multiplier,
+        "cohort_mean": np.ones(len(compliance)),
     }
-    members, multiplier = scoring.members["all"], scoring.adjustments["all"].multiplier
     return {
-        (estimator.name, quantity): covariate_means(held_out.data, variables, members, share * multiplier)
+        (estimator.name, quantity): covariate_means(held_out.data, variables, scoring.members["all"], share)
         for quantity, share in shares.items()
     }

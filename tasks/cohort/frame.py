@@ -1,10 +1,12 @@
 """The columns of the frame that holds a validated cohort."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import dask.dataframe as dd
 import pandas as pd
 from dask.delayed import Delayed
+from numpy.typing import NDArray
 
 # The columns of the frame besides the covariates. One that names an option is present only with that option.
 SCHEMA = {
@@ -20,7 +22,12 @@ SCHEMA = {
     "stratum": "uint64",  # `strata`: a hash that is equal within a stratum
     "probability": "float64",  # `instrument_probability`, if it names a column: between 0 and 1
     "key": "uint64",  # a hash of the subject's `id`, or without one of the row's position
+    "row": "int64",  # `scores`: the row's position in the input, from 0
+    "id_number": "int64",  # `scores`: the subject's id, if every id is a whole number
+    "id_text": "string[pyarrow]",  # `scores`: the subject's id otherwise
 }
+# These only say who a subject is, for the export of the scores.
+IDENTIFYING = ("row", "id_number", "id_text")
 # A number, which is NaN if missing, or the code of a level. A missing category is its last level.
 COVARIATE_TYPE = "float64"
 
@@ -33,6 +40,11 @@ def covariate_column(index: int) -> str:
 def treatment_column(partition: pd.DataFrame) -> str:
     """Return the frame's name for the treatment, which is either binary or a dose."""
     return "dose" if "dose" in partition else "treatment"
+
+
+def analysed_columns(partition: pd.DataFrame) -> dict[str, NDArray[Any]]:
+    """Return every column that the statistics use, by name."""
+    return {name: column.to_numpy() for name, column in partition.items() if name not in IDENTIFYING}
 
 
 def frame_of(partitions: Sequence[Delayed], columns: Sequence[str]) -> dd.DataFrame:

@@ -61,6 +61,11 @@ class ExecutionOptions(OptionGroup):
         description="Folder or URL for finished work, from which an interrupted run resumes. "
         "By default a command uses `<out>.checkpoints`, and `estimate` keeps none.",
     )
+    tracking: bool = Field(
+        True,
+        description="Whether a command runs as a Prefect flow. Without that it starts sooner, and uses "
+        "threads unless `workers` or `scheduler` is set. `serve` always uses Prefect, and `estimate` never.",
+    )
 
     @model_validator(mode="after")
     def _check_cluster(self) -> Self:

@@ -15,9 +15,10 @@ from .cohort import CohortOptions
 from .designs import design_conflicts
 from .execution import ExecutionOptions
 from .looks import LookOptions
+from .output import OutputOptions
 
 
-class Options(ExecutionOptions, LookOptions, MethodOptions, CohortOptions):
+class Options(ExecutionOptions, OutputOptions, LookOptions, MethodOptions, CohortOptions):
     """Build one with `parse_options`, which also checks the options against each other."""
 
     def covariates_of(self, nuisance: Role) -> tuple[str, ...]:
@@ -108,5 +109,7 @@ def _other_conflicts(options: Options) -> Iterator[str]:
         yield "`planned_events` needs an estimator that has standard errors, such as `if-hazard`."
     if options.previous is not None and not options.planned_events:
         yield "`previous` is for repeated looks: give the same `planned_events` as at the first."
+    if options.scores and options.min_cell:
+        yield "`scores` writes a row for each subject, which `min_cell` forbids: leave out one of them."
     if options.bootstrap == 1:
         yield "`bootstrap` is the number of replicates: give at least 2, and usually 500."

@@ -22,7 +22,7 @@ def main_finding(reading: Reading) -> str:
         )
     if reading.is_weak():
         return _weak_finding(reading, row, subject)
-    if abs(row["estimate"]) > 1:
+    if reading.is_impossible:
         return (
             f"The estimated effect on {subject} is beyond 100 percentage points, which cannot be true: "
             f"{'the step is too large or ' if reading.options.get('treatment_step') else ''}"
@@ -31,10 +31,7 @@ def main_finding(reading: Reading) -> str:
     size = (
         f"an estimated {reading.points(abs(row['estimate']))} percentage points {_direction(row['estimate'])}"
     )
-    interval = "no interval without the bootstrap"
-    if text.is_known(row["lower"]):
-        kind = "confidence" if reading.main.has_influence_function else "bootstrap"
-        interval = f"{reading.level} {kind} interval {points_range(reading, row['lower'], row['upper'])}"
+    interval = _interval(reading, row)
     if not reading.main.uses_instrument:
         return (
             f"As treated, {subject} is {size} {reading.words.comparison} ({interval}). "
@@ -51,12 +48,23 @@ def main_finding(reading: Reading) -> str:
     return f"{opening}, {subject} is {size} {reading.words.comparison} ({interval})."
 
 
+def _interval(reading: Reading, row: pd.Series) -> str:
+    if not text.is_known(row["lower"]):
+        needs_bootstrap = not (reading.main.has_influence_function or reading.diagnostics["bootstrap"])
+        return "no interval without the bootstrap" if needs_bootstrap else "with no interval"
+    kind = "confidence" if reading.main.has_influence_function else "bootstrap"
+    caveat = ", with no allowance for repeated looks" if reading.diagnostics.get("looks") else ""
+    return f"{reading.level} {kind} interval {points_range(reading, row['lower'], row['upper'])}{caveat}"
+
+
 def _weak_finding(reading: Reading, row: pd.Series, subject: str) -> str:
     opening = (
         f"The instrument is too weak for a reliable estimate of the effect of {reading.words.exposure} on "
         f"{subject}, {reading.words.among}"
     )
     lower, upper = row["robust_lower"], row["robust_upper"]
+    if reading.main.has_influence_function and not text.is_known(lower):
+        return f"{opening}."
     if not text.is_known(lower):
         return f"{opening}. Use `if-hazard`, whose robust confidence set allows for that."
     if math.isfinite(lower):
@@ -101,7 +109,7 @@ def context(reading: Reading) -> list[str]:
 
 def _at_the_time(reading: Reading, time: float) -> Iterator[str]:
     row = reading.effect.loc[time]
-    if reading.is_weak() or reading.is_uninformative or abs(row["estimate"]) > 1:
+    if reading.is_weak() or reading.is_uninformative or reading.is_impossible:
         return
     curves = [reading.rows(name).loc[time] for name in reading.curves]
     # Curves that were bounded or made monotone no longer differ by the estimate.
@@ -109,7 +117,7 @@ def _at_the_time(reading: Reading, time: float) -> Iterator[str]:
         abs(curve["estimate"] - curve["raw_estimate"]) < 10 ** -(reading.decimals + 3) for curve in curves
     ):
         treated, untreated = (text.percent(curve["estimate"], reading.decimals) for curve in curves)
-        yield f"That is {treated} with treatment and {untreated} without."
+        yield f"That is {treated} {reading.words.treated} and {untreated} {reading.words.untreated}."
     if row["lower"] <= 0 <= row["upper"]:
         yield "The interval includes zero, so the data are compatible with no effect at that time."
 
@@ -123,6 +131,9 @@ def _over_looks(reading: Reading) -> Iterator[str]:
     if lower is None or upper is None:
         yield f"{opening} It is too early for any conclusion that allows for repeated looks."
         return
+    if reading.is_weak():
+        yield f"{opening} The sequential interval can mislead with an instrument as weak as this."
+        return
     yield (
         f"{opening} Quote the {reading.level} sequential interval, which holds over all looks: "
         f"{points_range(reading, lower, upper, ' percentage points')}, so it "
@@ -131,7 +142,7 @@ def _over_looks(reading: Reading) -> Iterator[str]:
 
 
 def _relative(reading: Reading) -> Iterator[str]:
-    if reading.is_weak() or reading.is_uninformative:
+    if reading.is_weak() or reading.is_uninformative or reading.is_impossible:
         return
     ratio, needed = reading.at_headline_time("risk_ratio"), reading.at_headline_time("number_needed")
     hazards = reading.at_headline_time("cumulative_hazard_ratio")
@@ -144,7 +155,10 @@ def _relative(reading: Reading) -> Iterator[str]:
             f"by {_with_limits(ratio)}, and its cumulative {kind} by {_with_limits(hazards)}."
         )
     elif ratio is not None:
-        yield f"The risk of the event with treatment is {_with_limits(ratio)} times that without."
+        words = reading.words
+        yield f"The risk of the event {words.treated} is {_with_limits(ratio)} times that {words.untreated}."
+    if not reading.main.uses_instrument:
+        return
     if needed is not None and math.isfinite(needed["lower"]) and abs(needed["estimate"]) >= 1:
         least, most = sorted(abs(needed[["lower", "upper"]]))
         number = text.with_interval(*map(text.ratio, (abs(needed["estimate"]), least, most)))
@@ -203,12 +217,11 @@ def _band(reading: Reading) -> Iterator[str]:
 
 
 def _robust_sets(reading: Reading) -> Iterator[str]:
-    # The robust set excludes zero exactly where there is something for a direct effect to undo.
-    tipping = reading.rows("direct_effect_to_undo")["estimate"].dropna()
-    if len(tipping):
-        count = (tipping.abs() > NEGLIGIBLE).sum()
+    if len(sets := reading.estimated.dropna(subset="robust_lower")):
+        is_one_side = (sets["robust_lower"] > NEGLIGIBLE) | (sets["robust_upper"] < -NEGLIGIBLE)
+        count = (is_one_side | ((sets["gap_lower"] < 0) & (sets["gap_upper"] > 0))).sum()
         yield (
-            f"The robust set excludes zero at {count or 'none'} of the {len(tipping):,} estimated times"
+            f"The robust set excludes zero at {count or 'none'} of the {len(sets):,} estimated times"
             f"{', with no allowance for looking at several' if count else ''}."
         )
 
@@ -231,13 +244,22 @@ def _censoring(reading: Reading) -> Iterator[str]:
 def _truth(reading: Reading, time: float) -> Iterator[str]:
     if reading.truth is None or time not in reading.truth.index:
         return
-    true, rows = reading.truth[time], reading.estimated
-    covered = reading.truth.reindex(rows.index).between(rows["band_lower"], rows["band_upper"]).sum()
-    yield (
+    true, rows = reading.truth[time], reading.estimated.dropna(subset="band_lower")
+    known = (
         f"This cohort is simulated, so the truth is known: {reading.points(abs(true))} points "
-        f"{_direction(true)} at {reading.when(time)}, and inside the band at {covered:,} of "
-        f"{len(rows):,} times."
+        f"{_direction(true)} at {reading.when(time)}"
     )
+    if rows.empty:
+        yield f"{known}."
+        return
+    covered = reading.truth.reindex(rows.index).between(rows["band_lower"], rows["band_upper"]).sum()
+    yield f"{known}, and inside the band at {covered:,} of {len(rows):,} times."
+    if covered < len(rows):
+        cohorts = 1 / (1 - reading.options["confidence"])
+        yield (
+            f"A {reading.level} band is meant to miss the truth at some time in one cohort in {cohorts:.3g}, "
+            "and it does so in this one."
+        )
 
 
 def whom(reading: Reading) -> str:
@@ -256,16 +278,21 @@ def whom(reading: Reading) -> str:
     when = (
         f" by {reading.when(reading.time)}" if reading.options.get("treatment_time") and reading.time else ""
     )
-    return f"{meaning}: an estimated {text.percent(share)} of the cohort{when}{weighting(reading)}."
+    caution = " No true share is over 100%, so that is chance or a failed assumption." if share > 1 else ""
+    return f"{meaning}: an estimated {text.percent(share)} of the cohort{when}{weighting(reading)}.{caution}"
 
 
 def weighting(reading: Reading) -> str:
     """Return the clause that qualifies "the cohort" where its subjects do not count equally."""
+    clauses = []
     if reading.options.get("strata"):
-        return ", with each stratum weighted by the instrument's variance in it"
-    if reading.words.is_partially_linear and reading.cohort["baseline"]:
-        return ", with each subject weighted by the instrument's variance given their covariates"
-    return ""
+        varying = "instrument" if reading.main.uses_instrument else "treatment"
+        clauses.append(f"each stratum weighted by the {varying}'s variance in it")
+    elif reading.words.is_partially_linear and reading.cohort["baseline"]:
+        clauses.append("each subject weighted by the instrument's variance given their covariates")
+    if reading.options["weights"]:
+        clauses.append("the sampling weights applied")
+    return f", with {text.listed(clauses)}" if clauses else ""
 
 
 def withholding(reading: Reading) -> str:
@@ -282,3 +309,22 @@ def title(reading: Reading, quotes: str = '""') -> str:
     if reading.main.uses_instrument:
         return f"Effect of the treatment {treatment} on the event {event}"
     return f"Association of the treatment {treatment} with the event {event}"
+
+
+def sizes(reading: Reading) -> str:
+    cohort = reading.cohort
+    counts = {
+        "subjects": cohort["subjects"],
+        "events": cohort["events"],
+        "competing events": cohort["competing_events"],
+        "providers": reading.providers,
+        "clusters": cohort["clusters"],
+        "strata": cohort.get("strata"),
+        "rows excluded": reading.rows_excluded,
+    }
+    return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+
+
+def points(reading: Reading) -> list[str]:
+    """All that follows the main finding where there is no report to hold the rest."""
+    return list(filter(None, (*context(reading), whom(reading), withholding(reading))))

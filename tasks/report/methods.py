@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 
-from ivsurv.estimators.settings import LIFE_TABLE
+from ivsurv.estimators.notes import Note
 
+from ..cohort.values.cells import MISSING_LEVEL
 from . import text
 from .reading import Reading
+from .tables.checks import floor_in_words
 
 _WORKS = {
     "Angrist et al. 1996": "Angrist JD, Imbens GW, Rubin DB. Identification of causal effects using "
@@ -35,11 +37,35 @@ _LEARNERS = {
     "forest": "random forests",
     "additive": "additive-hazards regression",
 }
+_DENSITIES = {
+    "classifier": "a classifier",
+    "normal": "a normal model of its residuals",
+    "kernel": "a kernel estimate of its residuals' density",
+}
+_OTHER_ESTIMATORS = {
+    "if-hazard": "the doubly robust estimator for ignorable censoring",
+    "if": "the doubly robust estimator for nonignorable censoring",
+    "naive-hazard": "an as-treated estimator that ignores the instrument",
+    "ipw": "the inverse-probability-weighted estimator",
+    "plugin": "the regression estimator",
+}
 
 
 def methods_paragraph(reading: Reading) -> tuple[str, list[str]]:
     """The paragraph, and the works that it cites."""
-    parts = (_estimand, _assumptions, _models, _inference, _further, _software)
+    parts = (
+        _estimand,
+        _exclusions,
+        _assumptions,
+        _adjustment,
+        _missing_covariates,
+        _models,
+        _weights,
+        _inference,
+        _heterogeneity,
+        _further,
+        _software,
+    )
     paragraph = " ".join(sentence for part in parts for sentence in part(reading))
     return paragraph, [work for citation, work in _WORKS.items() if citation in paragraph]
 
@@ -70,6 +96,19 @@ def _estimand(reading: Reading) -> Iterator[str]:
         yield f"We report {reading.when(reading.time)}, a time chosen from follow-up alone."
 
 
+def _exclusions(reading: Reading) -> Iterator[str]:
+    excluded = [
+        reason if count is None else f"{reason}: {count:,}"
+        for reason, count in reading.cohort["rows_excluded"].items()
+    ]
+    if reading.options["where"]:
+        yield f"The analysis was restricted to those with {reading.options['where']}."
+    if excluded:
+        yield f"Some rows were excluded ({'; '.join(excluded).replace('`', '')})."
+    if assumed := reading.cohort.get("assumed_untreated"):
+        yield f"The {assumed:,} controls with no treatment recorded were taken to be untreated."
+
+
 def _assumptions(reading: Reading) -> Iterator[str]:
     given = f", given the {text.listed(reading.adjusted_for)}" if reading.adjusted_for else ""
     causal = (
@@ -87,18 +126,47 @@ def _assumptions(reading: Reading) -> Iterator[str]:
     yield f"We assumed that {causal}; and that {censoring} among subjects with the same {like}."
 
 
-def _models(reading: Reading) -> Iterator[str]:
-    options, fits = reading.options, reading.diagnostics["nuisances"]
+def _adjustment(reading: Reading) -> Iterator[str]:
+    options = reading.options
     covariates = list(dict.fromkeys(row["covariate"] for row in reading.cohort["baseline"]))
     adjusting = f"adjusting for {text.listed(covariates)}" if covariates else "with no covariates"
     yield f"We used {reading.words.estimator}, {adjusting}."
+    for role, own in options["nuisances"].items():
+        if own["covariates"] is not None:
+            yield f"The model of the {role} was given {text.listed(own['covariates']) or 'no covariates'}."
     if options.get("strata"):
-        yield f"Subjects were compared within strata of {text.listed(options['strata'])}."
+        yield (
+            f"Subjects were compared within strata of {text.listed(options['strata'])}, and each stratum was "
+            f"weighted by its size and by the variance of the "
+            f"{'instrument' if reading.main.uses_instrument else 'treatment'} in it."
+        )
     if options["weights"]:
-        yield f"They were weighted by {options['weights']}."
-    if options["instrument_probability"] is not None:
+        yield f"Subjects had sampling weights ({options['weights']})."
+    if options["instrument_probability"] is not None and reading.main.uses_instrument:
         yield "The probability of assignment was taken as known."
-    if any(fit["learner"] == LIFE_TABLE for fit in fits.values()):
+
+
+def _missing_covariates(reading: Reading) -> Iterator[str]:
+    baseline = reading.cohort["baseline"]
+    # Where `min_cell` withheld the count, some are missing.
+    numbers = [
+        row["covariate"] for row in baseline if row["level"] is None and row["overall"]["missing"] != 0
+    ]
+    categories = [row["covariate"] for row in baseline if row["level"] == MISSING_LEVEL]
+    if numbers:
+        yield (
+            f"Any missing value of {text.listed(numbers)} was replaced by an average value, with an "
+            "indicator that it was missing."
+        )
+    if categories:
+        yield f"A missing value of {text.listed(categories)} was a level of its own."
+    if baseline and not (numbers or categories or reading.options.get("min_cell")):
+        yield "No covariate was missing in the subjects analysed."
+
+
+def _models(reading: Reading) -> Iterator[str]:
+    options = reading.options
+    if reading.is_saturated:
         curves = "Aalen-Johansen" if reading.competing or options.get("treatment_time") else "Kaplan-Meier"
         yield f"With nothing to adjust for, the models were {curves} curves and observed shares."
         return
@@ -111,8 +179,29 @@ def _models(reading: Reading) -> Iterator[str]:
     )
     yield f"Nuisance models were fitted by {text.listed(learners)}, with {crossed}."
     yield from _trees(reading)
+    if options["shift"]:
+        yield f"The density ratio of the shifted instrument came from {_DENSITIES[options['density']]}."
+    if options["pooling"] == "per-fold" and reading.folds > 1:
+        yield "The folds' estimates were averaged, unless that average was unstable."
     if reading.cohort["subjects"] > options.get("training_rows", reading.cohort["subjects"]):
-        yield f"Each was fitted on at most {options['training_rows']:,} subjects, and all were scored."
+        yield f"Each model was fitted on at most {options['training_rows']:,} subjects, and all were scored."
+
+
+def _weights(reading: Reading) -> Iterator[str]:
+    if not (found := reading.diagnostics["weights"].get(reading.main.name)):
+        return
+    counts = {"instrument": found["instrument_bounded"], "censoring": found["censoring_bounded"]}
+    kind = {"instrument": "instrument" if reading.main.uses_instrument else "treatment"}
+    bounded = [
+        f"the {kind.get(name, name)} weight of {'a few' if count is None else f'{count:,}'} "
+        f"subject{'' if count == 1 else 's'}"
+        for name, count in counts.items()
+        if count != 0
+    ]
+    yield (
+        f"A fitted probability that became a weight was kept above {floor_in_words(reading)}, which bounded "
+        f"{text.listed(bounded) or 'no weight'}."
+    )
 
 
 def _learners(reading: Reading) -> list[str]:
@@ -151,18 +240,42 @@ def _trees(reading: Reading) -> Iterator[str]:
 def _inference(reading: Reading) -> Iterator[str]:
     options = reading.options
     clustered = f", clustered by {options['cluster']}" if options["cluster"] else ""
-    if reading.main.has_influence_function:
+    if reading.main.has_influence_function and reading.estimated["lower"].count():
         band = ", and the simultaneous band from a multiplier bootstrap" if len(reading.estimated) > 1 else ""
         yield f"Pointwise {reading.level} intervals come from the influence function{clustered}{band}."
     if reading.diagnostics["bootstrap"]:
         yield f"Percentile intervals come from {options['bootstrap']:,} bootstrap replicates{clustered}."
-    if reading.is_weak():
+    codes = reading.estimated.get("note_code", ())
+    if any(int(code) & Note.FEW_EVENTS for code in codes):
+        yield "Intervals were widened at times with few events."
+    if reading.is_weak() and reading.estimated["robust_lower"].count():
         yield "The instrument was weak, so we give confidence sets that allow for that (Fieller 1954)."
+    elif reading.is_weak():
+        yield "The instrument was weak, which the estimates do not allow for."
     if looks := reading.diagnostics.get("looks"):
         yield (
             f"This was look {len(looks)}, with error spent by an O'Brien-Fleming-type function over "
             f"{options['planned_events']:,} planned events (Lan and DeMets 1983)."
         )
+
+
+def _heterogeneity(reading: Reading) -> Iterator[str]:
+    options, categories = reading.options, reading.diagnostics.get("subgroups", {})
+    tested = reading.main.has_influence_function
+    names = list(dict.fromkeys(filter(None, [options["by"], *options.get("modifiers", ())])))
+    if by_level := [name for name in names if name == options["by"] or name in categories]:
+        yield (
+            f"We also estimated the effect in the subgroups of {text.listed(by_level)}, with the same "
+            f"nuisance models{', and compared them by a Wald test' if tested else ''}."
+        )
+    if tested and (numbers := [name for name in names if name not in by_level]):
+        yield (
+            f"To see whether {text.listed(numbers)} modified the effect, we modelled the effect by a natural "
+            "cubic spline with three knots (or by a line, where there were too few values), and tested its "
+            "coefficients by a Wald test."
+        )
+    if tested and len(names) > 1:
+        yield "These tests were not corrected for multiplicity."
 
 
 def _further(reading: Reading) -> Iterator[str]:
@@ -176,6 +289,10 @@ def _further(reading: Reading) -> Iterator[str]:
     }
     if given := [words for name, words in described.items() if reading.rows(name)["estimate"].count()]:
         yield f"We also give {text.listed(given)}."
+    if others := [name for name in reading.estimators if name != reading.main.name]:
+        yield f"For comparison we used {text.listed([_OTHER_ESTIMATORS[name] for name in others])}."
+    if least := reading.options.get("min_cell"):
+        yield f"Figures that describe fewer than {least} subjects were withheld or rounded."
 
 
 def _software(reading: Reading) -> Iterator[str]:

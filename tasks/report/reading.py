@@ -12,7 +12,7 @@ from ivsurv.estimators.arrays import Floats
 from ivsurv.estimators.diagnostics import InstrumentStrength
 from ivsurv.estimators.notes import Note
 from ivsurv.estimators.quantities import HEADLINES
-from ivsurv.estimators.settings import WEAK_F, main_estimator
+from ivsurv.estimators.settings import LIFE_TABLE, WEAK_F, main_estimator
 
 from ..cohort.describe.description import arm_names, treatment_names
 from ..diagnostics import Diagnostics
@@ -163,6 +163,21 @@ class Reading:
         unbounded = not self.options.get("treatment_time") and bool(np.isinf(limits).any())
         # No statistic is an infinite one: everybody complies.
         return unbounded or (strength["f_statistic"] is not None and strength["f_statistic"] < WEAK_F)
+
+    @property
+    def is_impossible(self) -> bool:
+        """Whether the effect at the quoted time is beyond 100 percentage points."""
+        return self.time is not None and abs(self.effect.at[self.time, "estimate"]) > 1
+
+    @property
+    def quotes_ordinary_interval(self) -> bool:
+        """Whether it is the interval to quote, and not the robust set or the sequential interval."""
+        return not (self.is_weak() or self.is_impossible or self.diagnostics.get("looks"))
+
+    @property
+    def is_saturated(self) -> bool:
+        """Whether there was nothing to adjust for, so that every model is a table of counts."""
+        return any(fit["learner"] == LIFE_TABLE for fit in self.diagnostics["nuisances"].values())
 
     @property
     def wrong_way(self) -> bool:

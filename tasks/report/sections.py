@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from ivsurv.estimators.settings import REFUTED
+
 from . import text
 from .findings import points_range, weighting
 from .reading import NEGLIGIBLE, Reading
@@ -34,12 +36,19 @@ def modifiers(reading: Reading) -> str:
     if not found:
         return ""
     sentence = f"The test that the effect {reading.moment} is the same throughout gives {text.listed(found)}."
-    return f"{sentence} The instrument is weak, so it can mislead." if reading.is_weak() else sentence
+    levels = [level for name in tests for level in reading.diagnostics["subgroups"].get(name, ())]
+    if reading.is_weak():
+        return f"{sentence} The instrument is weak, so it can mislead."
+    if any(map(reading.is_weak, levels)):
+        return f"{sentence} The instrument is weak at a level of a modifier, so that test can mislead."
+    return sentence
 
 
 def everyone(reading: Reading) -> str:
     least, most = reading.at_headline_time("population_lower"), reading.at_headline_time("population_upper")
     if least is None or most is None or reading.wrong_way or reading.is_uninformative:
+        return ""
+    if not (text.is_known(least["estimate"]) and text.is_known(most["estimate"])):
         return ""
     lowest, highest = sorted((least["estimate"], most["estimate"]))
     bounds = points_range(reading, lowest, highest, " percentage points")
@@ -65,6 +74,8 @@ def direct_effect(reading: Reading) -> str:
         return ""
     time = reading.diagnostics["sensitivity"]["time"]
     size, when = reading.rows("direct_effect_to_undo").at[time, "estimate"], reading.when(time)
+    if not text.is_known(size):
+        return ""
     if size == 0:
         return f"At {when} the confidence set already includes zero: there is no finding to undo."
     return (
@@ -77,12 +88,17 @@ def direct_effect(reading: Reading) -> str:
 
 def validity(reading: Reading) -> str:
     tests = reading.rows("instrument_validity")
-    if tests.empty:
+    # The test takes the instrument to raise the uptake of treatment.
+    if tests.empty or reading.wrong_way or not text.is_known(tests["p_value"].iloc[0]):
         return ""
     p_value = tests["p_value"].iloc[0]
-    opening = "A valid instrument gives compliers curves that never rise and never leave 0 to 100%."
-    if "invalid" in reading.diagnostics["warning_codes"]:
-        return f"{opening} These data refute that ({text.p_is(p_value)}), so an assumption fails."
+    opening = (
+        "A valid instrument never implies a negative number of events, or of survivors, among compliers."
+    )
+    if p_value < REFUTED:
+        return (
+            f"{opening} These data speak against that ({text.p_is(p_value)}), and so against an assumption."
+        )
     return (
         f"{opening} These data do not refute that ({text.p_is(p_value)}). Passing proves nothing: "
         "an invalid instrument can pass too."

@@ -21,22 +21,11 @@ def summarise(result: Reported) -> str:
 
 
 def _sections(reading: Reading) -> Iterator[list[str]]:
-    cohort, time = reading.cohort, reading.time
-    counts = {
-        "subjects": cohort["subjects"],
-        "events": cohort["events"],
-        "competing events": cohort["competing_events"],
-        "providers": reading.providers,
-        "clusters": cohort["clusters"],
-        "strata": cohort.get("strata"),
-        "rows excluded": reading.rows_excluded,
-    }
-    sizes = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
-    yield _wrap(f"{findings.title(reading)}: {sizes}.") + _wrap(coding_of(cohort.get("ledger", ())))
+    time, ledger = reading.time, reading.cohort.get("ledger", ())
+    yield _wrap(f"{findings.title(reading)}: {findings.sizes(reading)}.") + _wrap(coding_of(ledger))
     yield _wrap(findings.main_finding(reading))
-    points = filter(None, (*findings.context(reading), findings.whom(reading), findings.withholding(reading)))
-    yield [line for point in points for line in _wrap(f"- {point}", "  ")]
-    yield _lay_out(effect_tables.effect_table(reading, reading.shown_times(_MOST_TIMES), always_robust=False))
+    yield [line for point in findings.points(reading) for line in _wrap(f"- {point}", "  ")]
+    yield _lay_out(effect_tables.effect_table(reading, reading.shown_times(_MOST_TIMES), in_full=False))
     if time is not None and len(reading.estimators) > 1:
         yield _lay_out(effect_tables.estimators_at(reading, time))
     if time is not None and reading.subgroups:

@@ -17,6 +17,9 @@ class Wording:
     # Whom the effect describes, and what is compared. They complete "the probability is higher ...".
     among: str = "among compliers"
     comparison: str = "with treatment than without"
+    # The two sides of that comparison. They complete "the risk is 10% ...".
+    treated: str = "with treatment"
+    untreated: str = "without"
     # The same for a figure's legend, and for the phrase "the effect of ...".
     label: str = "Complier effect"
     exposure: str = "treatment"
@@ -55,6 +58,9 @@ def wording_of(options: Mapping[str, Any], main: Estimator) -> Wording:
             words,
             among="as treated",
             comparison="in the treated than in the untreated",
+            treated="in the treated",
+            untreated="in the untreated",
+            label="Difference as treated",
             positivity="could be treated or not",
             censoring_given=("treatment",),
         )
@@ -118,6 +124,7 @@ def _partially_linear(words: Wording, options: Mapping[str, Any]) -> Wording:
         words = replace(
             words,
             comparison=f"with {more} of {options['treatment']}",
+            treated=f"with {more} of the dose",
             label=f"Effect of {more}",
             exposure=f"{more} of the dose",
             exclusion="It changes nothing for a subject whose dose stays the same.",

@@ -8,9 +8,11 @@ from ..diagnostics import Look
 from ..looks import earlier_looks
 from ..options import Options
 from ..result import Result
+from ..store.scores import check_scores_folder
 from .assembly import assemble
 from .bootstrap import bootstrap
 from .execution import Execution
+from .export import export_scores
 from .fitting import fit
 from .planning import plan_analysis
 from .scoring import infer, score
@@ -18,6 +20,7 @@ from .scoring import infer, score
 
 def analyse(data: Any, options: Options, execution: Execution) -> Result:
     """Analyse a frame, or the file, folder, glob or URL that holds one."""
+    check_scores_folder(options.scores)
     looks = earlier_looks(options.previous, options)
     return analyse_cohort(prepare(data, options, execution), looks, options, execution)
 
@@ -37,5 +40,7 @@ def analyse_cohort(
     fitted = stage("fit", fit)(cohort, planned, options, execution)
     scored = stage("score", score)(planned, fitted, execution)
     conclusion = stage("reduce", infer)(planned, fitted, scored, execution.runner)
+    if options.scores:
+        stage("export", export_scores)(planned, scored, options.scores, execution.runner)
     resampled = bootstrap(planned, fitted, scored, execution)
     return assemble(cohort, planned, fitted, scored, conclusion, resampled, looks, options, execution.timings)

@@ -12,6 +12,7 @@ import pandas as pd
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
+from ivsurv.estimators.arrays import Flags
 from ivsurv.estimators.data.random_numbers import SLICES, rehash
 from ivsurv.estimators.data.records import Records
 from ivsurv.estimators.data.sample import Sample, SampledRecords
@@ -21,7 +22,7 @@ from ivsurv.estimators.plan import Plan
 from ivsurv.estimators.settings import Settings
 from ivsurv.estimators.sums.passes import FoldData
 
-from ..cohort.frame import covariate_column, treatment_column
+from ..cohort.frame import analysed_columns, covariate_column, treatment_column
 from ..runtime.graph import defer
 
 # A table of sums by cluster or stratum may have as many numbers as a partition of so many columns.
@@ -35,7 +36,7 @@ def records_by_partition(frame: dd.DataFrame, settings: Delayed) -> list[Delayed
 
 
 def records_of(partition: pd.DataFrame, settings: Settings) -> Records:
-    columns = {name: column.to_numpy() for name, column in partition.items()}
+    columns = analysed_columns(partition)
     covariates = [columns[covariate_column(index)] for index in range(len(settings.variables))]
     if "probability" in columns:
         covariates.append(columns["probability"])
@@ -117,30 +118,42 @@ class ScoringBatch:
     selections: Sequence[FoldSelection]
 
     def __iter__(self) -> Iterator[FoldData]:
-        records, layout = self.records, self.plan.models.layout
+        layout = self.plan.models.layout
         for selection in self.selections:
-            fold_of_subject = layout.fold_of(records, selection.repeat)
-            if self.shuffle.slices > 1:
-                kept_whole = records.unit if self.shuffle.column == "cluster" else records.stratum
-                slice_of_subject = rehash(kept_whole, SLICES) % np.uint64(self.shuffle.slices)
-                fold_of_subject[slice_of_subject != selection.slice] = -1
-            by_fold = {}
-            for fold in selection.folds:
-                if (in_fold := fold_of_subject == fold).any():
-                    by_fold[fold] = layout.discretise(records.where(in_fold)).sorted_by_pattern()
+            by_fold = {
+                fold: layout.discretise(self.records.where(in_fold)).sorted_by_pattern()
+                for fold, in_fold in self.members(selection)
+            }
             yield FoldData(selection.repeat, by_fold)
+
+    def members(self, selection: FoldSelection) -> Iterator[tuple[int, Flags]]:
+        """Yield each fold of the selection that has subjects here, and flag those subjects."""
+        records = self.records
+        fold_of_subject = self.plan.models.layout.fold_of(records, selection.repeat)
+        if self.shuffle.slices > 1:
+            kept_whole = records.unit if self.shuffle.column == "cluster" else records.stratum
+            slice_of_subject = rehash(kept_whole, SLICES) % np.uint64(self.shuffle.slices)
+            fold_of_subject[slice_of_subject != selection.slice] = -1
+        for fold in selection.folds:
+            if (in_fold := fold_of_subject == fold).any():
+                yield fold, in_fold
+
+
+def fold_selections(shuffle: ShufflePlan, settings: Settings, in_memory: bool) -> list[FoldSelection]:
+    """Divide a partition's subjects. If the cohort stays `in_memory`, each fold is alone if it can be."""
+    folds = range(settings.folds_used)
+    together = [[fold] for fold in folds] if in_memory and not shuffle.spans_folds else [list(folds)]
+    return [
+        FoldSelection(*each)
+        for each in product(range(settings.repeats_used), range(shuffle.slices), together)
+    ]
 
 
 def scoring_batches(
     records: Sequence[Delayed], plan: Delayed, shuffle: ShufflePlan, settings: Settings, in_memory: bool
 ) -> list[Delayed]:
     """Return a batch for each partition or, if the cohort stays `in_memory`, as many as there can be."""
-    folds = range(settings.folds_used)
-    together = [[fold] for fold in folds] if in_memory and not shuffle.spans_folds else [list(folds)]
-    selections = [
-        FoldSelection(*each)
-        for each in product(range(settings.repeats_used), range(shuffle.slices), together)
-    ]
+    selections = fold_selections(shuffle, settings, in_memory)
     if not in_memory:
         return [defer(ScoringBatch, partition, plan, shuffle, selections) for partition in records]
     return [

@@ -34,13 +34,15 @@ class Passes:
             cross_fits = self.finish(self.call(passes.refit_levels, cross_fits, sums, self.remote_plan))
         return cross_fits
 
+    def first_pass(self, cross_fits: Any) -> Any:
+        """Return the sums of the first pass, or None if each batch has all that it needs to make its own."""
+        if self.shuffle.has_whole_strata:
+            return None
+        return self.finish(self._sum(passes.sum_first_pass, cross_fits))
+
     def sum_scores(self, cross_fits: Any, headline_time: Any = None) -> Any:
         """Return for each cross-fit the `ScoreSums` of each fold, or their total if they are pooled."""
-        first = (
-            None
-            if self.shuffle.has_whole_strata
-            else self.finish(self._sum(passes.sum_first_pass, cross_fits))
-        )
+        first = self.first_pass(cross_fits)
         sums = self._sum(
             passes.sum_second_pass, cross_fits, first, headline_time, self.shuffle.has_whole_clusters
         )

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, get_args
 
+import dask.dataframe as dd
 from dask.delayed import Delayed
 
 from ivsurv.estimators.arrays import total
@@ -41,7 +42,8 @@ class Planned:
     remote_plan: Delayed
     sample: Delayed  # the training `Sample`
     checked_records: Delayed  # those whose residuals the check of the models will search
-    records: list[Delayed]  # of each partition, after any shuffle
+    frame: dd.DataFrame  # the cohort, after any shuffle
+    records: list[Delayed]  # of each of its partitions
 
 
 class _Axes(NamedTuple):
@@ -90,8 +92,9 @@ def plan_analysis(cohort: PreparedCohort, options: Options, runner: Runner) -> P
     plan, warnings = runner.compute([remote_plan, remote_warnings])
 
     shuffle = ShufflePlan.of(settings, len(times), splits_clusters, len(records), options.partition_rows)
+    frame = shuffle.apply(cohort.frame)
     if shuffle.column:
-        records = records_by_partition(shuffle.apply(cohort.frame), remote_settings)
+        records = records_by_partition(frame, remote_settings)
     findings = _run_cohort_check(records, plan, shuffle, runner)
     warnings += findings.warnings
     refuse(warning.text for warning in warnings if warning.fatal)
@@ -103,6 +106,7 @@ def plan_analysis(cohort: PreparedCohort, options: Options, runner: Runner) -> P
         remote_plan,
         sample,
         checked,
+        frame,
         records,
     )
 

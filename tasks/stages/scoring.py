@@ -31,6 +31,7 @@ class Scored:
     passes: Passes
     in_memory: bool  # whether the workers hold the batches from one pass to the next
     # These are tasks, whose results stay on the workers.
+    cross_fits: Delayed  # the final models of each repeat
     sums: Delayed
     rescored: Delayed | None  # the sums with corrected models, if the check found something to correct
 
@@ -60,7 +61,7 @@ def score(planned: Planned, fitted: Fitted, execution: Execution) -> Scored:
     wait(sums, runner)
     rescored = rescore(searches, cross_fits, passes, runner)
     execution.progress("score", 1, 1)
-    return Scored(review, warnings, passes, in_memory, sums, rescored)
+    return Scored(review, warnings, passes, in_memory, cross_fits, sums, rescored)
 
 
 def infer(planned: Planned, fitted: Fitted, scored: Scored, runner: Runner) -> Conclusion:

@@ -65,12 +65,6 @@ class Checkpoints:
         self._root = Folder.at(location)
         self._opened: list[Folder] = []
 
-    def check_writable(self) -> None:
-        existed = self._root.is_local and self._root.fs.exists(self._root.path)
-        self._root.check_writable("checkpoints")
-        if not existed:
-            self._root.remove_if_empty()
-
     def open(self, fingerprint: str, options: BaseModel) -> Store:
         """The store of this work. `fingerprint` names the data, or is any label where there is none."""
         if isinstance(options, MethodOptions) and _has_own_classifier(options):
@@ -100,9 +94,8 @@ def checkpoints_for(execution: ExecutionOptions, out: Folder | None) -> Checkpoi
     location = execution.checkpoints or (out and out.beside("checkpoints"))
     if not location:
         return None
-    checkpoints = Checkpoints(location)
-    checkpoints.check_writable()
-    return checkpoints
+    Folder.at(location).check_writable("checkpoints")
+    return Checkpoints(location)
 
 
 def _file_name(name: str) -> str:

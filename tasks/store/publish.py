@@ -21,7 +21,7 @@ from .storage import Folder
 
 RECORD = "run.json"
 HISTORY = "history"
-_DESKTOP_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+DESKTOP_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
 def checksum(content: bytes) -> str:
@@ -86,7 +86,7 @@ def publish(folder: Folder, record: Mapping[str, Any], files: Mapping[str, bytes
 def _check_ours(folder: Folder) -> None:
     if folder.fs.isfile(folder.path):
         raise InputError(f"{folder} is a file: `out` must name a folder.")
-    names = set(folder.names()) - _DESKTOP_LITTER
+    names = set(folder.names()) - DESKTOP_LITTER
     if RECORD in names:
         # If it has gone since it was listed, another run is replacing the folder.
         content = folder.read(RECORD)

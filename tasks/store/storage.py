@@ -59,6 +59,10 @@ class Folder:
         protocol = getattr(self.fs, "fs", self.fs).protocol  # A cache wraps the store's own file system.
         return not _BUCKET_PROTOCOLS.isdisjoint([protocol] if isinstance(protocol, str) else protocol)
 
+    def lies_within(self, other: "Folder") -> bool:
+        """Whether this is the other folder, or is inside it."""
+        return f"{self}/".startswith(f"{other}/")
+
     def beside(self, suffix: str) -> Self:
         if "/" not in self.path:
             raise InputError(f"{self} is a whole bucket or share: name a folder inside it.")
@@ -119,7 +123,7 @@ class Folder:
 
     def check_writable(self, option: str) -> None:
         """Find out now, not after the work, that the place which `option` names takes no files."""
-        probe = f".ivsurv-probe-{uuid.uuid4().hex}"
+        probe, is_new = f".ivsurv-probe-{uuid.uuid4().hex}", self.is_local and not self.fs.exists(self.path)
         try:
             self.write(probe, b"probe")
             self.remove_file(probe)
@@ -128,6 +132,8 @@ class Folder:
                 raise
             problem = error if isinstance(error, StorageError) else self._cannot("write in", error)
             raise InputError(f"{problem}: choose another `{option}`.") from None
+        if is_new:
+            self.remove_if_empty()
 
     def _trying(self, verb: str, action: Callable[[], T]) -> T:
         """A disk's errors name their file. A remote store's often say no more than "Forbidden"."""

@@ -150,3 +150,19 @@ def test_an_analysis_cut_short_in_the_fits_repeats_only_the_rest(tmp_path, cohor
 
     changed = cohort.assign(days=cohort["days"] + (cohort.index == 0))
     assert ivsurv.estimate(changed, **options, checkpoints=tmp_path).run["work"]["fits_resumed"] == 0
+
+
+def test_without_tracking_a_command_imports_no_prefect_and_starts_no_process(analysis_file, expected):
+    folder = analysis_file.parent
+    program = (
+        "import sys; from ivsurv.cli import main\n"
+        f"status = main(['run', {str(analysis_file)!r}, '--no-tracking', '--scores', 'scores'])\n"
+        "sys.exit(status or 'prefect' in sys.modules)"
+    )
+    env = environment(NUMBA_CACHE_DIR=str(folder / "nothing compiled"))
+    with running(sys.executable, "-c", program, log=folder / "log", env=env, cwd=folder) as run:
+        assert finish(run) == set()
+    assert "Compiling the numerical code" in run.log.read_text()
+    assert_same_numbers(ivsurv.load(folder / "results").table, expected)
+    assert (folder / "scores" / "_SUCCESS").exists()
+    assert not (folder / "results.checkpoints").exists()

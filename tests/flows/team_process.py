@@ -22,13 +22,14 @@ from support.processes import ROOT, threads_cluster
 
 import ivsurv
 from ivsurv.flows import estimate_flow, outage
-from ivsurv.flows.analysis import AnalysisRequest, run_analysis
+from ivsurv.flows.analysis import run_analysis
 from ivsurv.flows.prefect_internals import send_last_events
 from ivsurv.flows.recurring import recurring_analysis
 from ivsurv.tasks.cluster.connect import Cluster
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.runtime.graph import defer
 from ivsurv.tasks.runtime.runner import ClusterRunner
+from ivsurv.tasks.stages.request import AnalysisRequest
 from ivsurv.tasks.store.storage import Folder
 
 OPTIONS, SERVER_PID = json.loads(sys.argv[1]), int(sys.argv[2])

@@ -88,7 +88,7 @@ class Page(HTMLParser):
 
     def __init__(self, files):
         super().__init__()
-        self.tags, self.tables, self.pre, self._open, self._words = [], {}, "", [], []
+        self.tags, self.tables, self.pre, self._open, self._words, self._rows = [], {}, "", [], [], []
         self.feed(files["report.html"].decode())
         self.text = flat("".join(self._words)).replace("\N{MINUS SIGN}", "-")
         self.ids = {attributes["id"] for _, attributes in self.tags if "id" in attributes}

@@ -15,7 +15,10 @@ class Uptake(TypedDict):
 
 
 class Group(TypedDict):
-    """A number has `mean`, `sd` and `missing`; a level has `count` and `percent`. The rest are None."""
+    """A number has `mean`, `sd` and `missing`, and a level has `count` and `percent`. The rest are None.
+
+    A number that is always 0 or 1 has all five, and its `percent` is of those in whom it is known.
+    """
 
     mean: float | None
     sd: float | None

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ivsurv.estimators.settings import MOST_LEVELS_DESCRIBED, Variable
 
-from ..frame import treatment_column
+from ..frame import analysed_columns, treatment_column
 from ..read.ledger import Entry
 from ..validate.covariates import Coding
 from ..values.hashing import hash_rows, hash_values
@@ -46,7 +46,7 @@ class Splits(NamedTuple):
 
 
 def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], splits: Splits, first_row: int) -> Sums:
-    columns = {name: column.to_numpy() for name, column in partition.items()}
+    columns = analysed_columns(partition)
     time, status, instrument = columns["time"], columns["status"], columns["instrument"]
     treatment = columns[treatment_column(partition)]
     cell = 2 * (instrument > (splits.instrument or 0)) + (treatment > (splits.treatment or 0))
@@ -84,7 +84,7 @@ def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], splits: Sp
         np.array([time.max(), instrument.max(), time[status == 1].max(initial=0)]),
         hash_rows(analysed, first_row),
         hash_rows([columns["key"]], first_row),
-        tuple(columns),
+        tuple(partition),
         Copies.among(hash_values(analysed)),
     )
 
@@ -170,7 +170,7 @@ def _characteristics(coding: Coding, table: NDArray[Any], sizes: NDArray[Any]) -
     ]
     for index, level in enumerate(listed or [None]):
         groups = [
-            _number_group(sums, total, coding.centre) if level is None else _level_group(sums[index], total)
+            _number_group(sums, total, coding) if level is None else _level_group(sums[index], total)
             for sums, total in zip(tables, totals, strict=True)
         ]
         rows.append(
@@ -185,15 +185,19 @@ def _characteristics(coding: Coding, table: NDArray[Any], sizes: NDArray[Any]) -
     return rows
 
 
-def _number_group(sums: list[float], subjects: int, centre: float) -> Group:
+def _number_group(sums: list[float], subjects: int, coding: Coding) -> Group:
     count, total, squares = sums
-    mean = centre + total / count if count else None
+    mean = coding.centre + total / count if count else None
     spread = squares - total * total / count if count else 0.0
     # What rounding leaves of a constant's spread is not a variance.
     if spread <= 1e-12 * squares:
         spread = 0.0
     sd = math.sqrt(spread / (count - 1)) if count > 1 else None
-    return Group(mean=mean, sd=sd, missing=subjects - int(count), count=None, percent=None)
+    ones = percent = None
+    if coding.covariate.is_indicator and mean is not None:
+        ones = round(mean * count)
+        percent = 100 * ones / count
+    return Group(mean=mean, sd=sd, missing=subjects - int(count), count=ones, percent=percent)
 
 
 def _level_group(count: int, subjects: int) -> Group:
@@ -205,10 +209,10 @@ def _level_group(count: int, subjects: int) -> Group:
 def _balance(groups: list[Group]) -> Balance:
     moments = []
     for group in groups:
-        if group["percent"] is not None:
-            moments.append((group["percent"], group["percent"] * (100 - group["percent"])))
-        elif group["mean"] is not None and group["sd"] is not None:
+        if group["mean"] is not None and group["sd"] is not None:
             moments.append((group["mean"], group["sd"] ** 2))
+        elif group["mean"] is None and group["percent"] is not None:
+            moments.append((group["percent"], group["percent"] * (100 - group["percent"])))
     difference = None
     if len(moments) == 2 and (variance := (moments[0][1] + moments[1][1]) / 2):
         difference = (moments[1][0] - moments[0][0]) / math.sqrt(variance)

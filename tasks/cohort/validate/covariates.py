@@ -75,7 +75,10 @@ def decide_coding(name: str, role: str, source: Source, found: Survey, is_by: bo
             and _PLACEHOLDERS.issuperset(words)
             and (column.numbers or not words)
         ):
-            return Coding(Variable(name), centre=column.total / max(column.numbers, 1))
+            is_indicator = bool(column.number_counts and column.number_counts.by_value.keys() <= {0, 1})
+            return Coding(
+                Variable(name, is_indicator=is_indicator), centre=column.total / max(column.numbers, 1)
+            )
         _refuse_misspelt_numbers(name, column, source)
     _check_levels(name, column, is_by, reason != _HOLDS_TEXT)
     declared: Sequence[Key | None] = sorted(labels)

@@ -13,6 +13,7 @@ from ...runtime.runner import Runner
 from ..read.source import Source
 from ..values.hashing import combine_hashes, hash_positions
 from .covariates import Coding
+from .identities import has_whole_ids
 from .screen import Screened
 from .survey import Survey
 
@@ -27,8 +28,11 @@ class Partition:
 
 def encode_partitions(source: Source, found: Survey, codings: Delayed, runner: Runner) -> list[Partition]:
     sizes = found.profile.sizes
-    starts = accumulate(sizes, initial=0)
-    jobs = [defer(_encode, each, codings, start) for each, start in zip(found.screened, starts, strict=False)]
+    starts, whole_ids = accumulate(sizes, initial=0), has_whole_ids(found.profile)
+    jobs = [
+        defer(_encode, each, codings, start, whole_ids)
+        for each, start in zip(found.screened, starts, strict=False)
+    ]
     return in_order(jobs, sizes, source.is_small, runner)
 
 
@@ -41,7 +45,7 @@ def in_order(
     return list(map(Partition, runner.persist(kept) if in_memory else kept, filter(None, spans)))
 
 
-def _encode(screened: Screened, codings: Sequence[Coding], first_row: int) -> pd.DataFrame:
+def _encode(screened: Screened, codings: Sequence[Coding], first_row: int, whole_ids: bool) -> pd.DataFrame:
     covariates = {
         role: coding.encode(cells)
         for (role, cells), coding in zip(screened.covariates.items(), codings, strict=True)
@@ -50,4 +54,5 @@ def _encode(screened: Screened, codings: Sequence[Coding], first_row: int) -> pd
     if screened.ids:
         hashes, known = screened.ids
         keys = np.where(known, combine_hashes([hashes]), keys)
-    return pd.DataFrame(screened.coded | covariates | {"key": keys}, copy=False)
+    identities = screened.identities.columns(whole_ids) if screened.identities else {}
+    return pd.DataFrame(screened.coded | covariates | {"key": keys} | identities, copy=False)

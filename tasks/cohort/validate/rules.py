@@ -60,6 +60,12 @@ class Rules:
     conventions: Conventions
     # Whether `missing_values` is one list for all columns.
     shared_markers: bool
+    exports_scores: bool
+
+    @property
+    def exported_id(self) -> str | None:
+        """The column whose values go beside the subjects' scores."""
+        return self.ids[0] if self.exports_scores and self.ids else None
 
     def roles_of(self, *options: str) -> list[str]:
         return [role for role in self.columns if option_of(role) in options]
@@ -160,6 +166,7 @@ def make_rules(options: Options, naming: Naming, source: Source, conventions: Co
         days_in_unit=days_in(options.time_unit),
         conventions=conventions,
         shared_markers=isinstance(options.missing_values, tuple),
+        exports_scores=options.scores is not None,
     )
 
 

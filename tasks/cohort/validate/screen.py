@@ -12,6 +12,7 @@ from ..read.layout import RawRows, normalised
 from ..read.source import Window
 from ..values.cells import Cells, Floats, Mask
 from ..values.hashing import Hashes, combine_hashes
+from .identities import Identities
 from .named import NO, YES
 from .profile import FEW_LEVELS, MAX_LEVELS, Profile, count_written, declared_levels, profile_column
 from .repeats import Occurrences
@@ -34,6 +35,7 @@ class Screened:
     covariates: dict[str, Cells]
     # With `id`, each row's hash of it, and whether it has one.
     ids: tuple[Hashes, Mask] | None
+    identities: Identities | None  # only with `scores`
 
     def __sizeof__(self) -> int:
         """Dask asks, to decide where a task runs and what to spill."""
@@ -75,6 +77,7 @@ class _Screening:
             {name: values[kept] for name, values in coded.items()},
             {role: self._roles[role].select(kept) for role in self._rules.roles_of("covariates")},
             ids,
+            Identities.of(self._selection) if self._rules.exports_scores else None,
         )
 
     def examine(self) -> Examined:

@@ -110,7 +110,9 @@ def _stash_rows(examined: Examined, folder: Path) -> Stashed | None:
 
 
 def _again(portion: Portion, stashed: Stashed | None, rules: Rules) -> Delayed:
-    return defer(stashed.fetch) if stashed else defer(screen, portion.lean_block, portion.window, rules)
+    if stashed:
+        return defer(stashed.fetch)
+    return defer(screen, portion.block if rules.exported_id else portion.lean_block, portion.window, rules)
 
 
 def _declared_apart(found: Survey, decimal: str) -> set[str]:

@@ -8,11 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ivsurv.estimators.quantities import QUANTITIES
-
 from .. import text
 from ..reading import Reading, Reported, spread_out
-from ..tables.effect import estimator_label
+from ..tables.effect import curve_labels, estimator_label
 from . import drawing
 from .drawing import BLUE, COLOURS, DASHES, GREY, INK, MARKERS, extent, padded
 
@@ -194,12 +192,14 @@ def estimators_figure(reading: Reading) -> Figure:
 
 def curves_figure(reading: Reading) -> Figure:
     figure, (ax,) = drawing.panels(2.4, top=0.35)
-    among = "Compliers" if reading.main.uses_instrument else "As treated"
     entries = {}
-    for place, name in enumerate(reading.curves):
-        rows, words = reading.rows(name), QUANTITIES[name].label.lower()
+    for place, (name, label) in enumerate(curve_labels(reading).items()):
+        rows, words = (
+            reading.rows(name),
+            f"Compliers, {label.lower()}" if reading.main.uses_instrument else label,
+        )
         drawing.draw_range(ax, rows, "", COLOURS[place], 0.2)
-        entries[f"{among}, {words}"] = drawing.draw_estimate(
+        entries[words] = drawing.draw_estimate(
             ax, rows, COLOURS[place], linestyle=DASHES[place], marker=MARKERS[place], linewidth=1.4
         )
     _frame_curves(ax, reading, entries)
@@ -211,8 +211,9 @@ def arms_figure(reading: Reading) -> Figure:
     found = reading.diagnostics["arms"]
     assert found
     figure, (ax,) = drawing.panels(2.4, top=0.35, bottom=0.72 + 2 * _LINE)
+    steps = "steps-post" if found.get("is_step", True) else "default"
     entries = {
-        arm: ax.plot(found["time"], curve, drawstyle="steps-post", color=colour, linestyle=dashes, lw=1.4)[0]
+        arm: ax.plot(found["time"], curve, drawstyle=steps, color=colour, linestyle=dashes, lw=1.4)[0]
         for arm, curve, colour, dashes in zip(
             reading.arms, np.array(found["by_arm"], float), COLOURS[1::-1], DASHES[1::-1], strict=True
         )

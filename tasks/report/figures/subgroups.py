@@ -44,7 +44,7 @@ def trends_figure(reading: Reading, trends: dict[str, pd.DataFrame]) -> Figure:
     for place, ((name, rows), ax) in enumerate(zip(trends.items(), axes, strict=False)):
         drawing.zero_line(ax)
         entries = {
-            "Complier effect": drawing.draw_estimate(ax, rows, BLUE),
+            reading.words.label: drawing.draw_estimate(ax, rows, BLUE),
             f"{reading.level} interval": drawing.draw_range(ax, rows, "", BLUE, 0.25),
             "Whole cohort": ax.axhline(reading.effect.at[reading.time, "estimate"], color=INK, lw=1, ls=":"),
         }

@@ -25,6 +25,12 @@ _MODELS = {
 }
 
 
+def floor_in_words(reading: Reading) -> str:
+    """The floor under the fitted probabilities that become weights."""
+    relative = next(iter(reading.diagnostics["weights"].values()))["relative_floor"]
+    return f"{reading.options['min_probability']:g}" if relative is None else f"{relative:.1%} of its average"
+
+
 def weights_table(reading: Reading) -> Table | None:
     weights, subjects = reading.diagnostics["weights"], reading.cohort["subjects"]
     if not weights:
@@ -39,13 +45,9 @@ def weights_table(reading: Reading) -> Table | None:
         "Censoring weight bounded": bounded("censoring_bounded"),
         "Effective subjects": [text.number(found["effective_subjects"]) for found in weights.values()],
     }
-    relative = next(iter(weights.values()))["relative_floor"]
-    floor = (
-        f"{reading.options['min_probability']:g}" if relative is None else f"{relative:.1%} of its average"
-    )
     legend = (
-        f"A probability that becomes a weight is kept above {floor}. Effective subjects, out of "
-        f"{subjects:,}, falls as the instrument and sampling weights grow unequal."
+        f"A fitted probability that becomes a weight is kept above {floor_in_words(reading)}. Effective "
+        f"subjects, out of {subjects:,}, falls as the instrument and sampling weights grow unequal."
     )
     return Table.of_columns(
         "Subjects whose weights were bounded", "Estimator", list(map(Row, weights)), columns, legend

@@ -1,11 +1,14 @@
 """Tables of who was analysed, and of who complies."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
+import pandas as pd
 
 from ivsurv.estimators.diagnostics import InstrumentStrength
+from ivsurv.estimators.quantities import QUANTITIES
 
 from ...cohort.describe.description import Characteristic, splits_in_words, uptake_title
 from ...cohort.describe.text import group_cell
@@ -15,6 +18,7 @@ from ..reading import Reading
 from .table import Row, Table
 
 _MOST_LEVELS = 25
+_SHARES = ("complier_share", "always_taker_share", "never_taker_share")
 
 
 def counts_table(reading: Reading) -> Table:
@@ -75,25 +79,25 @@ def _by_covariate(reading: Reading) -> Iterator[tuple[str, list[Characteristic]]
 
 
 def _nested(
-    reading: Reading, name: str, levels: list[Characteristic], cells: list[list[str]]
+    reading: Reading, name: str, levels: list[Characteristic], row_of: Callable[[Characteristic], Row]
 ) -> Iterator[Row]:
-    """A number on one row, or a category's levels under its name."""
+    """A number on one row, or a category's levels under its name. `row_of` need not give a label."""
     if levels[0]["level"] is None:
-        yield Row(name, cells[0])
+        yield replace(row_of(levels[0]), label=name)
         return
     yield Row(name)
-    for level, values in zip(levels[:_MOST_LEVELS], cells, strict=False):
-        yield Row(str(level["level"]), values, "indented")
+    for level in levels[:_MOST_LEVELS]:
+        yield replace(row_of(level), label=str(level["level"]), style="indented")
     count = reading.cohort.get("levels", {}).get(name, len(levels))
     if (more := count - min(len(levels), _MOST_LEVELS)) > 0:
         yield Row(f"and {more:,} more level{'s' if more > 1 else ''}", style="indented")
 
 
-def _baseline_cells(row: Characteristic) -> list[str]:
+def _baseline_row(row: Characteristic) -> Row:
     cells = [group_cell(row["overall"])]
     for contrast in (row["by_instrument"], row["by_treatment"]):
         cells += [*map(group_cell, contrast["groups"]), text.number(contrast["standardised_difference"], 2)]
-    return cells
+    return Row("", cells)
 
 
 def baseline_table(reading: Reading) -> Table | None:
@@ -106,7 +110,7 @@ def baseline_table(reading: Reading) -> Table | None:
     a, b, c, d = np.array([cell["subjects"] for cell in reading.cohort["compliance"]], float)
     rows = [Row("Subjects", counts(reading.cohort["subjects"], [a + b, c + d], [a + c, b + d]))]
     for name, levels in _by_covariate(reading):
-        rows += _nested(reading, name, levels, list(map(_baseline_cells, levels)))
+        rows += _nested(reading, name, levels, _baseline_row)
         if missing := (first := levels[0])["overall"]["missing"]:
             arms, treatments = first["by_instrument"]["groups"], first["by_treatment"]["groups"]
             cells = counts(
@@ -118,7 +122,8 @@ def baseline_table(reading: Reading) -> Table | None:
         ["", "All", *reading.arms, "SMD", *reading.treatments, "SMD"],
         rows,
         "SMD is the standardised mean difference, the second group less the first; beyond 0.1 is commonly "
-        "read as imbalance. A randomised instrument should be balanced. The treatment need not be.",
+        "read as imbalance. A randomised instrument should be balanced. The treatment need not be."
+        + (" The figures are unweighted." if reading.options["weights"] else ""),
         [("", 2), ("By instrument", 3), ("By treatment", 3)],
     )
 
@@ -128,13 +133,18 @@ def strength_table(reading: Reading) -> Table | None:
     if not strengths:
         return None
 
-    def cells(quantity: str, write: Callable[[float], str]) -> list[str]:
-        if reading.rows(quantity).empty:
-            return []
-        by_group = (reading.rows(quantity, group) for group in strengths)
+    def row_of(quantity: str, group: str) -> pd.Series:
         # With a late start, the share of compliers has a row for each time.
-        found = (rows.loc[reading.time] if reading.time in rows.index else rows.iloc[-1] for rows in by_group)
+        rows = reading.rows(quantity, group)
+        return rows.loc[reading.time] if reading.time in rows.index else rows.iloc[-1]
+
+    def cells(quantity: str, write: Callable[[float], str]) -> list[str]:
+        found = [] if reading.rows(quantity).empty else [row_of(quantity, group) for group in strengths]
         return [text.with_interval(*map(write, row[["estimate", "lower", "upper"]])) for row in found]
+
+    def caution(group: str) -> str:
+        cautions = (row_of(name, group)["caution"] for name in _SHARES if not reading.rows(name).empty)
+        return "; ".join(dict.fromkeys(filter(None, cautions)))
 
     def percent(share: float) -> str:
         return text.number(100 * share, 1)
@@ -145,15 +155,13 @@ def strength_table(reading: Reading) -> Table | None:
         return text.number(value, 1 if value < 100 else 0)
 
     columns = {
-        "Compliers": cells("complier_share", percent),
-        "Always-takers": cells("always_taker_share", percent),
-        "Never-takers": cells("never_taker_share", percent),
+        **{QUANTITIES[name].label: cells(name, percent) for name in _SHARES},
         "First stage": cells("first_stage", text.ratio),
         "F statistic": list(map(statistic, strengths.values()))
         if reading.main.has_influence_function
         else [],
     }
-    rows = [Row("Whole cohort" if group == "all" else group) for group in strengths]
+    rows = [Row("Whole cohort" if group == "all" else group, note=caution(group)) for group in strengths]
     if reading.words.is_partially_linear:
         legend = f"The first stage is {reading.words.first_stage}."
         return Table.of_columns(f"The first stage ({reading.level} interval)", "", rows, columns, legend)
@@ -165,28 +173,31 @@ def strength_table(reading: Reading) -> Table | None:
     return Table.of_columns(f"{title}, % ({reading.level} interval)", "", rows, columns, legend)
 
 
-def profile_table(reading: Reading) -> Table | None:
+def compliers_table(reading: Reading) -> Table | None:
     has_profile = reading.curves and reading.main.uses_instrument
     if reading.strength is None or not (has_profile and reading.cohort["baseline"]):
         return None
 
-    def cells(row: Characteristic) -> list[str]:
-        is_level = row["level"] is not None
-        group = f"{row['covariate']}={row['level']}" if is_level else row["covariate"]
+    def row_of(row: Characteristic) -> Row:
+        group = row["covariate"] if row["level"] is None else f"{row['covariate']}={row['level']}"
         if reading.rows("cohort_mean", group).empty:
-            return [text.WITHHELD if reading.options.get("min_cell") else "", "", ""]
+            return Row("", [text.WITHHELD if reading.options.get("min_cell") else "", "", ""])
         cohort, compliers = (reading.rows(name, group).iloc[0] for name in ("cohort_mean", "complier_mean"))
-        decimals = 1 if is_level else text.decimals_for((row["overall"]["sd"] or 0) / 5)
+        is_share = row["overall"]["percent"] is not None
+        decimals = text.decimals_for((row["overall"]["sd"] or 0) / 5)
         values = [cohort["estimate"], *compliers[["estimate", "lower", "upper"]]]
         overall, *among = (
-            text.percent(value) if is_level else text.number(value, decimals) for value in values
+            text.percent(value) if is_share else text.number(value, decimals) for value in values
         )
-        return [overall, among[0], text.span(*among[1:])]
+        return Row("", [overall, among[0], text.span(*among[1:])], note=compliers["caution"])
 
-    rows = [
-        row
-        for name, levels in _by_covariate(reading)
-        for row in _nested(reading, name, levels, list(map(cells, levels[:_MOST_LEVELS])))
-    ]
+    rows = [row for name, levels in _by_covariate(reading) for row in _nested(reading, name, levels, row_of)]
     header = ["", "Whole cohort", "Compliers", f"{reading.level} interval"]
-    return Table("Who the compliers are: mean or share", header, rows)
+    legend = []
+    if reading.options.get("strata"):
+        legend.append(f"The compliers' figures are those of the effect's subjects{weighting(reading)}.")
+    elif reading.options["weights"]:
+        legend.append("The sampling weights are applied.")
+    if reading.is_weak():
+        legend.append("The instrument is weak, so the compliers' figures can be far out.")
+    return Table("Who the compliers are: mean or share", header, rows, " ".join(legend))

@@ -1,44 +1,65 @@
 """Tables that set the complier effect beside the other figures of a trial's paper."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
 from ivsurv.estimators.quantities import QUANTITIES
 
 from .. import text
+from ..findings import weighting
 from ..reading import Reading
-from .effect import time_rows, with_intervals
-from .table import Row, Table
+from .effect import robust_sets, time_rows, weak_caution, with_intervals
+from .table import Row, Style, Table
 
 
-def reviewers_table(reading: Reading) -> Table | None:
+def analyses_table(reading: Reading) -> Table | None:
     whom = {
         reading.headline.itt: "Everyone, by arm, whatever they took. Non-compliance dilutes it.",
-        "as_treated_difference": "The treated against the untreated. Whatever led them to choose biases it.",
-        "per_protocol_difference": "Those who did as their arm said. They are not alike in the two arms.",
+        "as_treated_difference": "The treated against the untreated. What led them to choose can bias it.",
+        "per_protocol_difference": "Those who did as their arm said. They may differ between the arms.",
         reading.quantity: "Those whose treatment the instrument decides, with it against without.",
     }
     found = {name: row for name in whom if (row := reading.at_headline_time(name)) is not None}
     if len(found) < len(whom):
         return None
+    effect = found.pop(reading.quantity)
     rows = [
-        Row(
-            "Compliers" if name == reading.quantity else QUANTITIES[name].label,
-            [reading.points_with_interval(row), whom[name]],
-            "quoted" if name == reading.quantity else "plain",
-            row["caution"],
-        )
+        Row(QUANTITIES[name].label, [reading.points_with_interval(row), whom[name]], note=row["caution"])
         for name, row in found.items()
     ]
+    shown = reading.points_with_interval(effect)
+    if reading.is_weak():
+        (robust,) = robust_sets(reading, effect.to_frame().T)
+        shown = (
+            f"{reading.points(effect['estimate'])} ({f'robust set: {robust}' if robust else 'unreliable'})"
+        )
+    style: Style = "quoted" if reading.quotes_ordinary_interval else "plain"
+    rows.append(Row("Compliers", [shown, whom[reading.quantity]], style, effect["caution"]))
     return Table(
         f"Difference in the probability of {reading.outcome} {reading.moment}, in percentage points",
         ["Analysis", f"Difference ({reading.level} interval)", "Whom it describes"],
         rows,
-        "All four are adjusted in the same way, for the covariates and for censoring.",
+        " ".join(_how_analyses_are_adjusted(reading)),
         ends_in_words=True,
     )
+
+
+def _how_analyses_are_adjusted(reading: Reading) -> Iterator[str]:
+    given = text.listed(reading.adjusted_for)
+    imbalance = f", and for any imbalance of the arms in the {given}" if given else ""
+    yield f"All four allow for censoring{imbalance}."
+    yield (
+        "As treated and per protocol are not adjusted for what led subjects to take the treatment, "
+        "whether or not it was measured."
+    )
+    if reading.cohort["baseline"]:
+        yield "For an as-treated comparison that is adjusted for the covariates, use `naive-hazard`."
+    if weighting(reading):
+        yield f"Each describes its subjects{weighting(reading).removeprefix(',')}."
+    if reading.diagnostics.get("looks"):
+        yield "The intervals do not allow for repeated looks."
 
 
 def relative_table(reading: Reading, times: Sequence[float]) -> Table | None:
@@ -58,17 +79,18 @@ def relative_table(reading: Reading, times: Sequence[float]) -> Table | None:
     explanations = {
         "cumulative_hazard_ratio": f"The ratios are for {reading.words.exposure}. Each is a first "
         "approximation from the difference and the cohort's own risk, and is rough if far from 1.",
-        "average_hazard_ratio": "Ratios are of the event with treatment to that without. The average hazard "
-        "is the risk over the restricted mean, and needs no proportional hazards.",
+        "average_hazard_ratio": f"Ratios are of the event {reading.words.treated} to that "
+        f"{reading.words.untreated}. The average hazard is the risk over the restricted mean, and needs no "
+        "proportional hazards.",
         "number_needed": "A negative number needed is one event more, not fewer, and is unbounded where the "
         "data allow no effect.",
         "risk_ratio": "A ratio has no number where a risk is too near zero.",
     }
     if not (legend := [words for name, words in explanations.items() if cells(name)]):
         return None
-    if reading.is_weak():
-        legend.append("The instrument is weak, so the intervals in parentheses can mislead.")
-    title = f"Relative effects {reading.words.among} ({reading.level} interval)"
+    legend += filter(None, [weak_caution(reading)])
+    measures = "Relative effects" if reading.main.uses_instrument else "Relative differences"
+    title = f"{measures} {reading.words.among} ({reading.level} interval)"
     return Table.of_columns(title, reading.time_label, time_rows(reading, times), columns, " ".join(legend))
 
 
@@ -88,9 +110,7 @@ def _limits(row: pd.Series, prefix: str = "") -> str:
     )
 
 
-def everyone_table(reading: Reading, times: Sequence[float]) -> Table | None:
-    if reading.rows("population_lower").empty:
-        return None
+def bounds_table(reading: Reading, times: Sequence[float]) -> Table:
     least, most = (reading.rows(f"population_{end}").loc[list(times)] for end in ("lower", "upper"))
     outcome = "incidence" if reading.competing else "survival"
 
@@ -110,6 +130,7 @@ def everyone_table(reading: Reading, times: Sequence[float]) -> Table | None:
         f"The percentages are the probability of {reading.outcome}: never-takers' without treatment, and "
         "always-takers' with it. A kind that the cohort lacks is left out."
     )
-    return Table.of_columns(
-        "Beyond compliers", reading.time_label, time_rows(reading, times), columns, legend
-    )
+    if weighting(reading):
+        legend += f" Everyone means the cohort{weighting(reading)}."
+    title = "Bounds on the effect in everyone, and the outcomes of those who do not comply"
+    return Table.of_columns(title, reading.time_label, time_rows(reading, times), columns, legend)

@@ -1,7 +1,7 @@
 """Tables of the estimates."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
@@ -9,8 +9,9 @@ from ivsurv.estimators.quantities import QUANTITIES
 from ivsurv.estimators.settings import ESTIMATORS
 
 from .. import text
+from ..findings import weighting
 from ..reading import Reading, decimals_of
-from .table import Row, Table
+from .table import Columns, Row, Table
 
 
 def estimator_label(name: str) -> str:
@@ -21,7 +22,7 @@ def time_rows(reading: Reading, times: Sequence[float]) -> list[Row]:
     return [
         Row(
             text.exact(time),
-            style="quoted" if time == reading.time else "plain",
+            style="quoted" if time == reading.time and reading.quotes_ordinary_interval else "plain",
             note=reading.effect.at[time, "caution"],
         )
         for time in times
@@ -65,23 +66,38 @@ def _what_is_not_shown(reading: Reading, times: Sequence[float]) -> str:
     return " ".join(sentences)
 
 
-def effect_table(reading: Reading, times: Sequence[float], *, always_robust: bool) -> Table:
+def effect_table(reading: Reading, times: Sequence[float], *, in_full: bool) -> Table:
+    """The effect over time. The summary has no room for it `in_full`, with robust sets and p-values."""
     rows, level = reading.effect.loc[list(times)], reading.level
+    robust = {"Robust set": robust_sets(reading, rows)}
     columns = {
         "At risk": list(map(text.number, reading.at_risk.loc[list(times)].sum(axis=1, skipna=False))),
         "Difference": list(map(reading.points, rows["estimate"])),
+        # What is to be quoted comes first.
+        **(robust if reading.is_weak() else {}),
         f"{level} interval": _spans(reading, rows),
+        "p": list(map(text.p_value, rows["p_value"])) if in_full and reading.quotes_ordinary_interval else [],
         f"{level} band": _spans(reading, rows, "band_") if len(reading.estimated) > 1 else [],
-        "Robust set": robust_sets(reading, rows) if always_robust or reading.is_weak() else [],
+        **(robust if in_full else {}),
         "Bootstrap": _spans(reading, rows, "bootstrap_") if reading.main.has_influence_function else [],
         "Truth": [] if reading.truth is None else list(map(reading.points, reading.truth.reindex(times))),
     }
     step = f" with {reading.words.exposure}" if reading.options.get("treatment_step") else ""
     title = f"Difference in the probability of {reading.outcome}{step}, in percentage points"
     title += f" ({reading.main.name})"
+    legend = [_what_is_not_shown(reading, times)]
+    if in_full and rows["robust_lower"].count():
+        legend.append(f"The robust set is a {level} confidence set that holds however weak the instrument.")
+        if reading.is_weak():
+            legend.append("This instrument is weak, so quote that set, and not the interval or the band.")
     return Table.of_columns(
-        title, reading.time_label, time_rows(reading, times), columns, _what_is_not_shown(reading, times)
+        title, reading.time_label, time_rows(reading, times), columns, " ".join(filter(None, legend))
     )
+
+
+def weak_caution(reading: Reading) -> str:
+    """A table travels without its report, so its legend says what would make it misleading."""
+    return "The instrument is weak, so the intervals in parentheses can mislead." if reading.is_weak() else ""
 
 
 def estimators_over_time(reading: Reading, times: Sequence[float]) -> Table:
@@ -91,20 +107,30 @@ def estimators_over_time(reading: Reading, times: Sequence[float]) -> Table:
         )
         for name in reading.estimators
     }
-    title = f"Each estimator, in percentage points ({reading.level} interval)"
-    return Table.of_columns(title, reading.time_label, time_rows(reading, times), columns)
+    title = f"The difference by each estimator, in percentage points ({reading.level} interval)"
+    return Table.of_columns(
+        title, reading.time_label, time_rows(reading, times), columns, weak_caution(reading)
+    )
 
 
 def compared(
-    reading: Reading, title: str, label: str, rows: pd.DataFrame, more: dict[str, list[str]]
+    reading: Reading,
+    title: str,
+    label: str,
+    rows: pd.DataFrame,
+    before: Columns,
+    after: Columns,
+    legend: str = "",
 ) -> Table:
     """A table of effects at one time, from rows that are indexed by their labels."""
     columns = {
+        **before,
         "Difference": list(map(reading.points, rows["estimate"])),
         f"{reading.level} interval": _spans(reading, rows),
+        **after,
     }
     labels = [Row(str(name), note=note) for name, note in rows["caution"].items()]
-    return Table.of_columns(title, label, labels, columns | more)
+    return Table.of_columns(title, label, labels, columns, legend)
 
 
 def estimators_at(reading: Reading, time: float) -> Table:
@@ -113,20 +139,28 @@ def estimators_at(reading: Reading, time: float) -> Table:
         index=list(map(estimator_label, reading.estimators)),
     )
     return compared(
-        reading, f"Each estimator at {reading.when(time)}, in percentage points", "Estimator", rows, {}
+        reading, f"Each estimator at {reading.when(time)}, in percentage points", "Estimator", rows, {}, {}
     )
+
+
+def curve_labels(reading: Reading) -> dict[str, str]:
+    """The names of the two curves, by their quantity."""
+    labels = map(text.capitalised, (reading.words.treated, reading.words.untreated))
+    return dict(zip(reading.curves, labels, strict=True))
 
 
 def curve_table(reading: Reading, times: Sequence[float]) -> Table:
     columns = {
-        QUANTITIES[name].label: with_intervals(reading, reading.rows(name).loc[list(times)])
-        for name in reading.curves
+        label: with_intervals(reading, reading.rows(name).loc[list(times)])
+        for name, label in curve_labels(reading).items()
     }
     title = f"Probability of {reading.outcome} {reading.words.among}, % ({reading.level} interval)"
-    return Table.of_columns(title, reading.time_label, time_rows(reading, times), columns)
+    return Table.of_columns(
+        title, reading.time_label, time_rows(reading, times), columns, weak_caution(reading)
+    )
 
 
-def other_measures(reading: Reading, times: Sequence[float]) -> Table:
+def differences_table(reading: Reading, times: Sequence[float]) -> Table:
     """Every difference but the main one and those that have a table of their own."""
     columns = {}
     for name in dict.fromkeys([reading.headline.itt, *QUANTITIES]):
@@ -143,8 +177,28 @@ def other_measures(reading: Reading, times: Sequence[float]) -> Table:
                 text.with_interval(*(text.number(value, decimals_of(rows)) for value in row))
                 for row in rows[["estimate", "lower", "upper"]].to_numpy()
             ]
-    title = f"Other differences ({reading.level} interval)"
-    return Table.of_columns(title, reading.time_label, time_rows(reading, times), columns)
+    title = f"Further differences over time ({reading.level} interval)"
+    legend = " ".join(_meanings_of_differences(reading))
+    return Table.of_columns(title, reading.time_label, time_rows(reading, times), columns, legend)
+
+
+def _meanings_of_differences(reading: Reading) -> Iterator[str]:
+    words = reading.words
+    if not reading.rows(reading.headline.itt).empty:
+        cause = "shifting the instrument" if reading.options["shift"] else "the instrument"
+        yield (
+            f"Intent to treat is the effect of {cause} "
+            f"on the probability of {reading.outcome}, whatever treatment was taken. It is for the whole "
+            f"cohort{weighting(reading)}."
+        )
+    yield (
+        f"The restricted mean is the average time spent free of {'every' if reading.competing else 'the'} "
+        f"event up to that time. Its difference is how much longer that is {words.comparison}, {words.among}."
+    )
+    if reading.competing:
+        yield "Every event includes the competing ones."
+    if reading.is_weak():
+        yield "The instrument is weak, so the intervals for the effects of treatment can mislead."
 
 
 def changes_table(reading: Reading, times: Sequence[float]) -> Table | None:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from .. import text
 from ..reading import Reading, decimals_of
-from .effect import compared, robust_sets, time_rows
-from .table import Row, Table
+from .effect import compared, robust_sets, time_rows, weak_caution
+from .table import Columns, Row, Table
 
-_MOST_VALUES = 5
+_MOST_VALUES = _MOST_NAMED = 5
 
 
 def subgroup_table(reading: Reading, time: float, *, with_contrasts: bool) -> Table:
@@ -18,9 +18,26 @@ def subgroup_table(reading: Reading, time: float, *, with_contrasts: bool) -> Ta
     if with_contrasts and (found := [each for each in contrasts if each is not None]):
         more["Less the first subgroup"] = ["", *map(reading.points_with_interval, found)]
         more["p"] = ["", *(text.p_value(contrast["p_value"]) for contrast in found)]
-    return compared(
-        reading, f"Subgroups at {reading.when(time)}, in percentage points", "Subgroup", rows, more
-    )
+    title = f"Subgroups at {reading.when(time)}, in percentage points"
+    weak = [group for group in reading.subgroups if reading.is_weak(group)]
+    legend = "" if not weak else _weak_in(weak, has_robust_sets=reading.main.has_influence_function)
+    return compared(reading, title, "Subgroup", rows, _sizes(reading), more, legend)
+
+
+def _sizes(reading: Reading) -> Columns:
+    """A result that an earlier release stored has none."""
+    if not (sizes := reading.diagnostics.get("subgroup_sizes")):
+        return {}
+    return {
+        "Subjects": [text.count(sizes[group]["subjects"]) for group in reading.subgroups],
+        "Events": [text.count(sizes[group]["events"]) for group in reading.subgroups],
+    }
+
+
+def _weak_in(groups: list[str], has_robust_sets: bool = False) -> str:
+    where = text.listed(groups) if len(groups) <= _MOST_NAMED else f"{len(groups):,} of these groups"
+    advice = ": quote the robust set" if has_robust_sets else ""
+    return f"The instrument is weak in {where}, so the interval can mislead there{advice}."
 
 
 def heterogeneity_table(reading: Reading, times: Sequence[float]) -> Table | None:
@@ -54,9 +71,13 @@ def modifier_table(reading: Reading) -> Table:
             limits = (text.number(100 * each, decimals) for each in slope[["estimate", "lower", "upper"]])
             cells = [text.with_interval(*limits), text.p_value(slope["p_value"])]
             rows.append(Row("for each unit, along a straight line", cells, "indented"))
+    legend = ["The p-values are not corrected for testing several modifiers.", weak_caution(reading)]
+    levels = (level for name in reading.modifiers for level in reading.diagnostics["subgroups"].get(name, ()))
+    if not reading.is_weak() and (weak := list(filter(reading.is_weak, levels))):
+        legend.append(_weak_in(weak))
     return Table(
         f"The difference {reading.moment}, in percentage points",
         ["Modifier", f"Difference ({reading.level} interval)", "p"],
         rows,
-        "The p-values are not corrected for testing several modifiers.",
+        " ".join(filter(None, legend)),
     )

@@ -1,16 +1,19 @@
-"""A table as text, for the terminal or the page."""
+"""A table as text, for the terminal, the page or a manuscript."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from string import ascii_lowercase
 from typing import Literal
 
+Columns = dict[str, list[str]]  # the cells, by their heading
+Style = Literal["plain", "quoted", "indented"]
+
 
 @dataclass(frozen=True)
 class Row:
     label: str
     cells: Sequence[str] = ()
-    style: Literal["plain", "quoted", "indented"] = "plain"
+    style: Style = "plain"
     note: str = ""
 
 
@@ -26,7 +29,7 @@ class Table:
 
     @classmethod
     def of_columns(
-        cls, title: str, label: str, rows: Sequence[Row], columns: dict[str, list[str]], legend: str = ""
+        cls, title: str, label: str, rows: Sequence[Row], columns: Columns, legend: str = ""
     ) -> "Table":
         """Give `rows` their cells. A column with nothing in it is left out."""
         kept = {name: cells for name, cells in columns.items() if any(cells)}

@@ -61,6 +61,7 @@ def test_figures_are_saved_for_a_manuscript(case, figures):
     files = files_of(case)
     assert set(files) == {
         "report.html",
+        "tables.xlsx",
         *(f"figures/{name}.{form}" for name in figures for form in ("png", "svg")),
     }
     for name in figures:
@@ -70,6 +71,15 @@ def test_figures_are_saved_for_a_manuscript(case, figures):
         assert min(ink[0], ink[1], image.width - ink[2], image.height - ink[3]) > 0, f"{name} is cut off"
 
 
+@pytest.mark.parametrize("case", CASES)
+def test_tables_and_figures_are_numbered_in_order(case):
+    page = Page(files_of(case))
+    assert list(page.tables) == list(result_of(case).tables())
+    counts = {"Table": len(page.tables), "Figure": sum(tag == "figure" for tag, _ in page.tags)}
+    for kind, count in counts.items():
+        assert re.findall(rf"{kind} (\d+)\.", page.text) == [str(number + 1) for number in range(count)]
+
+
 def test_estimates_are_the_tables():
     result, page = result_of("plain"), Page(files_of("plain"))
     effect = effect_rows(result).loc[6]
@@ -77,6 +87,7 @@ def test_estimates_are_the_tables():
         "Time (years)": "6",
         "At risk": f"{(simulate('trial', 2000)['time'] >= 6).sum():,}",
         "Difference": f"{100 * effect['estimate']:.1f}",
+        "p": "< 0.001" if effect["p_value"] < 0.001 else f"{effect['p_value']:.3f}",
         **{
             name: f"{100 * effect[f'{prefix}lower']:.1f} to {100 * effect[f'{prefix}upper']:.1f}"
             for name, prefix in {"95% interval": "", "95% band": "band_", "Robust set": "robust_"}.items()
@@ -86,7 +97,7 @@ def test_estimates_are_the_tables():
         effect_rows(result, "survival_treated").loc[6]
     )
     assert page.row("curves", "6")["Without"] == interval(effect_rows(result, "survival_untreated").loc[6])
-    other = page.row("other", "6")
+    other = page.row("differences", "6")
     assert other["Intent to treat, points"] == interval(effect_rows(result, "itt").loc[6])
     assert other["Restricted mean, years"] == interval(effect_rows(result, "rmst_difference").loc[6], 1, 2)
     tipping = effect_rows(result, "direct_effect_to_undo").at[10, "estimate"]
@@ -105,7 +116,7 @@ def test_the_reviewers_table_and_the_ratios_are_the_tables():
         assert shown == interval(effect_rows(result, name).loc[10])
     assert page.row("relative", "6")["Risk ratio"] == interval(effect_rows(result, "risk_ratio").loc[6], 1, 3)
     least, most = (effect_rows(result, f"population_{end}").at[6, "estimate"] for end in ("lower", "upper"))
-    assert page.row("everyone", "6")["Effect on everyone, points"] == f"{100 * least:.1f} to {100 * most:.1f}"
+    assert page.row("bounds", "6")["Effect on everyone, points"] == f"{100 * least:.1f} to {100 * most:.1f}"
     assert "Passing proves nothing" in page.text
 
 
@@ -162,7 +173,7 @@ def test_compliers_are_described():
     }.items():
         assert shares[heading] == interval(effect_rows(result, f"{name}_share").iloc[0])
     men = effect_rows(result, "complier_mean", "sex=male").iloc[0]
-    assert page.row("profile", "male")["Compliers"] == f"{men['estimate']:.1%}"
+    assert page.row("compliers", "male")["Compliers"] == f"{men['estimate']:.1%}"
 
 
 def test_subgroups_and_estimators_sit_side_by_side():

@@ -114,8 +114,9 @@ def test_a_weak_instrument_gets_the_robust_set_and_no_claim(lower, upper, gap, w
 
 def test_a_weak_instrument_counts_the_times_that_exclude_zero():
     result = copy_of("weak")
-    tipping = effect_rows(result, "direct_effect_to_undo")["index"]
-    result.table.loc[tipping, "estimate"] = [0.0] * 9 + [0.01]
+    rows = effect_rows(result)["index"]
+    result.table.loc[rows, ["robust_upper", "gap_lower", "gap_upper"]] = [1.0, np.nan, np.nan]
+    result.table.loc[rows, "robust_lower"] = [-1.0] * 9 + [0.01]
     assert "excludes zero at 1 of the 10 estimated times, with no allowance" in flat(result.summary())
 
 

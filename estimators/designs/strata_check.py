@@ -1,0 +1,95 @@
+"""What the counts by stratum show before any fit: strata with no comparison, and weights that bias it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, divide, sum_by
+from ..data.counts import InstrumentByLevel
+from ..data.keyed import KeyedSums
+from ..data.records import CENSORED, Records
+from ..data.small_cells import subjects_in_words
+from ..notes import AnalysisWarning
+from ..settings import Settings
+from .base import Findings
+
+# What sampling weights may depend on, in the order of the columns of the sums.
+_SAMPLED_BY = ("the event", "the treatment")
+# A bias is reported if it is this share of a standard error, and is this many times its own.
+_LARGE_BIAS, _SIGNIFICANT = 0.25, 3.5
+
+
+@dataclass(frozen=True)
+class StrataSummary:
+    """Sums over strata. Each array has an entry for each of `_SAMPLED_BY`, which is called y here."""
+
+    without_overlap: int
+    subjects_without_overlap: int
+    # A stratum's weighted mean is a ratio. Times the stratum's weight, its bias is -sum(w^2 (y - mean)) / W.
+    bias: Floats
+    squared_biases: Floats
+    variance: Floats  # of the weighted total of y about the strata's means
+
+
+@dataclass(frozen=True)
+class StrataCheck:
+    has_arms: bool
+
+    def tabulate(self, records: Records) -> KeyedSums:
+        strata, row = np.unique(records.stratum, return_inverse=True)
+        sums = vars(InstrumentByLevel.of(row, records.instrument, len(strata))).copy()
+        treatment = records.treatment if records.start is None else ~np.isnan(records.start)
+        outcomes = np.array([records.status != CENSORED, treatment], float)
+        for of_weight, of_outcome in ((1, 0), (1, 1), (2, 0), (2, 1), (2, 2)):
+            terms = records.weight**of_weight * outcomes**of_outcome
+            sums[f"w{of_weight} y{of_outcome}"] = np.column_stack(
+                [sum_by(row, each, len(strata)) for each in terms]
+            )
+        return KeyedSums(strata, sums)
+
+    def summarise(self, table: KeyedSums) -> StrataSummary:
+        sums = table.sums
+        counts = InstrumentByLevel(sums["subjects"], sums["sums"], sums["squares"])
+        sizes, mean = counts.subjects[~counts.varies], sums["w1 y1"] / sums["w1 y0"]
+        bias = ((mean * sums["w2 y0"] - sums["w2 y1"]) / sums["w1 y0"])[counts.varies]
+        variance = (sums["w2 y2"] - 2 * mean * sums["w2 y1"] + mean**2 * sums["w2 y0"])[counts.varies]
+        totals = (each.sum(axis=0) for each in (bias, bias**2, variance))
+        return StrataSummary(len(sizes), round(sizes.sum()), *totals)
+
+    def report(self, summary: StrataSummary, settings: Settings) -> Findings:
+        warnings = [*self._without_overlap(summary, settings), *_biased_by_weights(summary)]
+        strata, subjects = summary.without_overlap, summary.subjects_without_overlap
+        return Findings(warnings, {"one_arm_strata": {"strata": strata, "subjects": subjects}})
+
+    def _without_overlap(self, summary: StrataSummary, settings: Settings) -> Iterator[AnalysisWarning]:
+        strata, subjects = summary.without_overlap, summary.subjects_without_overlap
+        one = "one arm" if self.has_arms else "one value of the instrument"
+        if subjects == settings.grouping.subjects:
+            text = (
+                f"There is no overlap within `strata`: each of the {strata:,} has only {one}. "
+                f"That concerns all {subjects:,} subjects, so nothing is left to compare. If whole sites "
+                "were assigned, name the column in `cluster`."
+            )
+            yield AnalysisWarning("overlap", text, fatal=True)
+        elif strata:
+            text = (
+                f"{strata:,} of the {settings.grouping.strata:,} strata have {one} and so no overlap. "
+                f"Their {subjects_in_words(subjects, settings.min_cell)} add nothing to the estimate, "
+                "which is about the other strata."
+            )
+            yield AnalysisWarning("one_arm_strata", text, subjects=subjects)
+
+
+def _biased_by_weights(summary: StrataSummary) -> Iterator[AnalysisWarning]:
+    """The strata's biases add up, whereas their noise averages out."""
+    size = np.abs(summary.bias)
+    is_large = divide(size, np.sqrt(np.maximum(summary.variance, 0))) > _LARGE_BIAS
+    is_biased = is_large & (size > _SIGNIFICANT * np.sqrt(summary.squared_biases))
+    if related := [name for name, applies in zip(_SAMPLED_BY, is_biased, strict=True) if applies]:
+        yield AnalysisWarning(
+            "weighted_strata",
+            f"The `weights` are related to {' and to '.join(related)}, as in a case-cohort sample, and the "
+            "`strata` are too small for such weights. The estimates may be biased by more than their "
+            "intervals allow. Use larger strata, or move the column from `strata` to `covariates`.",
+        )

@@ -1,0 +1,106 @@
+"""The stage in which the workers write each subject's scores and predictions."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ivsurv.estimators.arrays import Ints
+from ivsurv.estimators.data.support import is_supported
+from ivsurv.estimators.nuisance.cross_fitting import CrossFit
+from ivsurv.estimators.plan import Plan
+from ivsurv.estimators.score.plan import HeldOut
+from ivsurv.estimators.sums.passes import Sums, first_pass_key, sum_first_pass
+from ivsurv.estimators.sums.subject_scores import subject_scores
+
+from ..cohort.frame import IDENTIFYING
+from ..runtime.graph import defer
+from ..runtime.runner import Runner
+from ..store.scores import file_name, mark_complete, remove_earlier_scores
+from ..store.storage import Folder
+from .partitions import ScoringBatch, ShufflePlan, fold_selections, records_of
+from .planning import Planned
+from .scoring import Scored
+
+# A worker holds one file at a time, so this bounds the memory that exporting takes.
+_ROWS_IN_A_FILE = 250_000
+
+
+def export_scores(planned: Planned, scored: Scored, location: str, runner: Runner) -> None:
+    """Score the cohort once more, and write a row for each subject and each time that has an estimate."""
+    folder = Folder.at(location)
+    remove_earlier_scores(folder)
+    shared = (
+        planned.remote_plan,
+        planned.shuffle,
+        scored.cross_fits,
+        scored.passes.first_pass(scored.cross_fits),
+    )
+    partitions = planned.frame.to_delayed(optimize_graph=False)
+    # The folder is given by name, so that a worker opens it with its own credentials.
+    where = folder.path if folder.is_local else location
+    jobs = [defer(_export, partition, number, where, *shared) for number, partition in enumerate(partitions)]
+    mark_complete(folder, [name for names in runner.compute(jobs) for name in names])
+
+
+def _export(
+    partition: pd.DataFrame,
+    number: int,
+    location: str,
+    plan: Plan,
+    shuffle: ShufflePlan,
+    cross_fits: Sequence[CrossFit],
+    first: Sums | None,
+) -> list[str]:
+    """Write the files of one partition, and return their names."""
+    folder, names = Folder.at(location), []
+    for piece, table in enumerate(_tables(partition, plan, shuffle, cross_fits, first)):
+        content = pa.BufferOutputStream()
+        pq.write_table(table, content, use_dictionary=["row", "fold", "repeat", "time", "weight"])
+        names.append(file_name(number, piece))
+        folder.write(names[-1], content.getvalue().to_pybytes())
+    return names
+
+
+def _tables(
+    partition: pd.DataFrame,
+    plan: Plan,
+    shuffle: ShufflePlan,
+    cross_fits: Sequence[CrossFit],
+    first: Sums | None,
+) -> Iterator[pa.Table]:
+    records, settings = records_of(partition, plan.settings), plan.settings
+    times = np.flatnonzero(is_supported(plan.follow_up.notes(settings.main_estimator, "all")))
+    most_subjects = max(_ROWS_IN_A_FILE // len(plan.times), 1)
+    for selection in fold_selections(shuffle, settings, in_memory=False):
+        batch, repeat = ScoringBatch(records, plan, shuffle, [selection]), selection.repeat
+        first_sums = sum_first_pass(batch, cross_fits, plan) if first is None else first
+        for fold, in_fold in batch.members(selection):
+            members = np.flatnonzero(in_fold)
+            for rows in np.split(members, range(most_subjects, len(members), most_subjects)):
+                data = plan.models.layout.discretise(records[rows])
+                held_out = HeldOut(data.sorted_by_pattern(), cross_fits[repeat].folds[fold], plan.scoring)
+                scores = subject_scores(held_out, plan, first_sums[first_pass_key(repeat, fold, plan)])
+                # This undoes the sorting by pattern.
+                order = np.argsort(np.argsort(data.subjects.pattern, kind="stable"))
+                columns = {"fold": np.array(fold), "time": plan.times}
+                if settings.repeats_used > 1:
+                    columns = {"repeat": np.array(repeat), **columns}
+                columns |= {name: values[order] for name, values in scores.items()}
+                yield _long_table(partition.iloc[rows], columns, times, len(plan.times))
+
+
+def _long_table(subjects: pd.DataFrame, columns: dict[str, np.ndarray], kept: Ints, times: int) -> pa.Table:
+    """Return a row for each subject and `kept` time. The `columns` broadcast to subjects x `times`."""
+    subject = np.repeat(np.arange(len(subjects)), len(kept))
+    identifying = {
+        name.partition("_")[0]: pa.array(subjects[name]).take(subject)
+        for name in IDENTIFYING
+        if name in subjects
+    }
+    shape = (len(subjects), times)
+    return pa.table(
+        identifying | {name: np.broadcast_to(each, shape)[:, kept].ravel() for name, each in columns.items()}
+    )
