@@ -26,13 +26,15 @@ def test_the_frame_is_the_partitions(partition_rows):
     pd.testing.assert_frame_equal(prepared.frame.compute().reset_index(drop=True), rows_of(prepared))
 
 
-def test_every_column_has_the_type_that_the_schema_declares():
+def test_every_column_has_the_type_that_the_schema_declares(tmp_path):
     frame = clean().assign(w=2, family=np.arange(60) // 2, ward=np.arange(60) // 20, chance=0.5)
+    frame = frame.assign(number=np.arange(60), name=[f"p{number}" for number in range(60)])
     frame["began"] = frame["days"].where(frame["screened"] == 1)
     seen = set()
     for options in (
         {"weights": "w", "cluster": "family", "strata": "ward", "instrument_probability": "chance"},
         {"treatment_time": "began"},
+        *({"scores": str(tmp_path / "scores"), "id": name} for name in ("number", "name")),
         {"instrument": "ward", "instrument_type": "category", "treatment": "family", "treatment_step": 1},
     ):
         prepared = prepare(frame, **options)

@@ -1,5 +1,7 @@
 """The number that stands for a provider, who drops out, and that no provider is named."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -97,5 +99,6 @@ def test_no_file_of_the_result_names_a_provider(tmp_path):
     result = ivsurv.estimate(data, time="days", event="died", **OPTIONS, times=[50])
     result.save(tmp_path / "out")
     assert "were merged" in result.summary()
-    files = [path for path in (tmp_path / "out").rglob("*.*") if path.suffix != ".png"]
+    shutil.unpack_archive(tmp_path / "out" / "tables.xlsx", tmp_path / "out" / "workbook", "zip")
+    files = [path for path in (tmp_path / "out").rglob("*.*") if path.suffix not in (".png", ".xlsx")]
     assert [path.name for path in files if "secret" in path.read_text("utf-8").lower()] == []
