@@ -84,28 +84,12 @@ def _nonignorable(curves: Floats, omega: float, while_at_risk: Floats) -> None:
 
 
 @compiled
-def _fill_while_at_risk(
-    models: OutcomeModels,
-    axis: TimeAxis,
-    pattern: int,
-    curves: Floats,
-    uncensored: Floats,
-    while_at_risk: Floats,
-) -> None:
-    """Fill the last three arrays for one pattern. Each has an entry for each interval."""
-    if models.uses_regression:
-        fill_curves(models.event, models.competing, OBSERVED_CELL, pattern, axis, curves)
-    if models.ignorable:
-        fill_uncensored(models.censoring, pattern, uncensored)
-        for interval in range(len(uncensored)):
-            uncensored[interval] = max(uncensored[interval], models.uncensored_floor[interval])
-        _ignorable(curves, uncensored, axis.outcomes > INCIDENCE, while_at_risk)
-    else:
-        _nonignorable(curves, models.observation_probability[pattern], while_at_risk)
+def _fill_area(step_length: Floats, step_after: Floats, while_at_risk: Floats) -> None:
+    """Fill in the area under the survival's D, which gives the restricted mean."""
     area = 0.0
-    for interval in range(len(uncensored)):
-        area += while_at_risk[SURVIVAL, interval] * axis.step_length[interval]
-        while_at_risk[AREA, interval] = area - while_at_risk[SURVIVAL, interval] * axis.step_after[interval]
+    for interval in range(len(step_length)):
+        area += while_at_risk[SURVIVAL, interval] * step_length[interval]
+        while_at_risk[AREA, interval] = area - while_at_risk[SURVIVAL, interval] * step_after[interval]
 
 
 @compiled
@@ -126,15 +110,26 @@ def pseudo_outcomes(
     curves, at_risk = np.zeros((OUTCOMES, intervals)), np.empty((OUTCOMES, intervals))
     uncensored = np.empty(intervals)
     times_before = np.searchsorted(axis.reported, np.arange(intervals + 1))
+    # Handing `models` to a helper would double the time, as Numba counts a reference to each of its arrays.
     for index in range(patterns):
-        _fill_while_at_risk(models, axis, first + index, curves, uncensored, at_risk)
+        pattern = first + index
+        if models.uses_regression:
+            fill_curves(models.event, models.competing, OBSERVED_CELL, pattern, axis, curves)
+        if models.ignorable:
+            fill_uncensored(models.censoring, pattern, uncensored)
+            for interval in range(intervals):
+                uncensored[interval] = max(uncensored[interval], models.uncensored_floor[interval])
+            _ignorable(curves, uncensored, axis.outcomes > INCIDENCE, at_risk)
+        else:
+            _nonignorable(curves, models.observation_probability[pattern], at_risk)
+        _fill_area(axis.step_length, axis.step_after, at_risk)
         copy_reported(at_risk, axis, index, result.while_at_risk)
         copy_reported(curves, axis, index, result.curves)
 
         for row in range(starts[index], starts[index + 1]):
             subject, last, scale = row - starts[0], min(exit_interval[row], intervals), 1.0
             if not models.ignorable and status[row] == EVENT:
-                scale = 1 - 1 / models.observation_probability[first + index]
+                scale = 1 - 1 / models.observation_probability[pattern]
             elif not models.ignorable:
                 # D is mu throughout, as if the subject had left at once.
                 last = 0
