@@ -61,7 +61,7 @@ def _draw_supposed(
     )
     drawing.zero_line(ax)
     entries = {
-        reading.words.label: drawing.draw_estimate(ax, rows, BLUE),
+        "Estimate": drawing.draw_estimate(ax, rows, BLUE),
         f"{reading.level} interval": drawing.draw_range(ax, rows, "", BLUE, 0.25),
         "As analysed": ax.plot(
             assumed, np.interp(assumed, supposed, rows["estimate"]), "o", color=INK, zorder=5
