@@ -52,7 +52,9 @@ def estimate(
     with Cluster(parsed, threads_by_default=True) as cluster:
         from ivsurv.tasks.stages.analysis import analyse
         from ivsurv.tasks.stages.execution import Execution
+        from ivsurv.tasks.store.scores import check_scores_folder
 
+        check_scores_folder(parsed.scores)
         return analyse(data, parsed, Execution(cluster.runner(data), checkpoints))
 
 

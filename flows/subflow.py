@@ -82,7 +82,7 @@ def _estimate(data: Any, options: Mapping[str, Any], out: Location | None) -> Re
     folder = None if out is None else Folder.at(out)
     if folder:
         check_destination(folder)
-        check_scores_folder(parsed.scores, folder)
+    check_scores_folder(parsed.scores, folder)
     checkpoints = checkpoints_for(parsed, folder)
     with Cluster(parsed, threads_by_default=True) as cluster:
         return analyse_in_flow(AnalysisRequest(data, parsed), folder, cluster, checkpoints)

@@ -39,12 +39,8 @@ def run_job(
     scores: str | None = None,
 ) -> None:
     """`make_request` is called once the cluster is starting, so that its imports overlap with that."""
-    with prepared_to_run(execution, out, "ivsurv.flows.analysis", scores) as (
-        folder,
-        cluster,
-        checkpoints,
-        progress,
-    ):
+    with prepared_to_run(execution, out, "ivsurv.flows.analysis", scores) as started:
+        folder, cluster, checkpoints, progress = started
         request = make_request()
         if execution.tracking:
             from ivsurv.flows.analysis import run_analysis

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..data.follow_up import ScoredTimes
 from ..data.modifiers import Modifier
 from ..data.subjects import SubjectData
@@ -46,6 +46,11 @@ class HeldOut:
     @cached_property
     def predictions(self) -> Predictions:
         return Predictions(self.plan.nuisances, self.fits, self.data.patterns, len(self.plan.time.grid))
+
+    @cached_property
+    def pattern_starts(self) -> Ints:
+        """Each pattern's first row, and then the number of subjects. They must be sorted by pattern."""
+        return np.searchsorted(self.data.subjects.pattern, np.arange(len(self.data.patterns) + 1))
 
     @cached_property
     def group_weights(self) -> dict[str, Floats]:

@@ -77,7 +77,6 @@ class Scorer:
         self.contrast, self.components = contrast, components
         predictions, patterns = held_out.predictions, len(held_out.data.patterns)
         self.subjects = held_out.data.subjects
-        self.pattern_starts = np.searchsorted(self.subjects.pattern, np.arange(patterns + 1))
         has_model = estimator.censoring == "nonignorable" and "observation" in predictions
         self.observation_probability = (
             predictions.probability("observation") if has_model else np.ones(patterns)
@@ -118,13 +117,13 @@ class Scorer:
 
     def chunks(self) -> Iterator[Chunk]:
         """Yield the scores of every component at every requested time."""
-        subjects, times = self.subjects, len(self.axis.reported)
-        patterns, size = len(self.pattern_starts) - 1, max(_CHUNK_SIZE // times, 32)
+        subjects, times, pattern_starts = self.subjects, len(self.axis.reported), self.held_out.pattern_starts
+        patterns, size = len(pattern_starts) - 1, max(_CHUNK_SIZE // times, 32)
         all_coefficients = self._coefficients()
         scores = np.empty((min(size, len(subjects)), len(self.components), times))
         for first in range(0, patterns, size):
             stop = min(first + size, patterns)
-            starts, coefficients = self.pattern_starts[first : stop + 1], all_coefficients[first:stop]
+            starts, coefficients = pattern_starts[first : stop + 1], all_coefficients[first:stop]
             regression_part, by_process = np.zeros((stop - first, *scores.shape[1:])), []
             for exits, axis, models, regressions, outcome in self._processes:
                 by_process.append(pseudo_outcomes(models, axis, first, starts, exits.interval, exits.status))

@@ -9,10 +9,13 @@ import numpy as np
 from ..arrays import Floats
 from ..data.doses import DoseGrid
 from ..designs.base import Adjustment, Design
+from ..plan import Plan
 from ..quantities import Quantity
 from ..score.dropout import HAZARD_FACTORS, changes_in_pseudo_outcome
 from ..score.hazard_names import HazardNames
+from ..score.plan import HeldOut
 from ..score.scorer import Chunk, Scorer
+from ..settings import Estimator
 from .moments import Membership, Moments, MomentsAccumulator, RatioSums
 
 ARMS = ("control", "encouraged")
@@ -30,20 +33,24 @@ class MomentsKey(NamedTuple):
 class Scoring:
     """One estimator's scoring of some held-out subjects, as the consumers need it."""
 
+    design: Design
     scorer: Scorer
     adjustments: dict[str, Adjustment]  # by group
     members: dict[str, Membership]  # by group
     headline: Quantity
 
     @classmethod
-    def of(cls, scorer: Scorer, design: Design, first_pass: Any) -> "Scoring":
-        weights, clustered = scorer.held_out.group_weights, scorer.held_out.plan.settings.clustered
+    def of(cls, held_out: HeldOut, estimator: Estimator, plan: Plan, first_pass: Any) -> "Scoring":
+        design = plan.design.for_estimator(estimator)
+        contrast = design.contrast(held_out, estimator, first_pass)
+        scorer = Scorer(held_out, estimator, contrast, plan.components(estimator))
+        weights, clustered = held_out.group_weights, plan.settings.clustered
         adjustments = {group: design.adjustment(scorer, group, first_pass) for group in weights}
         members = {
             group: Membership(scorer.subjects.unit, weight, weight * adjustments[group].inflation, clustered)
             for group, weight in weights.items()
         }
-        return cls(scorer, adjustments, members, design.headline(scorer.held_out.plan.settings))
+        return cls(design, scorer, adjustments, members, design.headline(plan.settings))
 
     @cached_property
     def numerator(self) -> Floats:
@@ -162,20 +169,18 @@ def ratio_of_pair(moments: Moments) -> RatioSums:
     return moments.ratio(numerator, denominator)
 
 
-def consumers_of(
-    scoring: Scoring, design: Design, headline_time: int | None, totals_only: bool
-) -> list[Consumer]:
+def consumers_of(scoring: Scoring, headline_time: int | None, totals_only: bool) -> list[Consumer]:
     """Return what needs one estimator's scores. `headline_time` is an index into the times."""
     estimator, held_out = scoring.scorer.estimator, scoring.scorer.held_out
     consumers: list[Consumer] = [GroupSums(scoring, group, totals_only) for group in scoring.members]
     if totals_only or not estimator.has_influence_function:
         return consumers
     consumers += [ModifierSums(scoring, variable) for variable in held_out.modifier_bases]
-    if design.dose_grid is not None:
-        consumers.append(DoseSums(scoring, design.dose_grid))
+    if scoring.design.dose_grid is not None:
+        consumers.append(DoseSums(scoring, scoring.design.dose_grid))
     models_censoring = (
         estimator.name == "if-hazard" and HazardNames.of(estimator).censoring in held_out.predictions
     )
-    if models_censoring and design.has_arms and headline_time is not None:
+    if models_censoring and scoring.design.has_arms and headline_time is not None:
         consumers.append(DropoutSums(scoring, headline_time))
     return consumers

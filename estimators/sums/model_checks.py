@@ -101,13 +101,12 @@ class ModelChecker:
     def _fit_of_hazard(self, name: str, nuisance: Hazard) -> HeldOutFit:
         hazards = self._held_out.predictions.observed_hazards(name)
         subjects, intervals = nuisance.cause.follow_up(self._subjects), len(hazards.crude)
-        pattern_starts = np.append(0, np.cumsum(self._pattern_sizes)).astype(np.intp)
         last = nuisance.cause.last_at_risk(subjects)
         weight = np.where(nuisance.cause.is_eligible(subjects) & (last >= 0), subjects.weight, 0.0)
         modelled_intervals = min(intervals, nuisance.spans[-1].stop)
         is_case = (subjects.status == nuisance.cause.status) & (last < modelled_intervals)
         last = np.clip(last, 0, intervals - 1)
-        hazard, cumulative = _hazard_at_exit(hazards, pattern_starts, last)
+        hazard, cumulative = _hazard_at_exit(hazards, self._held_out.pattern_starts, last)
         relative = np.maximum(divide(hazard, hazards.crude[last], 1.0), LEAST_LIKELY)
         gain = np.where(is_case, np.log(relative), 0.0) - cumulative + np.cumsum(hazards.crude)[last]
         return HeldOutFit(

@@ -8,7 +8,6 @@ import numpy as np
 from ..plan import Plan
 from ..quantities import COMPLIANCE
 from ..score.plan import HeldOut
-from ..score.scorer import Scorer
 from ..settings import Settings
 from .complier_profile import CovariateMeans, covariate_means
 from .consumers import MomentsKey, Scoring, consumers_of
@@ -67,17 +66,14 @@ def sum_scores(
     if not totals_only:
         checker.check_models()
     for estimator in plan.settings.all_estimators:
-        design = plan.design.for_estimator(estimator)
-        contrast = design.contrast(held_out, estimator, first[estimator.name])
-        scorer = Scorer(held_out, estimator, contrast, plan.components(estimator))
-        scoring = Scoring.of(scorer, design, first[estimator.name])
-        consumers = consumers_of(scoring, design, headline_time, totals_only)
-        for chunk in scorer.chunks():
+        scoring = Scoring.of(held_out, estimator, plan, first[estimator.name])
+        consumers = consumers_of(scoring, headline_time, totals_only)
+        for chunk in scoring.scorer.chunks():
             scores = scoring.adjustments["all"].scores(chunk)
             for consumer in consumers:
                 consumer.add(chunk, scores)
         sums.moments.update({consumer.key: consumer.sums.moments for consumer in consumers})
-        if design.describes_compliers:
+        if scoring.design.describes_compliers:
             sums.covariate_means.update(_describe_compliers(scoring))
         if not totals_only:
             checker.check_weights(scoring)

@@ -20,11 +20,7 @@ def subject_scores(held_out: HeldOut, plan: Plan, first: FirstPass) -> dict[str,
     their plain means give the estimate.
     """
     estimator, competing = plan.settings.main_estimator, plan.settings.competing
-    design, first_sums = plan.design.for_estimator(estimator), first[estimator.name]
-    contrast = design.contrast(held_out, estimator, first_sums)
-    scoring = Scoring.of(
-        Scorer(held_out, estimator, contrast, plan.components(estimator)), design, first_sums
-    )
+    scoring = Scoring.of(held_out, estimator, plan, first[estimator.name])
     weight, outcome = held_out.data.subjects.weight[:, None], INCIDENCE if competing else SURVIVAL
     numerator, denominator, pseudo_outcome, curve = np.empty((4, len(weight), len(plan.times)))
     for chunk in scoring.scorer.chunks():
@@ -48,11 +44,8 @@ def subject_scores(held_out: HeldOut, plan: Plan, first: FirstPass) -> dict[str,
 
 def _by_pattern(scorer: Scorer, plan: Plan) -> dict[str, Floats]:
     """Return the predictions of censoring, of the instrument and of the treatment, before any bound."""
-    estimator, predictions, patterns = (
-        scorer.estimator,
-        scorer.held_out.predictions,
-        scorer.held_out.data.patterns,
-    )
+    estimator, predictions = scorer.estimator, scorer.held_out.predictions
+    patterns = scorer.held_out.data.patterns
     columns = {}
     if estimator.censoring == "ignorable":
         columns["predicted_uncensored"] = uncensored_at(scorer.models.censoring, scorer.axis.reported)

@@ -181,10 +181,8 @@ class LateStart(_Confounded):
 
     def _potential(self, generator: Generator, people: _Baseline) -> tuple[Floats, Floats, Floats]:
         """Return the time of starting if encouraged, or infinity, and the lifetimes with and without that."""
-        untreated, wait = (
-            generator.exponential(1 / people.hazard),
-            generator.exponential(2, len(people.confounder)),
-        )
+        untreated = generator.exponential(1 / people.hazard)
+        wait = generator.exponential(2, len(untreated))
         is_willing = generator.random(len(wait)) < self.strength * expit(1.2 - 0.5 * people.frailty)
         start = np.where(is_willing & (wait < untreated), wait, np.inf)
         return start, np.where(start < np.inf, 2 * untreated - wait, untreated), untreated

@@ -165,6 +165,12 @@ class Reading:
         return unbounded or (strength["f_statistic"] is not None and strength["f_statistic"] < WEAK_F)
 
     @property
+    def weak_modifier_levels(self) -> list[str]:
+        """The levels of the modifiers in which the instrument is weak."""
+        levels = self.diagnostics["subgroups"]
+        return [level for name in self.modifiers for level in levels.get(name, ()) if self.is_weak(level)]
+
+    @property
     def is_impossible(self) -> bool:
         """Whether the effect at the quoted time is beyond 100 percentage points."""
         return self.time is not None and abs(self.effect.at[self.time, "estimate"]) > 1

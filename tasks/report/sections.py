@@ -36,10 +36,9 @@ def modifiers(reading: Reading) -> str:
     if not found:
         return ""
     sentence = f"The test that the effect {reading.moment} is the same throughout gives {text.listed(found)}."
-    levels = [level for name in tests for level in reading.diagnostics["subgroups"].get(name, ())]
     if reading.is_weak():
         return f"{sentence} The instrument is weak, so it can mislead."
-    if any(map(reading.is_weak, levels)):
+    if reading.weak_modifier_levels:
         return f"{sentence} The instrument is weak at a level of a modifier, so that test can mislead."
     return sentence
 

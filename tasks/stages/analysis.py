@@ -8,7 +8,6 @@ from ..diagnostics import Look
 from ..looks import earlier_looks
 from ..options import Options
 from ..result import Result
-from ..store.scores import check_scores_folder
 from .assembly import assemble
 from .bootstrap import bootstrap
 from .execution import Execution
@@ -20,7 +19,6 @@ from .scoring import infer, score
 
 def analyse(data: Any, options: Options, execution: Execution) -> Result:
     """Analyse a frame, or the file, folder, glob or URL that holds one."""
-    check_scores_folder(options.scores)
     looks = earlier_looks(options.previous, options)
     return analyse_cohort(prepare(data, options, execution), looks, options, execution)
 

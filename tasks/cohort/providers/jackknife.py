@@ -105,10 +105,8 @@ def solve_jackknife(cells: pd.DataFrame, clustered: bool) -> tuple[Jackknife, Pr
     provider, stratum = _Grouping(cells, "provider"), _Grouping(cells, "stratum")
     weight, provider_weight = cells["weight"].to_numpy(), provider.total(cells["weight"])
     provider_treated, stratum_weight = provider.total(cells["treated"]), stratum.total(weight)
-    uptake, own_weight = (
-        provider_treated / provider_weight,
-        _Grouping(cells, "provider", "stratum").total(weight),
-    )
+    uptake = provider_treated / provider_weight
+    own_weight = _Grouping(cells, "provider", "stratum").total(weight)
     others_weight = stratum_weight - own_weight
     others_uptake = (stratum.total(weight * uptake) - own_weight * uptake) / others_weight
     without_cluster, lie_within_clusters = np.full(len(cells), np.nan), False

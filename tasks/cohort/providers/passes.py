@@ -11,7 +11,6 @@ from ...errors import InputError
 from ...runtime.graph import defer, tree_reduce
 from ...runtime.runner import Runner
 from ..describe.description import Providers
-from ..frame import covariate_column
 from ..read.ledger import Entry, entry
 from ..validate.encode import Partition, in_order
 from ..validate.survey import Survey
@@ -40,10 +39,8 @@ def with_providers(
     rules, jobs = found.rules, [each.job for each in partitions]
     if rules.kinds["instrument"] != "category":
         return WithProviders(partitions, {}, None, [])
-    name, covariates = (
-        rules.columns["instrument"],
-        list(map(covariate_column, range(len(rules.roles_of("covariates"))))),
-    )
+    name = rules.columns["instrument"]
+    covariates = rules.roles_of("covariates")
     cells = tree_reduce(add_cells, [defer(sum_cells, job) for job in jobs])
     solved = defer(solve_jackknife, cells, "cluster" in rules.columns)
     neighbours = tree_reduce(total, [defer(differing_neighbours, job, covariates) for job in jobs])

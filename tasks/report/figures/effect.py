@@ -194,10 +194,8 @@ def curves_figure(reading: Reading) -> Figure:
     figure, (ax,) = drawing.panels(2.4, top=0.35)
     entries = {}
     for place, (name, label) in enumerate(curve_labels(reading).items()):
-        rows, words = (
-            reading.rows(name),
-            f"Compliers, {label.lower()}" if reading.main.uses_instrument else label,
-        )
+        rows = reading.rows(name)
+        words = f"Compliers, {label.lower()}" if reading.main.uses_instrument else label
         drawing.draw_range(ax, rows, "", COLOURS[place], 0.2)
         entries[words] = drawing.draw_estimate(
             ax, rows, COLOURS[place], linestyle=DASHES[place], marker=MARKERS[place], linewidth=1.4

@@ -72,8 +72,7 @@ def modifier_table(reading: Reading) -> Table:
             cells = [text.with_interval(*limits), text.p_value(slope["p_value"])]
             rows.append(Row("for each unit, along a straight line", cells, "indented"))
     legend = ["The p-values are not corrected for testing several modifiers.", weak_caution(reading)]
-    levels = (level for name in reading.modifiers for level in reading.diagnostics["subgroups"].get(name, ()))
-    if not reading.is_weak() and (weak := list(filter(reading.is_weak, levels))):
+    if not reading.is_weak() and (weak := reading.weak_modifier_levels):
         legend.append(_weak_in(weak))
     return Table(
         f"The difference {reading.moment}, in percentage points",
