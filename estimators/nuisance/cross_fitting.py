@@ -104,7 +104,7 @@ def _trees_to_grow(nuisance: Nuisance, step: int, pilots: Sequence[Pilot | None]
     if test is None or not test.is_significant:
         return 0
     if nuisance.undersmooths(step):
-        return test.best_for_estimation(len(pilots) / plan.settings.folds_used)
+        return min(test.best_for_estimation(len(pilots) / plan.settings.folds_used), nuisance.most_trees)
     return test.best_for_prediction if test.gains.max() > 0 else 0
 
 

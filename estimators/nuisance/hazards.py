@@ -15,6 +15,9 @@ from .learners import Model, StartingPoint
 from .losses import Link, RiskSet, SamplingVariance
 from .models import Fit, Nuisance, Residuals, Subsampling, TrainingData
 
+# It is the models of the weights whose further trees remove bias. In an outcome's they only add variance.
+_MOST_TREES_FOR_AN_OUTCOME = 16
+
 
 @dataclass(frozen=True)
 class Cause:
@@ -91,6 +94,10 @@ class Hazard(Nuisance):
     @property
     def blocks(self) -> int:
         return len(self.spans) - self.first_block
+
+    @property
+    def most_trees(self) -> int:
+        return super().most_trees if self.cause.status == CENSORED else _MOST_TREES_FOR_AN_OUTCOME
 
     def loss(self, patterns: Patterns, exits: Exits, step: int = 0) -> RiskSet:
         """The `exits` must be in order of their last interval at risk."""

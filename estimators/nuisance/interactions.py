@@ -2,7 +2,7 @@
 
 Trees split on one variable at a time. If the slopes of many sites cancel, neither the site nor the year gains
 anything alone, and trees seldom start on the pair. Nor do they start on two discrete columns, whose own
-effects the regression has fitted exactly. Such interactions are easy to test for, so they are fitted first.
+effects the regression has fitted exactly. But such interactions are easy to test for directly.
 
 An interaction has two or three parts, each of which is a column. Its categories are crossed into *cells*, and
 each cell has a slope on the product of its numbers. A number enters as a line, a step or a V, or is cut into
@@ -34,7 +34,7 @@ _ROWS_FOR_COUNTING_VALUES = 1_000
 # In standard deviations. The first allows for testing some hundreds of interactions.
 _SIGNIFICANT, _WORTH_RETESTING = 3.75, 1.0
 # The penalty is this share of the one that would predict best, since shrinkage would leave confounding in.
-_UNDERSMOOTHING = 1 / 3
+_UNDERSMOOTHING = 0.1
 # In standard deviations, and on the scale of the linear predictor.
 _LARGEST_NUMBER, _LARGEST_EFFECT = 2.5, 2.0
 _MEAN_OF_V = 0.8  # for a standard normal number

@@ -108,7 +108,7 @@ class Learner:
             return None
         regression = _fit_regression(matrix, loss, start)
         eta = regression.linear_predictor(matrix) + start.offset
-        boosting = _boosting(self, matrix, loss, eta, start)
+        boosting = _boosting(self, matrix, loss, eta)
         return Pilot(regression, grow_pilot_trees(boosting, *held_out.for_trees(eta)))
 
     def fit(self, matrix: DesignMatrix, loss: Loss, start: StartingPoint) -> Model:
@@ -129,16 +129,9 @@ def _fit_regression(matrix: DesignMatrix, loss: Loss, start: StartingPoint) -> M
     return Model(loss.link, coefficients, penalties)
 
 
-def _boosting(
-    learner: Learner, matrix: DesignMatrix, loss: Loss, eta: Floats, start: StartingPoint
-) -> Boosting:
-    return Boosting(
-        tree_matrix_of(matrix, loss.trees_see_terms, learner.parameters),
-        lambda added: loss.for_trees(eta + added),
-        learner.parameters,
-        learner.seed,
-        start.original.boosted if start.original else None,
-    )
+def _boosting(learner: Learner, matrix: DesignMatrix, loss: Loss, eta: Floats) -> Boosting:
+    tree_matrix = tree_matrix_of(matrix, loss.trees_see_terms, learner.parameters)
+    return Boosting(tree_matrix, lambda added: loss.for_trees(eta + added), learner.parameters, learner.seed)
 
 
 def _fit_boosted(learner: Learner, matrix: DesignMatrix, loss: Loss, start: StartingPoint) -> Model:
@@ -146,8 +139,9 @@ def _fit_boosted(learner: Learner, matrix: DesignMatrix, loss: Loss, start: Star
     rounds = start.original.trees if start.original else learner.parameters.get("n_estimators", start.trees)
     if not (rounds and matrix.features.tree_columns):
         return regression
-    boosting = _boosting(learner, matrix, loss, regression.linear_predictor(matrix) + start.offset, start)
-    return replace(regression, boosted=boosting.grow(rounds))
+    boosting = _boosting(learner, matrix, loss, regression.linear_predictor(matrix) + start.offset)
+    interactions = start.original.boosted.interactions if start.original else None
+    return replace(regression, boosted=boosting.grow(rounds, interactions))
 
 
 def _fit_parametric(learner: Learner, matrix: DesignMatrix, loss: Loss, start: StartingPoint) -> Model:

@@ -20,6 +20,7 @@ from .losses import Bernoulli, Gaussian, Link, Loss, apply_link
 from .trees import Boosted
 from .xgboost_internals import Trees
 
+_MOST_TREES = 50
 _MODEL_ARRAYS = ("coefficients", "penalties", "effects")
 # A prediction of exactly 0 for something that happens would make a log-likelihood infinite.
 LEAST_LIKELY = 1e-4
@@ -145,6 +146,10 @@ class Nuisance(ABC):
         """Whether pilot trees, tested on held-out subjects, decide how many trees the model has."""
         is_open = self.learner.is_boosted and "n_estimators" not in self.learner.parameters
         return is_open and bool(self.features.tree_columns)
+
+    @property
+    def most_trees(self) -> int:
+        return _MOST_TREES
 
     def undersmooths(self, step: int) -> bool:
         """Say whether this step grows more trees than predict best, in order to leave less bias."""

@@ -1,10 +1,9 @@
 """XGBoost: trees boosted from a given start, and random forests."""
 
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import count, islice
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -32,6 +31,9 @@ _BOOSTING = {
 # The lasso penalty on a leaf is this times the fourth root of the information. It silences the leaves that
 # hold only noise, and so takes the place of a small learning rate, which would need many more trees.
 _LASSO = 1.4
+# Interactions that were fitted before any tree would imitate what trees fit well. Their errors would be too
+# jagged for trees to mend, and alike in two models, which makes a bias.
+_TREES_BEFORE_INTERACTIONS = 6
 _FOREST = {
     "learning_rate": 1,
     "max_depth": 10,
@@ -113,22 +115,15 @@ class Boosted:
 
 
 class Boosting:
-    """Gradient boosting from a given model: first the interactions of factors, and then trees."""
+    """Gradient boosting from a given model, with trees and with the interactions that trees would miss."""
 
     def __init__(
-        self,
-        tree_matrix: TreeMatrix,
-        derivatives: Derivatives,
-        parameters: Mapping[str, Any],
-        seed: int,
-        original: Boosted | None = None,
+        self, tree_matrix: TreeMatrix, derivatives: Derivatives, parameters: Mapping[str, Any], seed: int
     ) -> None:
         self._tree_matrix, self._derivatives = tree_matrix, derivatives
-        information = float(derivatives(np.zeros(len(tree_matrix.values)))[1].sum())
-        if original:
-            self._interactions = refit_interactions(tree_matrix.values, original.interactions, derivatives)
-        else:
-            self._interactions = fit_interactions(tree_matrix.values, tree_matrix.levels, derivatives)
+        self._interactions = Interactions()
+        self._from_interactions, self._from_trees = np.zeros((2, len(tree_matrix.values)))
+        information = float(derivatives(self._from_trees)[1].sum())
         lasso = {"reg_alpha": _LASSO * information**0.25}
         self._booster = _new_booster(tree_matrix.binned, {**_BOOSTING, **lasso, **parameters}, seed)
 
@@ -140,21 +135,36 @@ class Boosting:
         self._share_of_others = (others.sum() + 0.5) / len(others)
         tree_matrix.binned.set_info(feature_weights=np.where(others, 1.0, 0.0 if self._alternates else 1.0))
 
-    def rounds(self) -> Iterator[Floats]:
-        """Grow a tree at a time, and yield all that has been added to each row's linear predictor so far."""
-        booster, binned = self._booster, self._tree_matrix.binned
-        added = start = self._interactions.predict(self._tree_matrix.values)
-        for tree in count():
-            if self._alternates:
-                booster.set_param({"colsample_bytree": self._share_of_others if tree % 2 else 1.0})
-            gradient, variance = self._derivatives(added)
-            booster.boost(binned, tree, grad=gradient, hess=variance)
-            added = start + booster.predict(binned, output_margin=True, validate_features=False)
-            yield added
+    def add_interactions(self, original: Interactions | None = None) -> None:
+        """Fit interactions to what the trees have left. A bootstrap refit keeps the `original` selection."""
+        values, levels = self._tree_matrix.values, self._tree_matrix.levels
 
-    def grow(self, trees: int) -> Boosted:
-        for _ in islice(self.rounds(), trees):
-            pass
+        def derivatives(added: Floats) -> tuple[Floats, Floats]:
+            return self._derivatives(self._from_trees + added)
+
+        if original is None:
+            self._interactions = fit_interactions(values, levels, derivatives)
+        else:
+            self._interactions = refit_interactions(values, original, derivatives)
+        self._from_interactions = self._interactions.predict(values)
+
+    def add_tree(self) -> Floats:
+        """Grow a tree, and return all that has been added to each row's linear predictor so far."""
+        booster, binned = self._booster, self._tree_matrix.binned
+        tree = booster.num_boosted_rounds()
+        if self._alternates:
+            booster.set_param({"colsample_bytree": self._share_of_others if tree % 2 else 1.0})
+        gradient, variance = self._derivatives(self._from_interactions + self._from_trees)
+        booster.boost(binned, tree, grad=gradient, hess=variance)
+        self._from_trees = booster.predict(binned, output_margin=True, validate_features=False)
+        return self._from_interactions + self._from_trees
+
+    def grow(self, trees: int, original: Interactions | None = None) -> Boosted:
+        """Grow a few trees, then add the interactions, and then grow the rest."""
+        for tree in range(trees):
+            if tree == min(_TREES_BEFORE_INTERACTIONS, trees // 2):
+                self.add_interactions(original)
+            self.add_tree()
         return self.so_far()
 
     def so_far(self) -> Boosted:

@@ -7,7 +7,6 @@ deviation it is about standard normal when the model had left nothing to find.
 
 import math
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from .trees import Boosting
 PILOT_TREES = 12
 # The score statistic that trees must reach. It allows for looking after each of the pilot trees.
 _SIGNIFICANT = 3.0
-_TREES_FOR_A_STANDARD_DEVIATION, _MOST_TREES = 2, 50
+_TREES_FOR_A_STANDARD_DEVIATION = 2
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class PilotTest:
         trees trade that bias for noise, which averages out over the held-out subjects.
         """
         in_all_folds = self.statistic / math.sqrt(share_held_out)
-        return min(round(_TREES_FOR_A_STANDARD_DEVIATION * in_all_folds), _MOST_TREES)
+        return round(_TREES_FOR_A_STANDARD_DEVIATION * in_all_folds)
 
 
 def grow_pilot_trees(boosting: Boosting, gradient: Floats, variance: Floats) -> PilotTest:
@@ -59,8 +58,11 @@ def grow_pilot_trees(boosting: Boosting, gradient: Floats, variance: Floats) -> 
     rows = np.flatnonzero(variance)
     gradient, variance = gradient[rows], variance[rows]
     sums = np.zeros((2, PILOT_TREES))
-    for tree, added in enumerate(islice(boosting.rounds(), PILOT_TREES)):
-        centred = added[rows] - divide(variance @ added[rows], variance.sum())
+    # The interactions come first here, so that the pilot can end as soon as the trees find nothing.
+    boosting.add_interactions()
+    for tree in range(PILOT_TREES):
+        added = boosting.add_tree()[rows]
+        centred = added - divide(variance @ added, variance.sum())
         sums[:, tree:] = [[-gradient @ centred], [variance @ centred**2]]
         # Once two trees in a row have found no split, no later one will.
         if tree >= 2 and sums[1, tree] == sums[1, tree - 2]:
