@@ -122,7 +122,8 @@ class Boosting:
     ) -> None:
         self._tree_matrix, self._derivatives = tree_matrix, derivatives
         self._interactions = Interactions()
-        self._from_interactions, self._from_trees = np.zeros((2, len(tree_matrix.values)))
+        self._from_interactions: Floats = np.zeros(len(tree_matrix.values))
+        self._from_trees = np.zeros(len(tree_matrix.values))
         information = float(derivatives(self._from_trees)[1].sum())
         lasso = {"reg_alpha": _LASSO * information**0.25}
         self._booster = _new_booster(tree_matrix.binned, {**_BOOSTING, **lasso, **parameters}, seed)
