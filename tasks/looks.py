@@ -24,7 +24,7 @@ _PLAN = (
     "planned_events", "primary_time", "confidence", "time", "entry_date", "exit_date", "time_unit", "where",
     "event", "event_value", "competing_value", "instrument", "instrument_value", "shift", "treatment",
     "treatment_value", "treatment_step", "treatment_time", "instrument_type", "covariates", "strata",
-    "cluster", "weights", "learner", "nuisances", "seed",
+    "cluster", "weights", "learner", "nuisances", "seed", "event_date", "competing_date",
 )  # fmt: skip
 
 
@@ -59,7 +59,7 @@ def with_this_look(
     assert options.planned_events
     labels = (
         main_estimator(options.estimators).name,
-        HEADLINES[bool(options.competing_value)].difference,
+        HEADLINES[options.has_competing_events].difference,
         "all",
         options.primary_time,
     )

@@ -14,12 +14,15 @@ import pandas as pd
 
 from ..errors import InputError
 from ..options import Options
-from ..options.row_filter import comparisons, parse_filter
+from ..options.cohort import fixed_date
+from ..options.row_filter import columns_in, parse_filter
 from ..runtime.graph import defer, tree_reduce
 from ..runtime.persistence import persist_and_wait
 from ..runtime.runner import Runner
 from .describe.sums import Splits, Sums, add_sums, describe_cohort, sum_partition
 from .frame import covariate_column, frame_of
+from .plausibility.findings import better_remedies, implausible
+from .plausibility.repeated import copied_subjects
 from .prepared import PreparedCohort
 from .providers.passes import with_providers
 from .read.columns import ROLES, Naming, role_conflicts
@@ -56,12 +59,13 @@ def prepare_cohort(data: Any, options: Options, runner: Runner) -> PreparedCohor
     if not source.portions:
         raise InputError(*problems, "The data have no rows.")
     found = survey(source, rules_under, stated, options.decimal is not None, runner)
-    problems += row_problems(source, found)
+    problems += row_problems(source, found, better_remedies(found))
     if options.count:
         if problems:
             raise InputError(*problems)
         source, found = written_out(source, found, runner)
     problems += cohort_problems(source, found, options.shift is not None)
+    problems = problems or list(copied_subjects(source, found))
     codings = []
     for index, name in enumerate(naming.covariates):
         if (role := covariate_column(index)) in found.profile.columns:
@@ -71,13 +75,13 @@ def prepare_cohort(data: Any, options: Options, runner: Runner) -> PreparedCohor
                 problems += error.args
     if problems:
         raise InputError(*problems)
-    return _finish(
-        source, found, codings, account_for(source, found, codings, options.time_unit or "days"), runner
-    )
+    ledger = account_for(source, found, codings, options.time_unit or "days")
+    return _finish(source, found, codings, [*ledger, *implausible(source, found, codings)], runner)
 
 
 def _request(options: Options, naming: Naming) -> Request:
-    binary_columns = [getattr(options, role) for role, kind in kinds_of(options).items() if kind == "binary"]
+    kinds = kinds_of(options)
+    binary_columns = [name for role, name in naming.roles.items() if kinds.get(role) == "binary"]
     return Request(
         tuple(naming.options),
         options.partition_rows,
@@ -93,9 +97,15 @@ def _naming(options: Options) -> Naming:
     roles = {role: name for role in ROLES if isinstance(name := getattr(options, role), str)}
     if options.id == "":
         del roles["id"]
-    filtered = [part.column for part in comparisons(parse_filter(options.where))] if options.where else []
+    filtered = columns_in(parse_filter(options.where)) if options.where else []
     return Naming(
-        roles, options.all_covariates, options.by, options.strata, tuple(filtered), options.id is None
+        roles,
+        options.all_covariates,
+        options.by,
+        options.strata,
+        tuple(name for name in options.censor_date if not fixed_date(name)),
+        tuple(filtered),
+        options.id is None,
     )
 
 

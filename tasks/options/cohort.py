@@ -71,12 +71,29 @@ def _check_date_format(text: str) -> str:
     raise ValueError("write the day, month and year as strptime does, such as %d/%m/%Y")
 
 
+def fixed_date(text: str) -> datetime | None:
+    """Return the moment that an entry of `censor_date` states, or None if it names a column."""
+    if not re.match(r"\d{1,4}[-/.]\d\d?[-/.]\d", text):
+        return None
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise ValueError(f"write a fixed date as 2020-12-31, which {text} is not") from None
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+def _check_fixed_dates(entries: tuple[str, ...]) -> tuple[str, ...]:
+    for text in entries:
+        fixed_date(text)
+    return entries
+
+
 Values = Annotated[tuple[Value, ...], BeforeValidator(_as_values)]
 
 
 class CohortOptions(OptionGroup):
     time: str | None = Field(None, description="Column with the time to the event or to censoring.")
-    event: str = Field(description="Column that says whether the event happened.")
+    event: str | None = Field(None, description="Column that says whether the event happened.")
     instrument: str = Field(description="Column with the instrument, such as the assigned arm.")
     treatment: str = Field(description="Column with the treatment received.")
     treatment_time: str | None = Field(
@@ -125,6 +142,21 @@ class CohortOptions(OptionGroup):
         None,
         description="Column with the date of the event or censoring; with `entry_date`, replaces `time`.",
     )
+    event_date: str | None = Field(
+        None,
+        description="Column with the date of the event, blank if there was none. With `entry_date` and "
+        "`censor_date`, replaces `time` and `event`.",
+    )
+    competing_date: str | None = Field(
+        None, description="Column with the date of a competing event, blank if there was none."
+    )
+    censor_date: Annotated[
+        tuple[str, ...], BeforeValidator(_as_values), AfterValidator(_check_fixed_dates)
+    ] = Field(
+        (),
+        description="With `event_date`: the columns and fixed dates, such as `2020-12-31`, at the earliest "
+        "of which follow-up ends.",
+    )
     date_format: Annotated[str, AfterValidator(_check_date_format)] | None = Field(
         None, description="How dates are written, such as `%d/%m/%Y`, where the data leave doubt."
     )
@@ -166,6 +198,10 @@ class CohortOptions(OptionGroup):
         "several could be meant.",
     )
 
+    @property
+    def has_competing_events(self) -> bool:
+        return bool(self.competing_value or self.competing_date)
+
     @model_validator(mode="before")
     @classmethod
     def _dates_give_days(cls, given: Any) -> Any:
@@ -175,14 +211,42 @@ class CohortOptions(OptionGroup):
 
     @model_validator(mode="after")
     def _check_follow_up(self) -> Self:
-        dates = [self.entry_date, self.exit_date]
-        if self.time is not None and any(dates):
-            raise ValueError("Give `time`, or `entry_date` and `exit_date`, but not both")
-        if self.time is None and not all(dates):
-            raise ValueError("The option `time` is required, or else both `entry_date` and `exit_date`")
+        if self.event_date or self.competing_date or self.censor_date:
+            self._check_event_dates()
+        else:
+            self._check_time_and_event()
         if self.time is None and days_in(self.time_unit) is None:
             raise ValueError(f"With dates, `time_unit` must be one of {', '.join(DAYS_IN)}")
         return self
+
+    def _check_time_and_event(self) -> None:
+        dates = [self.entry_date, self.exit_date]
+        if self.time is not None and any(dates):
+            raise ValueError("Give `time`, or `entry_date` and `exit_date`, but not both")
+        lacking = []
+        if self.time is None and not all(dates):
+            lacking.append("The option `time` is required, or else both `entry_date` and `exit_date`")
+        if self.event is None:
+            lacking.append("The option `event` is required, or else `event_date`")
+        if lacking:
+            raise ValueError(". ".join(lacking))
+
+    def _check_event_dates(self) -> None:
+        if not self.event_date:
+            raise ValueError("`competing_date` and `censor_date` apply only with `event_date`")
+        replaced = ("time", "event", "exit_date", "event_value", "competing_value")
+        if surplus := [f"`{name}`" for name in replaced if getattr(self, name)]:
+            raise ValueError(
+                f"With `event_date`, the dates give the time and the event: remove {', '.join(surplus)}. A "
+                "column with the end of follow-up belongs in `censor_date`"
+            )
+        if not self.entry_date:
+            raise ValueError("`event_date` needs `entry_date`, the column with the start of follow-up")
+        if not self.censor_date:
+            raise ValueError(
+                "`event_date` needs `censor_date`, which says when follow-up ended for those with no event: "
+                "give columns, or the study's closing date"
+            )
 
     @model_validator(mode="after")
     def _check_count(self) -> Self:

@@ -99,10 +99,11 @@ def _other_conflicts(options: Options) -> Iterator[str]:
             yield f"The estimator `{name}` does not support `strata`: use `if-hazard` or `if`."
     if options.modifiers and not any(ESTIMATORS[name].has_influence_function for name in options.estimators):
         yield "`modifiers` needs an estimator that has standard errors, such as `if-hazard`."
-    if options.competing_value:
+    if options.has_competing_events:
         for name in options.estimators:
             if name not in ("if-hazard", "naive-hazard"):
-                yield f"The estimator `{name}` does not support `competing_value`: use `if-hazard`."
+                option = "competing_date" if options.competing_date else "competing_value"
+                yield f"The estimator `{name}` does not support `{option}`: use `if-hazard`."
     if options.planned_events and options.primary_time is None:
         yield "`planned_events` spends the error at one time: give `primary_time` too."
     if options.planned_events and not main_estimator(options.estimators).has_influence_function:

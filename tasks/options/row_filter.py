@@ -36,6 +36,8 @@ class Comparison:
     operator: str
     # As they were typed: in a column of codes, 250.10 is not 250.1.
     values: tuple[str, ...] = ()
+    # In place of a value, the column that it is ordered against.
+    other: str | None = None
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,16 @@ def comparisons(condition: Condition) -> Iterator[Comparison]:
             yield from comparisons(part)
 
 
+def as_name(column: str) -> str:
+    """Return a column's name as a condition must write it."""
+    is_plain = column.isidentifier() and column.lower() not in (*_KEYWORDS, *_CONSTANTS)
+    return column if is_plain else f"`{column}`"
+
+
+def columns_in(condition: Condition) -> list[str]:
+    return [name for part in comparisons(condition) for name in (part.column, part.other) if name is not None]
+
+
 def _condition(node: ast.expr, names: list[str], depth: int) -> Condition:
     if depth > MAX_DEPTH:
         raise _TooDeep
@@ -116,6 +128,9 @@ def _link(left: ast.expr, op: ast.cmpop, right: ast.expr, names: list[str]) -> C
             return Comparison(names[int(name[1:])], "in", tuple(map(_value, items)))
         case ast.Name(name), ast.In(), ast.Set():
             return Comparison(names[int(name[1:])], "in", (_value(right),))
+        # Not equality, since `sex == F` is far more often a text that lacks its quotes.
+        case ast.Name(name), ast.Lt() | ast.LtE() | ast.Gt() | ast.GtE(), ast.Name(other):
+            return Comparison(names[int(name[1:])], _OPERATORS[type(op)], other=names[int(other[1:])])
         case ast.Name(name), _, _:
             return Comparison(names[int(name[1:])], _OPERATORS[type(op)], (_value(right),))
         case _, _, ast.Name(name):

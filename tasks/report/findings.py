@@ -305,7 +305,8 @@ def withholding(reading: Reading) -> str:
 
 
 def title(reading: Reading, quotes: str = '""') -> str:
-    treatment, event = (reading.options[role].join(quotes) for role in ("treatment", "event"))
+    columns = reading.options["treatment"], reading.options["event"] or reading.options["event_date"]
+    treatment, event = (name.join(quotes) for name in columns)
     if reading.main.uses_instrument:
         return f"Effect of the treatment {treatment} on the event {event}"
     return f"Association of the treatment {treatment} with the event {event}"

@@ -64,7 +64,7 @@ class Reading:
         self.main = main_estimator(self.estimators)
         self.words = wording_of(self.options, self.main)
         self.table = with_cautions(result.table, self.words.has_arms)
-        self.competing = bool(self.options["competing_value"])
+        self.competing = bool(self.options["competing_value"] or self.options.get("competing_date"))
         self.headline = HEADLINES[self.competing]
         self.quantity = self.headline.difference
         self.outcome = "having had the event" if self.competing else "being free of the event"

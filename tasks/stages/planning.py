@@ -21,6 +21,7 @@ from ivsurv.estimators.options.method import MethodOptions, Role
 from ivsurv.estimators.plan import Extremes, Plan, make_plan
 from ivsurv.estimators.settings import Grouping, Settings
 
+from ..cohort.plausibility.outcome import outcome_warnings
 from ..cohort.prepared import PreparedCohort
 from ..cohort.read.layout import normalised
 from ..options import Options
@@ -124,7 +125,7 @@ def settings_from(options: Options, cohort: PreparedCohort) -> Settings:
         by_variable=None if options.by is None else index_of[options.by],
         modifier_variables=tuple(dict.fromkeys(index_of[name] for name in options.modifiers)),
         stratum_variables=tuple(index for name, index in index_of.items() if normalised(name) in strata),
-        competing=bool(options.competing_value),
+        competing=options.has_competing_events,
         grouping=Grouping(
             cohort.subjects, description["clusters"], description["strata"], cohort.clusters_by_stratum
         ),
@@ -149,6 +150,7 @@ def _check_plan(
     refuse(problems)
     uniform = sampled.uniform_subsample
     warnings = [
+        *outcome_warnings(sampled.records, plan.settings),
         *overlap_from_counts(uniform, counts, plan),
         *plan.design.warnings_from_sample(uniform, plan.settings),
     ]

@@ -39,6 +39,8 @@ _WARNINGS = (
     "influential",
     "late_start",
     "not_monotone",
+    "outcome_covariate",
+    "input",
 )
 
 

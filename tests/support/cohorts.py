@@ -93,3 +93,20 @@ def zipped(path, members):
         for name, content in members.items():
             archive.writestr(name, content)
     return path
+
+
+def registry(rows=2_000, seed=1):
+    """A larger cohort, with its follow-up both as `days` and as the dates `entered` and `left`."""
+    random = np.random.default_rng(seed)
+    age, arm = random.integers(45, 80, rows), random.integers(0, 2, rows)
+    screened = arm * (random.random(rows) < 0.8)
+    death = np.ceil(random.exponential(2_500 * np.exp(0.5 * screened - 0.04 * (age - 60))))
+    days = np.minimum(death, random.integers(200, 2_500, rows))
+    entered = pd.Timestamp("2010-01-01") + pd.to_timedelta(random.integers(0, 1_000, rows), "D")
+    columns = {"days": days, "died": (days == death) * 1, "arm": arm, "screened": screened, "age": age}
+    return pd.DataFrame(columns).assign(
+        bmi=random.normal(26, 4, rows).round(1),
+        centre=random.choice(["Leeds", "York", "Hull"], rows),
+        entered=entered,
+        left=entered + pd.to_timedelta(days, "D"),
+    )

@@ -5,6 +5,9 @@ from collections.abc import Iterable
 from ..read.ledger import Entry, Kind
 
 _KEEP = "list {column} in `verbatim`"
+_UNEVEN = (
+    "{column} is missing for {count} of {among} subjects who {detail}, a larger share than of the others."
+)
 # Each kind's statement, and the advice that a warning adds to it.
 _SENTENCES: dict[Kind, tuple[str, str]] = {
     "format": ("The data were read as {detail}.", ""),
@@ -18,14 +21,43 @@ _SENTENCES: dict[Kind, tuple[str, str]] = {
         "The text of {column} is not UTF-8 and was read as Windows-1252.",
         "If its labels look wrong, name the code page with `encoding`.",
     ),
+    "comments": ("Lines that start with # were skipped as comments.", ""),
+    "hidden_rows": (
+        "The sheet of {detail} hides {rows}. Hidden rows were read like the others.",
+        "If they are not meant to be analysed, delete them or leave them out with `where`.",
+    ),
+    "merged_cells": (
+        "In {column}, merged cells gave their value to {rows} below them.",
+        "Check that each of these rows is a subject of its own.",
+    ),
     "excluded": ("Left out, {detail}: {rows}.", ""),
     "dropped": (
-        "{count} of {among} rows were left out for missing values.",
+        "{count} of {among} rows were left out for missing values.{of_these}",
         "The estimates hold only if what made them missing is unrelated to the outcome.",
+    ),
+    "missing_if_censored": (
+        _UNEVEN,
+        "Leaving them out overstates the risk. Give the censored the time or the date at which their "
+        "follow-up ended. If the data have only the dates of events, name them in `event_date`, and list "
+        "the study's closing date in `censor_date`.",
+    ),
+    "missing_in_controls": (
+        _UNEVEN,
+        "Leaving them out biases the estimate. If a blank means that a control was not treated, set "
+        "`missing_control_untreated`.",
+    ),
+    "missing_unevenly": (
+        _UNEVEN,
+        "Leaving them out with `drop_missing` may bias the estimate, so fill in the values if you can.",
     ),
     "count": ("By {column}, {rows} stand for {among} subjects. All other counts are of those.", ""),
     "zero_count": ("{column} is 0 in {rows}, which stand for nobody.", ""),
     "presumed_id": ("{column} was taken for a subject's id by its name, and has no repeats.", ""),
+    "repeated_subjects": (
+        "{column} may be a subject's id, and in {rows} it repeats an earlier row's.",
+        "Each subject needs exactly one row. If it is their id, name it with `id` to find the repeats. If it "
+        'groups subjects, name it with `cluster`. If it is neither, set `id = ""`.',
+    ),
     "copies": (
         "Every row has an exact copy in the columns analysed: {count} of {among} rows repeat others.",
         "If the data were pasted in twice, the intervals are too narrow. Remove the copies, or name the "
@@ -43,6 +75,26 @@ _SENTENCES: dict[Kind, tuple[str, str]] = {
     ),
     "decimal_comma": ("Numbers written as text were read with a decimal comma.", ""),
     "date_order": ("The dates in {column} were read with the {detail}.", ""),
+    "swapped_dates": (
+        "In {column}, some dates follow `date_format`, and others, on the first 12 days of a month, are "
+        "stored in another form.",
+        "A spreadsheet has probably converted those and swapped their day and month, which `date_format` "
+        "does not undo. Export the dates again from their source, as text.",
+    ),
+    "mixed_zones": (
+        "{column} has dates with a time zone, and `{detail}` has dates without one, which were taken as UTC.",
+        "If those are local times, follow-up is wrong by the zone's offset. Give all the dates a zone, or "
+        "none.",
+    ),
+    "placeholder": (
+        "In {rows}, {column} has a value far {detail} all the others.",
+        "It may be a placeholder for a value that is unknown, but it was used as it stands. If so, correct "
+        "it, or list it in `missing_values`.",
+    ),
+    "negative_codes": (
+        "In {rows}, {column} is a negative whole number.",
+        "If these are codes for a value that is unknown, list them in `missing_values`.",
+    ),
     "converted": ("The durations in {column} were converted to {detail}.", ""),
     "trimmed": ("In {column}, stray spaces were removed or accents composed in {rows}.", ""),
     "merged": (
@@ -62,19 +114,30 @@ _SENTENCES: dict[Kind, tuple[str, str]] = {
     "unmatched": ("`{detail}` names {levels}, which never occurs in {column}.", ""),
     "unused": ("`{detail}` does not apply to these data, and had no effect.", ""),
     "coded": ("{meaning} is {column} = {levels}, in {rows}.", ""),
+    "dated": ("{meaning} is a date in {column} that ends follow-up, in {rows}.", ""),
+    "after_censoring": (
+        "In {rows}, the date in {column} comes after that of censoring, and does not count.",
+        "That is most of its dates. `censor_date` must be the date up to which an event would have been "
+        "recorded, which is often later than the last contact.",
+    ),
     "lumped": (
         "Every value of {column} that `{detail}_value` does not name counts as {otherwise}, and there are "
         "several{listed}.",
-        "Check that this is meant; `where` can leave some out.",
+        "Check that this is meant. A value that means unknown belongs in `missing_values`.",
     ),
     "blank_as_no": ("In {column}, a blank was taken for no in {rows}.", ""),
     "assumed_untreated": ("In {column}, a control's missing value was taken for untreated in {rows}.", ""),
     "category": ("The covariate {column} is a category, since {detail}.", ""),
     "missing_level": ("The covariate {column} is missing in {rows}, which form a level of their own.", ""),
     "all_missing": ("The covariate {column} is missing in every row, so it adjusts for nothing.", ""),
+    "mostly_missing": (
+        "The covariate {column} is missing in {count} of {among} rows, so it adjusts for little.",
+        "If each value also stands for the blank rows below it, as merged cells do, fill it down.",
+    ),
     "partly_labelled": (
-        "The covariate {column} is used as a number, but the file labels some of its values.",
-        "If they mean missing, list them in `missing_values`; if all are codes, use `categorical`.",
+        "{column} is used as a number, but the file labels some of its values.",
+        "If they mean missing, list them in `missing_values`; if all of a covariate's values are codes, use "
+        "`categorical`.",
     ),
     "of_the_provider": (
         "The covariate {column} is the same for all of a provider's subjects, and has many values.",
@@ -96,14 +159,18 @@ def statement(entry: Entry) -> str:
     return _fill(_SENTENCES[entry["kind"]][0], entry)
 
 
+def as_warning(entry: Entry) -> str:
+    return _fill(" ".join(_SENTENCES[entry["kind"]]).strip(), entry)
+
+
 def warnings_of(ledger: Iterable[Entry]) -> list[str]:
-    return [_fill(" ".join(_SENTENCES[each["kind"]]).strip(), each) for each in ledger if each["warning"]]
+    return [as_warning(each) for each in ledger if each["warning"]]
 
 
 def coding_of(ledger: Iterable[Entry]) -> str:
     """As in "The event is `CNSR` = 0. Treatment is `TRTA` = High or Low"."""
-    template = "{meaning} is {column} = {levels}."
-    return " ".join(_fill(template, each) for each in ledger if each["kind"] == "coded")
+    templates = {"coded": "{meaning} is {column} = {levels}.", "dated": "{meaning} is a date in {column}."}
+    return " ".join(_fill(templates[each["kind"]], each) for each in ledger if each["kind"] in templates)
 
 
 def _fill(template: str, entry: Entry) -> str:
@@ -116,12 +183,15 @@ def _fill(template: str, entry: Entry) -> str:
     return template.format(
         column=f"`{entry['column']}`" if entry["column"] else "any column that is used",
         detail=entry["detail"],
-        count="Some" if rows is None else f"{rows:,}",
+        count=("Some" if template.startswith("{count}") else "some") if rows is None else f"{rows:,}",
         rows="some rows" if rows is None else "1 row" if rows == 1 else f"{rows:,} rows",
         among="the" if among is None else f"{among:,}",
         levels=" or ".join(names) or "a value that the options name",
         listed=f" ({', '.join(names)})" if names else "",
         counted=f": {', '.join(counted)}" if counted else "",
+        of_these=f" Of these, {', '.join(f'{count:,} {group}' for group, count in levels)}."
+        if levels
+        else "",
         meaning=meaning,
         otherwise=otherwise,
     )

@@ -13,6 +13,7 @@ from pyarrow import feather
 from .files import File
 from .layout import Layout, RawRows, Request, Segment, gather, spans
 from .ledger import entry
+from .moments import MICROSECONDS_IN, as_moments
 
 _BATCH_ROWS = 2**16
 
@@ -83,7 +84,14 @@ def _read(
 
 
 def _from_parquet(stream: IO[bytes], groups: list[int], rows: range, wanted: list[int]) -> pa.Table:
-    parquet = pq.ParquetFile(stream, buffer_size=2**16, pre_buffer=False, page_checksum_verification=True)
+    parquet = pq.ParquetFile(
+        stream,
+        buffer_size=2**16,
+        pre_buffer=False,
+        page_checksum_verification=True,
+        # In nanoseconds, Spark's timestamps after the year 2262 would wrap around to earlier years.
+        coerce_int96_timestamp_unit="us",
+    )
     header = parquet.schema_arrow.names
     names = [header[position] for position in wanted]
     if len(rows) == sum(parquet.metadata.row_group(group).num_rows for group in groups):
@@ -133,6 +141,13 @@ def as_series(column: pa.ChunkedArray) -> pd.Series:
         with suppress(ValueError, NotImplementedError):
             return column.to_pandas()
         column = column.cast(values)
+    # Databases export an infinite date as the largest integer, which pandas cannot hold.
+    if pa.types.is_date32(column.type):
+        return as_moments(column.cast(pa.int32()).to_numpy(), "D", shown="date")
+    if pa.types.is_timestamp(column.type) and column.type.unit in MICROSECONDS_IN:
+        counts = column.cast(pa.int64()).to_numpy()
+        if (moments := as_moments(counts, column.type.unit, zone=column.type.tz)).dtype == object:
+            return moments
     if pa.types.is_decimal(column.type) or pa.types.is_string_view(column.type):
         # Through text, a decimal becomes the nearest float.
         column = column.cast(pa.large_string())

@@ -1,6 +1,5 @@
 """Matching the names in the options to the columns that the data have."""
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -13,6 +12,8 @@ ROLES = (
     "entry_date",
     "exit_date",
     "event",
+    "event_date",
+    "competing_date",
     "instrument",
     "treatment",
     "treatment_time",
@@ -22,20 +23,7 @@ ROLES = (
     "count",
     "id",
 )
-_OUTCOMES = ("time", "exit_date", "event")
-_SUBJECT_ID = re.compile(
-    r"(u?subj(ect)?|pat(ient)?|participant|person|plco|pt|p|record|f?e)?id|subject|patient|participant|seqn"
-)
-_ANY_ID = re.compile(r".*(id|no|nr|num|number|key|name)|n|obs|row|index|")
-
-
-def _squeezed(name: str) -> str:
-    return re.sub(r"[ _.-]", "", normalised(name))
-
-
-def names_an_id(name: str) -> bool:
-    """Whether a column might identify its rows, to judge by its name."""
-    return any(pattern.fullmatch(_squeezed(name)) for pattern in (_SUBJECT_ID, _ANY_ID))
+_OUTCOMES = ("time", "exit_date", "event", "event_date", "competing_date")
 
 
 @dataclass(frozen=True)
@@ -46,6 +34,7 @@ class Naming:
     covariates: tuple[str, ...]
     by: str | None
     strata: tuple[str, ...]
+    censor_dates: tuple[str, ...]
     filtered: tuple[str, ...]
     # Whether to look for a subject's id by its name.
     presumes_ids: bool
@@ -56,6 +45,7 @@ class Naming:
         pairs = [(name, role) for role, name in self.roles.items()]
         pairs += [(name, "by" if name == self.by else "covariates") for name in self.covariates]
         pairs += [(name, "strata") for name in self.strata]
+        pairs += [(name, "censor_date") for name in self.censor_dates]
         named: dict[str, str] = {}
         for name, option in (*pairs, *((name, "where") for name in self.filtered)):
             named.setdefault(name, option)
@@ -89,14 +79,6 @@ class Header:
         if nearest := get_close_matches(normalised(name), self._positions, 1):
             return f"{missing} Did you mean `{self.names[self._positions[nearest[0]][0]].strip()}`?"
         return missing
-
-    def subject_ids(self) -> list[str]:
-        """The columns whose names say that they identify a subject."""
-        return [
-            name
-            for name in self.names
-            if _SUBJECT_ID.fullmatch(_squeezed(name)) and len(self.find(name)) == 1
-        ]
 
 
 def role_conflicts(naming: Naming, columns: Mapping[str, str]) -> Iterator[str]:

@@ -125,12 +125,19 @@ def _plain_errors(file: File) -> Iterator[None]:
         raise InputError(f"There is no permission to read {file.name}.") from None
     except (InputError, ServiceError, MemoryError, ImportError):
         raise
+    except (NotImplementedError, OverflowError, RecursionError) as error:
+        raise InputError(
+            f"{file.name} holds something that ivsurv cannot read ({type(error).__name__}). Save the cohort "
+            "alone as CSV or Parquet."
+        ) from None
+    except UnicodeError:
+        raise InputError(f"The text of {file.name} cannot be decoded: name its `encoding`.") from None
     except Exception as error:
         if isinstance(error, OSError) and not _is_damage(error):
             raise
         raise InputError(
-            f"{file.name} cannot be read ({type(error).__name__}): it is damaged, cut short or protected by "
-            "a password. If its text is in an unusual encoding, name that with `encoding`."
+            f"{file.name} cannot be read ({type(error).__name__}). It may be damaged, cut short or protected "
+            "by a password. If its own program opens it, name its `encoding`, or save it as CSV or Parquet."
         ) from None
 
 

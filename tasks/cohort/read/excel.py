@@ -6,22 +6,26 @@ from contextlib import closing, contextmanager
 from functools import partial
 from io import BytesIO, StringIO
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from .files import File
 from .layout import HEADER_ROWS, Layout, RawRows, Request, Segment, title_entries
-from .ledger import entry
+from .ledger import Entry, entry
 
-# For each sheet's name, a function that gives its rows.
-Sheets = dict[str, Callable[[], Iterator[Sequence[Any]]]]
+
+class _Sheet(NamedTuple):
+    rows: Callable[[], Iterator[Sequence[Any]]]
+    # Gives the first column and the rows of each merged range, and the hidden rows.
+    merged_and_hidden: Callable[[], tuple[list[tuple[int, range]], set[int]]]
 
 
 def inspect(file: File, request: Request) -> Layout:
     with _open_sheets(file) as sheets:
         heads = {
-            name: list(map(_as_text, islice(rows(), HEADER_ROWS))) or [[]] for name, rows in sheets.items()
+            name: list(map(_as_text, islice(sheet.rows(), HEADER_ROWS))) or [[]]
+            for name, sheet in sheets.items()
         }
     sheet, skipped = request.choose_table(heads, file.name)
     rows = heads[sheet]
@@ -46,30 +50,54 @@ def _as_text(row: Sequence[Any]) -> list[str]:
     return cells
 
 
-def _read(file: File, sheet: str, skipped: int, positions: Mapping[str, int]) -> RawRows:
+def _read(file: File, name: str, skipped: int, positions: Mapping[str, int]) -> RawRows:
     """Formatting can stretch a sheet far beyond its values, so only rows with something in them are held."""
-    numbers, filled = [], []
+    filled: dict[int, list[Any]] = {}
     with _open_sheets(file) as sheets:
-        for number, row in enumerate(islice(sheets[sheet](), skipped, None)):
+        for number, row in islice(enumerate(sheets[name].rows()), skipped, None):
             if row.count(None) < len(row) and any(cell is not None and str(cell).strip() for cell in row):
-                numbers.append(number)
-                filled.append([row[at] if at < len(row) else None for at in positions.values()])
+                filled[number] = [row[at] if at < len(row) else None for at in positions.values()]
+        merged, hidden = sheets[name].merged_and_hidden()
+    entries = list(_fill_merged(filled, merged, positions))
+    if hidden_rows := len(hidden & filled.keys()):
+        entries.append(entry("hidden_rows", rows=hidden_rows, detail=file.name, warning=True))
+    numbers = [number - skipped for number in filled]
     rows = pd.RangeIndex(max(numbers, default=-1) + 1)
-    frame = pd.DataFrame(filled, numbers, list(positions), object).reindex(rows)
-    return RawRows({name: frame[name] for name in positions}, ~rows.isin(numbers))
+    frame = pd.DataFrame(list(filled.values()), numbers, list(positions), object).reindex(rows)
+    return RawRows({name: frame[name] for name in positions}, ~rows.isin(numbers), entries)
+
+
+def _fill_merged(
+    rows: dict[int, list[Any]], merged: list[tuple[int, range]], positions: Mapping[str, int]
+) -> Iterator[Entry]:
+    """Give a merged range's value, which only its first cell holds, to each of its `rows`."""
+    for place, (name, position) in enumerate(positions.items()):
+        count = 0
+        for column, span in merged:
+            if column == position and span[0] in rows and (value := rows[span[0]][place]) is not None:
+                for number in filter(rows.__contains__, span[1:]):
+                    rows[number][place] = value
+                    count += 1
+        if count:
+            yield entry("merged_cells", name, rows=count)
 
 
 @contextmanager
-def _open_sheets(file: File) -> Iterator[Sheets]:
+def _open_sheets(file: File) -> Iterator[dict[str, _Sheet]]:
     with file.open() as stream:
         content = stream.read()
     if not content.startswith(b"PK"):
         import xlrd
 
-        old = xlrd.open_workbook(file_contents=content, logfile=StringIO())
-        yield {sheet.name: partial(_old_rows, sheet, old.datemode) for sheet in old.sheets()}
+        old = xlrd.open_workbook(file_contents=content, logfile=StringIO(), formatting_info=True)
+        yield {
+            sheet.name: _Sheet(partial(_old_rows, sheet, old.datemode), partial(_old_formatting, sheet))
+            for sheet in old.sheets()
+        }
         return
     import openpyxl
+
+    from .openpyxl_internals import merged_and_hidden
 
     with warnings.catch_warnings():
         # They are about styles and extensions, or quote a cell.
@@ -78,7 +106,17 @@ def _open_sheets(file: File) -> Iterator[Sheets]:
             for sheet in book.worksheets:
                 # Some programs record too small an extent, which would cut rows off.
                 sheet.reset_dimensions()
-            yield {sheet.title: partial(sheet.iter_rows, values_only=True) for sheet in book.worksheets}
+            yield {
+                sheet.title: _Sheet(
+                    partial(sheet.iter_rows, values_only=True), partial(merged_and_hidden, sheet)
+                )
+                for sheet in book.worksheets
+            }
+
+
+def _old_formatting(sheet: Any) -> tuple[list[tuple[int, range]], set[int]]:
+    merged = [(column, range(start, stop)) for start, stop, column, _ in sheet.merged_cells]
+    return merged, {number for number, row in sheet.rowinfo_map.items() if row.hidden}
 
 
 def _old_rows(sheet: Any, date_mode: int) -> Iterator[list[Any]]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import filterfalse, pairwise
 from pathlib import Path
 from typing import Any, Self
 
@@ -54,13 +54,17 @@ class Request:
         return len(self.normalised_names & {normalised(str(cell)) for cell in row})
 
     def header_among(self, rows: Sequence[Sequence[str]]) -> int:
-        """The first row with the most of the names; with hardly a name to go by, the first of the widest."""
+        """The first row with the most of the names; with hardly a name to go by, the first of the widest.
+
+        A row that starts with # loses a tie. It is usually a comment, though some headers do start so.
+        """
         found = []
         for row in rows:
             found.append(self.found_in(row))
-            if found[-1] == len(self.normalised_names):
+            if found[-1] == len(self.normalised_names) and not _starts_with_hash(row):
                 break
-        merit = found if max(found) > 1 else [sum(map(bool, row)) for row in rows]
+        counts = found if max(found) > 1 else [sum(map(bool, row)) for row in rows]
+        merit = [(count, not _starts_with_hash(row)) for count, row in zip(counts, rows, strict=False)]
         return merit.index(max(merit))
 
     def refuse_data_above(self, header: Sequence[str], above: Iterable[Sequence[str]], place: str) -> None:
@@ -68,7 +72,7 @@ class Request:
         positions = [
             position for position, name in enumerate(header) if normalised(name) in self.normalised_names
         ]
-        for row in above:
+        for row in filterfalse(_starts_with_hash, above):
             cells = [row[position].strip() for position in positions if position < len(row)]
             mostly_filled = sum(map(bool, cells)) > max(2, len(positions) / 2)
             if mostly_filled and sum(cell[:1].isdigit() for cell in cells) > 1:
@@ -203,6 +207,10 @@ class Layout:
     # Whether this is a kind of file that is often written with decimal commas.
     commas_likely: bool = False
     entries: Sequence[Entry] = ()
+
+
+def _starts_with_hash(row: Sequence[str]) -> bool:
+    return bool(row) and row[0].lstrip().startswith("#")
 
 
 def cuts(rows: int, most_rows: int) -> list[range]:

@@ -1,7 +1,7 @@
 """The files of statistical packages: SAS, Stata and SPSS."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,15 +14,38 @@ from ...errors import InputError
 from .files import File
 from .layout import Layout, RawRows, Request, Segment, code_page_entries, gather, numbered, spans
 from .ledger import entry
+from .moments import as_durations, as_moments
+
+Convert = Callable[[pd.Series], pd.Series]
 
 _NAMES = {"sas7bdat": "SAS", "xport": "SAS transport", "dta": "Stata", "sav": "SPSS"}
 _SAS_MEMBER = (b"HEADER RECORD*******MEMBER ", b"HEADER RECORD*******MEMBV8 ")
 _SAS_RECORD = 80
-# ReadStat knows a date by a list of display formats, which lacks most of their variants.
-_DATES = re.compile(
-    r"%-?t?d.*|(DATE|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|(E|B|IS)8601DA|WORDDAT[EX]|WEEKDAT[EX]|NLDATE|MONYY)[\d.]*"
+_WIDTH = r"[\d.]*"
+_SAS_DATES = "DATE|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|(E|B|IS)8601DA|WORDDAT[EX]|WEEKDAT[EX]|NLDATE|MONYY"
+# Whichever part of it they show, the value under these is a moment.
+_SAS_MOMENTS = (
+    "DATETIME|(DATE|MDY)AMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|(E|B|IS)8601(D[NTXZ]|LX)|NLDATM[A-Z]*|EURDFDT"
 )
-_MOMENTS = re.compile(r"%-?t[cC].*|(DATETIME|DATEAMPM|(E|B|IS)8601DT|NLDATM)[\d.]*")
+_SAS_FORMATS: dict[str, Convert] = {
+    f"({_SAS_DATES}){_WIDTH}": partial(as_moments, unit="D", origin="1960-01-01", shown="date"),
+    f"({_SAS_MOMENTS}){_WIDTH}": partial(as_moments, unit="s", origin="1960-01-01"),
+    f"(TIME|HHMM|TOD|TIMEAMPM|(E|B|IS)8601TM){_WIDTH}": as_durations,
+}
+# Only its display format marks a number as a date. pyreadstat knows few formats, and mistakes some.
+_FORMATS: dict[str, dict[str, Convert]] = {
+    "sas7bdat": _SAS_FORMATS,
+    "xport": _SAS_FORMATS,
+    "dta": {
+        "%-?t?d.*": partial(as_moments, unit="D", origin="1960-01-01", shown="date"),
+        "%-?t[cC].*": partial(as_moments, unit="ms", origin="1960-01-01"),
+    },
+    "sav": {
+        f"[AEJS]?DATE{_WIDTH}": partial(as_moments, unit="s", origin="1582-10-14", shown="date"),
+        f"(DATETIME|YMDHMS){_WIDTH}": partial(as_moments, unit="s", origin="1582-10-14"),
+        f"[DM]?TIME{_WIDTH}": as_durations,
+    },
+}
 
 
 def package_format(start: bytes) -> str | None:
@@ -66,12 +89,7 @@ def inspect(file: File, request: Request) -> Layout:
         _check_transport(file)
     _, metadata, guessed = data_set.parse(metadataonly=True)
     header = metadata.column_names
-    shown = set(filter(None, metadata.original_variable_types.values()))
-    formats = {
-        "extra_date_formats": sorted(filter(_DATES.fullmatch, shown)),
-        "extra_datetime_formats": sorted(filter(_MOMENTS.fullmatch, shown)),
-    }
-    read = partial(_read, data_set, header, formats)
+    read = partial(_read, data_set, header)
     parts = [Segment(partial(read, rows), len(rows)) for rows in spans(metadata.number_rows or 0, request)]
     value_labels = {name: numbered(labels) for name, labels in metadata.variable_value_labels.items()}
     labelled = {name: pd.Series(list(labels.values()), dtype="str") for name, labels in value_labels.items()}
@@ -90,28 +108,26 @@ def inspect(file: File, request: Request) -> Layout:
     )
 
 
-def _read(
-    data_set: _DataSet,
-    header: list[str],
-    formats: dict[str, list[str]],
-    rows: range | None,
-    positions: Mapping[str, int],
-) -> RawRows:
+def _read(data_set: _DataSet, header: list[str], rows: range | None, positions: Mapping[str, int]) -> RawRows:
     span = {} if rows is None else {"row_offset": rows.start, "row_limit": len(rows)}
     guesses = []
 
     def read(wanted: list[int]) -> list[pd.Series]:
         names = [header[position] for position in wanted]
-        frame, metadata, guessed = data_set.parse(usecols=names, **formats, **span)
+        frame, metadata, guessed = data_set.parse(usecols=names, disable_datetime_conversion=True, **span)
         guesses.append(guessed)
-        single = {name for name in names if metadata.readstat_variable_types[name] == "float"}
-        return [
-            frame[name].astype(np.float32) if name in single and frame[name].dtype == float else frame[name]
-            for name in names
-        ]
+        stored, shown = metadata.readstat_variable_types, metadata.original_variable_types
+        return [_typed(frame[name], stored[name], shown[name] or "", data_set.kind) for name in names]
 
     found = gather(read, positions, len(header))
     return replace(found, entries=code_page_entries(found.columns)) if guesses[0] else found
+
+
+def _typed(column: pd.Series, stored_as: str, display_format: str, kind: str) -> pd.Series:
+    for pattern, convert in _FORMATS[kind].items():
+        if stored_as != "string" and re.fullmatch(pattern, display_format, re.IGNORECASE):
+            return convert(column.astype(float))
+    return column.astype(np.float32) if stored_as == "float" and column.dtype == float else column
 
 
 def _check_transport(file: File) -> None:

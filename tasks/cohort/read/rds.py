@@ -13,6 +13,7 @@ from ...errors import InputError
 from .files import File
 from .layout import Layout, RawRows, Request, Segment, gather, numbered
 from .ledger import entry
+from .moments import as_durations, as_moments
 
 _SECONDS_IN = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
 
@@ -51,7 +52,7 @@ def inspect(file: File, request: Request) -> Layout:
 
 def _read(file: File, name: str, positions: Mapping[str, int]) -> RawRows:
     columns = list(_frames(file)[name].values())
-    rows = min(len(column.value) for column in columns if column.value is not None)
+    rows = min(len(column.value) for column in columns if isinstance(column.value, np.ndarray))
 
     def read(wanted: list[int]) -> list[pd.Series]:
         return [_as_series(columns[position], rows) for position in wanted]
@@ -62,6 +63,8 @@ def _read(file: File, name: str, positions: Mapping[str, int]) -> RawRows:
 def _frames(file: File) -> dict[str, dict[str, _Object]]:
     try:
         import rdata
+
+        from .rdata_internals import parse
     except ImportError:
         raise InputError(
             f"{file.name} is an R file, which needs an extra: pip install 'ivsurv[r]'."
@@ -69,14 +72,14 @@ def _frames(file: File) -> dict[str, dict[str, _Object]]:
     with file.open() as stream, warnings.catch_warnings():
         # They are about classes and the file's extension, or quote a cell.
         warnings.simplefilter("ignore")
-        top = rdata.parser.parse_data(stream.read())
+        top = parse(stream.read())
         convert = rdata.conversion.SimpleConverter({}, default_encoding=top.extra.encoding or "utf-8").convert
         found = _named(top.object, convert) if top.object.info.type.name == "LIST" else {"": top.object}
-        objects = {name: _object(each, convert) for name, each in found.items()}
+        objects = {name: _object(each, convert) for name, each in found.items() if _is_frame(each, convert)}
     frames = {
         name: dict(zip(map(str, each.attributes["names"]), each.value, strict=True))
         for name, each in objects.items()
-        if each.is_a("data.frame") and len(set(each.attributes["names"])) == len(each.value)
+        if len(set(each.attributes["names"])) == len(each.value)
     }
     if not frames:
         raise InputError(f"{file.name} holds no data frame whose columns have different names.")
@@ -91,6 +94,11 @@ def _named(pairs: Any, convert: Callable[[Any], Any]) -> dict[str, Any]:
     return members
 
 
+def _is_frame(parsed: Any, convert: Callable[[Any], Any]) -> bool:
+    classes = _named(parsed.attributes, convert).get("class")
+    return parsed.info.type.name == "VEC" and classes is not None and "data.frame" in convert(classes)
+
+
 def _object(parsed: Any, convert: Callable[[Any], Any]) -> _Object:
     """rdata's own conversion would drop labels, and turn dates into plain numbers."""
     attributes: dict[str, Any] = {
@@ -102,10 +110,12 @@ def _object(parsed: Any, convert: Callable[[Any], Any]) -> _Object:
     kind = parsed.info.type.name
     if kind == "VEC" and "data.frame" in attributes.get("class", ()):
         return _Object([_object(each, convert) for each in parsed.value], attributes)
+    # A matrix with one column, such as `scale` leaves, is as good as a vector.
+    if kind not in ("STR", "LGL", "INT", "REAL") or np.prod(attributes.get("dim", [0])[1:]) != 1:
+        return _Object(None, attributes)
     if kind == "STR":
         return _Object(np.array([convert(each) for each in parsed.value], object), attributes)
-    is_vector = kind in ("LGL", "INT", "REAL") and "dim" not in attributes
-    return _Object(parsed.value if is_vector else None, attributes)
+    return _Object(parsed.value, attributes)
 
 
 def _as_series(column: _Object, rows: int) -> pd.Series:
@@ -118,17 +128,18 @@ def _as_series(column: _Object, rows: int) -> pd.Series:
     if column.is_a("integer64"):
         integers = np.asarray(values, np.float64).view(np.int64)
         return pd.Series(pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min))
-    numbers = pd.Series(np.ma.filled(np.ma.asarray(values, float), np.nan))
+    stored = np.ma.filled(np.ma.asarray(values, float), np.nan)
+    # R's NA is a signalling NaN, on which arithmetic would warn.
+    numbers = pd.Series(np.where(np.isnan(stored), np.nan, stored))
     if column.is_a("factor"):
         levels = pd.Series(attributes["levels"], range(1, len(attributes["levels"]) + 1), object)
         return pd.Series(pd.Categorical(numbers.map(levels), levels.dropna().unique()))
     if column.is_a("Date"):
-        return pd.to_datetime(numbers, unit="D")
+        return as_moments(numbers, "D")
     if column.is_a("POSIXct"):
-        return pd.to_datetime(numbers, unit="s", utc=True).dt.tz_convert(column.text("tzone") or "UTC")
+        return as_moments(numbers, "s", zone=column.text("tzone") or "UTC")
     if column.is_a("difftime"):
-        microseconds = (numbers * (_SECONDS_IN[column.text("units")] * 10**6)).round()
-        return pd.to_timedelta(microseconds, unit="us")
+        return as_durations(numbers * _SECONDS_IN[column.text("units")])
     # SPSS's declared missing values, as haven keeps them.
     lowest, highest = attributes.get("na_range", (np.inf, -np.inf))
     return numbers.mask(numbers.isin(attributes.get("na_values", ())) | numbers.between(lowest, highest))

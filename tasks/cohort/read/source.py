@@ -16,6 +16,7 @@ from .columns import Header, Naming
 from .detect import inspect_file, is_large
 from .files import find_files
 from .frames import frame_blocks, open_frame
+from .id_names import possible_ids, subject_ids
 from .layout import Block, Fault, Layout, RawRows, Request, Rows, Segment, cuts, normalised, skipped_entries
 from .ledger import distinct_entries
 
@@ -54,6 +55,8 @@ class Source:
     columns: dict[str, str]
     # Columns that are checked for repeats because of their names alone.
     presumed_ids: list[str]
+    # If there are none: columns that the data may yet show to be a subject's id.
+    possible_ids: list[str]
     problems: list[str]
 
     @property
@@ -96,16 +99,22 @@ def open_source(data: Any, naming: Naming, request: Request, runner: Runner) -> 
     if not columns:
         raise InputError(*problems)
     used = {column for name, column in columns.items() if named[name] != "where"}
-    presumed_ids = [
+    unused = {
         name
-        for name in (first.subject_ids() if naming.presumes_ids else ())
+        for name in (first.names if naming.presumes_ids else ())
         if name not in used and all(len(header.find(name)) == 1 for header in headers.values())
-    ]
+    }
+    presumed_ids = [name for name in subject_ids(first.names) if name in unused]
+    needs_none = presumed_ids or "count" in naming.roles
+    possible = [] if needs_none else possible_ids(first.names, unused.difference(columns.values()))
     wanted = [*columns.values(), *presumed_ids]
-    positions = {place: {name: header.find(name)[0] for name in wanted} for place, header in headers.items()}
+    positions = {
+        place: {name: header.find(name)[0] for name in (*wanted, *possible)}
+        for place, header in headers.items()
+    }
 
     if frame is None:
-        needed_once = set(presumed_ids).difference(columns.values())
+        needed_once = {*presumed_ids, *possible}.difference(columns.values())
         blocks = [
             _file_block(part, positions[place], needed_once, place)
             for place, layout in layouts.items()
@@ -115,7 +124,7 @@ def open_source(data: Any, naming: Naming, request: Request, runner: Runner) -> 
         blocks = frame_blocks(frame, positions["the data"], request.partition_rows)
     portions, files = _partition(_measured(blocks, runner), request.partition_rows)
     layout = _common_layout(layouts, wanted)
-    return Source(portions, request.partition_rows, files, layout, columns, presumed_ids, problems)
+    return Source(portions, request.partition_rows, files, layout, columns, presumed_ids, possible, problems)
 
 
 def _inspect_files(path: str | os.PathLike[str], request: Request, runner: Runner) -> dict[str, Layout]:

@@ -6,10 +6,11 @@ from itertools import islice
 from ..read.ledger import Entry, distinct_entries, entry
 from ..read.source import Source
 from ..values.cells import DURATION, Key, show
+from ..values.codes import has_code_for_unknown
 from ..values.dates import DAY_FIRST, EITHER_FIRST, MONTH_FIRST
 from .checks import shown_codes
+from .completeness import ALL_ROWS, ARMS, INCOMPLETE, OUTCOMES
 from .covariates import Coding
-from .named import YES
 from .rules import BOUND
 from .spellings import respelling
 from .survey import Survey
@@ -21,12 +22,13 @@ def account_for(source: Source, found: Survey, codings: Sequence[Coding], unit: 
     return distinct_entries(
         [
             *source.layout.entries,
-            *found.profile.entries,
+            *_of_reading(found),
             *_unmatched(found),
             *found.counted,
             *_rows(source, found),
             *_conventions(found, unit),
             *_roles(source, found),
+            *_event_dates(found),
             *_spellings(found, codings),
             *_markers(found),
             *_covariates(source, found, codings),
@@ -34,12 +36,25 @@ def account_for(source: Source, found: Survey, codings: Sequence[Coding], unit: 
     )
 
 
+def _of_reading(found: Survey) -> Iterator[Entry]:
+    """Merged cells are usual in a column of groups. In an outcome, they may be two rows of one subject."""
+    outcomes = found.rules.columns_of("time", "event", "exit_date", "event_date")
+    for each in found.profile.entries:
+        yield (
+            {**each, "warning": True}
+            if each["kind"] == "merged_cells" and each["column"] in outcomes
+            else each
+        )
+
+
 def _rows(source: Source, found: Survey) -> Iterator[Entry]:
     excluded, subjects = found.profile.excluded, sum(found.profile.sizes)
     yield from (entry("presumed_id", name) for name in source.presumed_ids)
     yield from (entry("excluded", rows=rows, detail=reason) for reason, rows in sorted(excluded.items()))
     if dropped := sum(rows for reason, rows in excluded.items() if reason.startswith("missing")):
-        yield entry("dropped", rows=dropped, among=subjects + dropped, warning=True)
+        counts = found.profile.completeness
+        groups = {group: counts[INCOMPLETE, group] for group in (*OUTCOMES, *ARMS) if counts[ALL_ROWS, group]}
+        yield entry("dropped", levels=groups, rows=dropped, among=subjects + dropped, warning=True)
 
 
 def _conventions(found: Survey, unit: str) -> Iterator[Entry]:
@@ -59,7 +74,7 @@ def _roles(source: Source, found: Survey) -> Iterator[Entry]:
         name, column, option = rules.columns[role], profile.columns[role], f"{role}_value"
         labels, rest = source.layout.value_labels.get(name, {}), dict(column.counts or {})
         for meaning, keys in (
-            (role, rules.keys(option) or YES),
+            (role, rules.yes_keys(role)),
             ("competing event", rules.keys("competing_value") if role == "event" else ()),
         ):
             stored = [found.as_stored(name, key) for key in keys]
@@ -71,13 +86,28 @@ def _roles(source: Source, found: Survey) -> Iterator[Entry]:
                 yield entry("coded", name, levels=levels, rows=sum(levels.values()), detail=meaning)
         # Several numeric codes for censoring or for no treatment are usual; a second word is often a slip.
         if rules.keys(option) and (column.counts is None or len(rest) > 1):
-            doubtful = column.counts is None or role == "instrument" or bool(column.words)
+            has_words = bool(column.words) or not labels.keys().isdisjoint(rest)
+            doubtful = (
+                column.counts is None or role == "instrument" or has_words or has_code_for_unknown(rest)
+            )
             rows = sum(rest.values()) or None
             yield entry("lumped", name, levels=shown_codes(rest), rows=rows, detail=role, warning=doubtful)
         if blank := profile.rows(role, "blank as no"):
             yield entry("blank_as_no", name, rows=blank.count)
         if assumed := profile.rows(role, "assumed untreated"):
             yield entry("assumed_untreated", name, rows=assumed.count)
+
+
+def _event_dates(found: Survey) -> Iterator[Entry]:
+    rules, profile = found.rules, found.profile
+    for role, meaning in (("event_date", "event"), ("competing_date", "competing event")):
+        if name := rules.columns.get(role):
+            counted, late = (profile.rows(role, trait).count for trait in ("yes", "after censoring"))
+            yield entry("dated", name, rows=counted, detail=meaning)
+            if late:
+                # Censoring at the last contact loses nearly every event that a register reported later.
+                doubtful = late > counted and bool(rules.roles_of("censor_date"))
+                yield entry("after_censoring", name, rows=late, warning=doubtful)
 
 
 def _shown(key: Key, spellings: Mapping[Key, str], labels: Mapping[float, str]) -> str:

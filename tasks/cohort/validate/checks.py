@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 
 from ...options.cohort import DAYS_IN
+from ...options.row_filter import as_name
 from ..read.source import Source
 from ..values.cells import DURATION, Key, show
 from .flags import is_blank_for_no, misleading_coding
@@ -17,7 +18,7 @@ _MARK_MISSING = "Correct them, or list what means missing in `missing_values`."
 _CORRECT = "Correct them, or leave them out with `where`."
 _CONTROLS = " If they are the control arm's, set `missing_control_untreated`."
 _FAULTS = {
-    "missing": "is missing in {rows}. Fill them in, or set `drop_missing` to leave them out and count them.",
+    "missing": "is missing in {rows}.",
     "own name": "has its own name in {rows}: the header is there again, as when files are joined end to end. "
     "Check that no subject is there twice and remove it, or give the files as a folder.",
     "not a number": "is not a number in {rows}. " + _MARK_MISSING,
@@ -36,8 +37,18 @@ _FAULTS = {
     "untreated, or list what stands for a blank in `missing_values`.",
     "before entry": "is before the start of follow-up in {rows}. Correct them. A treatment that began "
     "before entry starts at 0.",
+    "precedes entry": "is before `{entry}` in {rows}.",
+    "ends before entry": "is before `{entry}` in {rows}, so these subjects were not at risk at entry.",
+    "after closing": "is after the fixed date in `censor_date` in {rows}. Leave them out with `where`.",
     "after exit": "is after the end of follow-up in {rows}. Correct them, and check that it is in the unit "
     "of the follow-up. Whoever began only after being censored counts as untreated.",
+}
+# The remedies that hold unless the data show a better one.
+_REMEDIES = {
+    "missing": "Fill them in, or set `drop_missing` to leave them out and count them.",
+    "precedes entry": _CORRECT,
+    "ends before entry": 'Leave them out with `where = "{column} is missing or {column} >= {entry}"`. If '
+    "such a date only stands for a blank, list it in `missing_values`.",
 }
 # What to add to a fault, by the role of its column.
 _HINTS = {
@@ -56,10 +67,10 @@ _OTHER_DESIGNS = {
 _MEANINGS = {"event": "the event", "instrument": "assignment to treatment", "treatment": "treated"}
 
 
-def row_problems(source: Source, found: Survey) -> Iterator[str]:
-    """Those that point to rows of the input, and to how it is written."""
+def row_problems(source: Source, found: Survey, remedies: Mapping[tuple[str, str], str]) -> Iterator[str]:
+    """Those that point to rows of the input, and to how it is written. `remedies` are by role and fault."""
     yield from found.problems
-    yield from _faulty_cells(source, found)
+    yield from _faulty_cells(source, found, remedies)
     yield from _durations(found)
     yield from _repeated_ids(source, found)
 
@@ -74,6 +85,8 @@ def cohort_problems(source: Source, found: Survey, is_shifted: bool) -> Iterator
         yield from _coded_role(role, source, found)
     for role in found.rules.roles_read_as("number"):
         yield from _numeric_role(role, found, is_shifted)
+    if (name := found.rules.columns.get("event_date")) and not found.profile.rows("event_date", "yes"):
+        yield f"There are no events: no date in `{name}` lies within follow-up. Check it and `censor_date`."
 
 
 def shown_codes(counts: Mapping[Key, int] | None) -> dict[str, int]:
@@ -95,7 +108,7 @@ def _list_codes(column: ColumnProfile) -> str:
     return f" ({', '.join(codes)}{', ...' if len(codes) < len(column.counts or ()) else ''})" if codes else ""
 
 
-def _faulty_cells(source: Source, found: Survey) -> Iterator[str]:
+def _faulty_cells(source: Source, found: Survey, remedies: Mapping[tuple[str, str], str]) -> Iterator[str]:
     columns = found.rules.columns
     for (role, trait), rows in found.profile.flagged.items():
         if trait == "not comparable":
@@ -103,15 +116,16 @@ def _faulty_cells(source: Source, found: Survey) -> Iterator[str]:
                 f"`where` cannot order `{role}` against its bound in {source.point_to(rows)}: both must be "
                 "numbers, or dates with the bound written as '2020-12-31'."
             )
-        elif role == "time" and role not in columns:
-            entered, left = columns["entry_date"], columns["exit_date"]
-            yield f"`{left}` is before `{entered}` in {source.point_to(rows)}. {_CORRECT}"
         elif trait == "missing" and is_blank_for_no(role, found):
             continue
         elif trait in _FAULTS:
-            option = option_of(role)
-            problem = f"`{columns[role]}` (`{option}`) {_FAULTS[trait].format(rows=source.point_to(rows))}"
-            yield problem + _about_controls(role, found) + _HINTS.get((role, trait), "")
+            column, entry = columns[role], columns.get("entry_date", "")
+            fault = _FAULTS[trait].format(rows=source.point_to(rows), entry=entry)
+            usual = _REMEDIES.get(trait, "").format(column=as_name(column), entry=as_name(entry))
+            remedy = remedies.get((role, trait)) or usual + _about_controls(role, found)
+            yield f"`{column}` (`{option_of(role)}`) {fault} {remedy.strip()}".strip() + _HINTS.get(
+                (role, trait), ""
+            )
 
 
 def _about_controls(role: str, found: Survey) -> str:
@@ -154,8 +168,8 @@ def _named_values(found: Survey) -> Iterator[str]:
 
 
 def _repeated_ids(source: Source, found: Survey) -> Iterator[str]:
-    for column, rows in found.repeats.items():
-        if not rows:
+    for column in found.rules.ids:
+        if not (rows := found.repeats[column,].repeats):
             continue
         problem = (
             f"`{column}` has repeated ids in {source.point_to(rows)}. Each subject needs exactly one row: "
@@ -191,9 +205,10 @@ def _coded_role(role: str, source: Source, found: Survey) -> Iterator[str]:
             + _about_controls(role, found)
         )
         return
-    if (uncoded := found.profile.rows(role, "uncoded")) and (
-        role == "event" or column.counts is None or len(column.counts) > 1
-    ):
+    uncoded = found.profile.rows(role, "uncoded")
+    if column.numbers:
+        uncoded += found.profile.rows(role, "letter")
+    if uncoded and (role == "event" or column.counts is None or len(column.counts) > 1):
         problem = (
             f"`{name}` (`{role}`) is not coded 0/1, true/false or yes/no{_list_codes(column)} in "
             f"{source.point_to(uncoded)}. {mend}"

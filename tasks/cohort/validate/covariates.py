@@ -117,10 +117,12 @@ def _check_levels(name: str, column: ColumnProfile, is_by: bool, declared: bool)
             f"`by` allows at most {MAX_SUBGROUPS} subgroups, and `{name}` has {count} values: group them."
         )
     if keys is None or len(keys) > min(MAX_LEVELS, max(FEW_LEVELS, filled / 2)):
+        is_sparse = column.missing > filled
         raise InputError(
             f"The covariate `{name}` looks like an identifier or free text: it has {count} different values "
             f"in {filled:,} rows, and a category may have one level for every two rows, up to "
             f"{MAX_LEVELS:,}. Remove it from `covariates`, or group its values; an id belongs in `id`."
+            + (" If each value also stands for the blank rows below it, fill it down." if is_sparse else "")
         )
     if not declared and len(keys) > _MANY_LEVELS and sum(rows == 1 for rows in keys.values()) > len(keys) / 2:
         raise InputError(

@@ -4,7 +4,7 @@ import re
 
 from ..read.source import Source
 from ..values.cells import keys_of
-from .named import NO, YES
+from .named import NO, YES, F
 from .survey import Survey
 
 _CENSORED = r"cnsr|censor|censur|zensi|zensur|cens(?![a-z])|(?<![a-z])cens(?!us)"
@@ -50,5 +50,7 @@ def is_blank_for_no(role: str, found: Survey) -> bool:
     gaps = profile.rows(role, "missing").count or profile.excluded[f"missing {role}"]
     filled = column.numbers + column.words.count
     # One word alone, such as X, is a tick.
-    is_tick = len(column.counts or ()) == 1 and bool(column.words) and column.spelt_words[0].lower() not in NO
+    is_tick = (
+        len(column.counts or ()) == 1 and bool(column.words) and column.spelt_words[0].lower() not in (*NO, F)
+    )
     return bool(gaps and filled) and (profile.rows(role, "yes").count == filled or is_tick)

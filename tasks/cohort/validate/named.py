@@ -11,7 +11,14 @@ from ..values.dates import DAY_FIRST, MONTH_FIRST, read_dates
 
 YES: tuple[Key, ...] = (1.0, "true", "yes", "y")
 NO: tuple[Key, ...] = (0.0, "false", "no", "n")
-_SYNONYMS: dict[Key, tuple[Key, ...]] = {"true": YES, "false": NO, 1.0: (1.0, "true"), 0.0: (0.0, "false")}
+# These mean true and false only in a column with no numbers. Among numbers they are SAS's missing values.
+T, F = "t", "f"
+_SYNONYMS: dict[Key, tuple[Key, ...]] = {
+    "true": (*YES, T),
+    "false": (*NO, F),
+    1.0: (1.0, "true"),
+    0.0: (0.0, "false"),
+}
 
 
 @dataclass(frozen=True)

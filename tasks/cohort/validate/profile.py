@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ..read.layout import Rows
 from ..read.ledger import Entry, distinct_entries
 from ..values.cells import Cells, Key, Mask, factorize, spell, split
+from ..values.tails import Tails
 from ..values.tally import NOTHING, Tally
 
 MAX_LEVELS = 100_000
@@ -96,6 +97,10 @@ class Profile:
     # By column: rows for each text as it was written, or None if there are too many; and declared levels.
     written: dict[str, Tally | None] = field(default_factory=dict)
     declared: dict[str, Tally] = field(default_factory=dict)
+    # By role, for the times, the dates, a dose and a numeric instrument.
+    tails: dict[str, Tails] = field(default_factory=dict)
+    # Rows by (role, group) that lack a value for the role; see `completeness`.
+    completeness: Counter[tuple[str, str]] = field(default_factory=Counter)
     entries: list[Entry] = field(default_factory=list)
 
     def rows(self, subject: str, trait: str) -> Rows:
@@ -111,6 +116,9 @@ def merge_profiles(profiles: list[Profile]) -> Profile:
         merged.subjects += profile.subjects
         merged.entries = distinct_entries(merged.entries + profile.entries)
         merged.named_rows += profile.named_rows
+        merged.completeness += profile.completeness
+        for role, tails in profile.tails.items():
+            merged.tails[role] = merged.tails[role] + tails if role in merged.tails else tails
         for name, written in profile.written.items():
             merged.written[name] = _add_counts(merged.written.get(name, NOTHING), written, _MOST_SPELLINGS)
         for name, levels in profile.declared.items():

@@ -1,5 +1,6 @@
 """The options, translated into what a worker needs to screen rows."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,13 +8,14 @@ from string import digits
 from typing import Literal
 
 from ...options import Options
-from ...options.cohort import CohortOptions, days_in
-from ...options.row_filter import Comparison, Condition, comparisons, parse_filter
+from ...options.cohort import CohortOptions, days_in, fixed_date
+from ...options.row_filter import Comparison, Condition, columns_in, comparisons, parse_filter
 from ..read.columns import Header, Naming
 from ..read.layout import normalised
 from ..read.source import Source
 from ..values.cells import Key
-from .named import Conventions, NamedValue, name_values
+from ..values.dates import as_days
+from .named import YES, Conventions, NamedValue, T, name_values
 
 Kind = Literal["binary", "number", "category"]
 # The options that name values, and the role of the column that they are values of.
@@ -25,23 +27,21 @@ VALUE_OPTIONS = {
 }
 # In place of an option's name, for a value that `where` orders a column against.
 BOUND = "bound"
-_MEASURES = (
-    "time",
-    "entry_date",
-    "exit_date",
-    "weights",
-    "instrument_probability",
-    "count",
-    "treatment_time",
-)
+# The options whose columns hold dates. With `event_date`, the earliest of the `ENDS` ends follow-up.
+ENDS = ("event_date", "competing_date", "censor_date")
+DATES = ("entry_date", "exit_date", *ENDS)
+_MEASURES = ("time", *DATES, "weights", "instrument_probability", "count", "treatment_time")
 
 
 @dataclass(frozen=True)
 class Rules:
-    # The column of each role in `ROLES`, of x0, x1, ... and of strata0, strata1, ..., where the data have it.
+    # The column of each role, where the data have it. Besides `ROLES` there are the numbered roles of the
+    # options that list columns: x0, x1, ... for the covariates, strata0, ... and censor_date0, ...
     columns: dict[str, str]
     # The columns in which a repeat is refused.
     ids: tuple[str, ...]
+    # The columns that are read only to see whether they are a subject's id that repeats.
+    possible_ids: tuple[str, ...]
     # The columns that the options or the file declare to be categories.
     categorical: frozenset[str]
     # The columns with labels for their codes, which may prove to be categories too.
@@ -57,6 +57,8 @@ class Rules:
     blank_means_no: frozenset[str]
     # None if `time_unit` is only a label.
     days_in_unit: float | None
+    # The earliest fixed date in `censor_date`, in days since 1970, or infinity.
+    closing_day: float
     conventions: Conventions
     # Whether `missing_values` is one list for all columns.
     shared_markers: bool
@@ -66,6 +68,16 @@ class Rules:
     def exported_id(self) -> str | None:
         """The column whose values go beside the subjects' scores."""
         return self.ids[0] if self.exports_scores and self.ids else None
+
+    @property
+    def searched_for_repeats(self) -> list[tuple[str, ...]]:
+        """Each id; and each possible id alone, with the instrument, and with the rest of the analysis."""
+        combined = [names for name in self.possible_ids for names in self.combinations_with(name)]
+        return [*((name,) for name in (*self.ids, *self.possible_ids)), *combined]
+
+    def combinations_with(self, name: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        main = self.columns_of("instrument", "treatment", "time", "event", *DATES)
+        return (name, *self.columns_of("instrument")), (name, *sorted(main))
 
     def roles_of(self, *options: str) -> list[str]:
         return [role for role in self.columns if option_of(role) in options]
@@ -87,9 +99,14 @@ class Rules:
     def keys(self, option: str) -> list[Key]:
         return [key for value in self.values(option) for key in value.keys]
 
+    def yes_keys(self, role: str) -> list[Key]:
+        """Return the values of a binary role that mean 1."""
+        competing = self.keys("competing_value") if role == "event" else ()
+        return self.keys(f"{role}_value") or [key for key in (*YES, T) if key not in competing]
+
     @cached_property
     def filtered(self) -> set[str]:
-        return {part.column for part in comparisons(self.condition)} if self.condition else set()
+        return set(columns_in(self.condition)) if self.condition else set()
 
     def roles_read_as(self, kind: Kind) -> list[str]:
         return [role for role, own in self.kinds.items() if own == kind and role in self.columns]
@@ -126,9 +143,10 @@ def stated_conventions(options: CohortOptions, source: Source) -> Conventions:
 def make_rules(options: Options, naming: Naming, source: Source, conventions: Conventions) -> Rules:
     names = {**naming.roles, **{f"x{index}": name for index, name in enumerate(naming.covariates)}}
     names |= {f"strata{index}": name for index, name in enumerate(naming.strata)}
+    names |= {f"censor_date{index}": name for index, name in enumerate(naming.censor_dates)}
     columns = {role: source.columns[name] for role, name in names.items() if name in source.columns}
     condition = parse_filter(options.where) if options.where else None
-    if condition and all(comparison.column in source.columns for comparison in comparisons(condition)):
+    if condition and all(name in source.columns for name in columns_in(condition)):
         condition = _renamed(condition, source.columns)
     else:
         condition = None
@@ -147,6 +165,7 @@ def make_rules(options: Options, naming: Naming, source: Source, conventions: Co
     return Rules(
         columns=columns,
         ids=(columns["id"],) if "id" in columns else tuple(source.presumed_ids),
+        possible_ids=tuple(source.possible_ids),
         categorical=source.layout.categorical | declared | conventions.verbatim,
         labelled=frozenset(source.layout.value_labels),
         named=tuple(
@@ -164,6 +183,7 @@ def make_rules(options: Options, naming: Naming, source: Source, conventions: Co
             role for role, kind in kinds.items() if kind == "binary" and columns.get(role) in blank
         ),
         days_in_unit=days_in(options.time_unit),
+        closing_day=min(map(as_days, filter(None, map(fixed_date, options.censor_date))), default=math.inf),
         conventions=conventions,
         shared_markers=isinstance(options.missing_values, tuple),
         exports_scores=options.scores is not None,
@@ -176,7 +196,9 @@ def option_problems(options: CohortOptions, naming: Naming, source: Source, rule
     for name in options.missing_values if isinstance(options.missing_values, Mapping) else ():
         if problem := header.problem(name, "missing_values"):
             yield problem
-    flags = [naming.roles[role] for role, kind in rules.kinds.items() if kind == "binary"]
+    flags = [
+        naming.roles[role] for role, kind in rules.kinds.items() if kind == "binary" and role in naming.roles
+    ]
     labels = [name for name in naming.options if source.columns.get(name) not in rules.measures]
     for option, allowed, what in (
         ("categorical", naming.covariates, "among `covariates`"),
@@ -197,7 +219,8 @@ def _columns(names: Sequence[str], source: Source) -> set[str]:
 
 def _renamed(condition: Condition, columns: Mapping[str, str]) -> Condition:
     if isinstance(condition, Comparison):
-        return replace(condition, column=columns[condition.column])
+        other = condition.other and columns[condition.other]
+        return replace(condition, column=columns[condition.column], other=other)
     return replace(condition, parts=tuple(_renamed(part, columns) for part in condition.parts))
 
 

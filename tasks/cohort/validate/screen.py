@@ -12,11 +12,14 @@ from ..read.layout import RawRows, normalised
 from ..read.source import Window
 from ..values.cells import Cells, Floats, Mask
 from ..values.hashing import Hashes, combine_hashes
+from ..values.tails import Tails
+from .completeness import count_gaps
+from .dated import DatedFollowUp, endless_rows
 from .identities import Identities
-from .named import NO, YES
+from .named import NO, YES, F, T
 from .profile import FEW_LEVELS, MAX_LEVELS, Profile, count_written, declared_levels, profile_column
 from .repeats import Occurrences
-from .rules import BOUND, Rules, option_of
+from .rules import BOUND, ENDS, Rules, option_of
 from .select import Selection, is_a_count
 
 # The learners work in single precision, where anything larger is infinite.
@@ -24,7 +27,9 @@ _LARGEST = float(np.finfo(np.float32).max)
 # Two times may differ by this share and be the same, as when one was stored in single precision.
 _ROUNDING = 2e-7
 # The options whose columns may have no gap, and what a row then lacks.
-_REQUIRED = {role: role for role in ROLES if role not in ("id", "treatment_time")} | {"strata": "stratum"}
+_REQUIRED = {role: role for role in ROLES if role not in ("id", "treatment_time", *ENDS)} | {
+    "strata": "stratum"
+}
 
 
 @dataclass(frozen=True)
@@ -47,8 +52,8 @@ class Screened:
 class Examined:
     screened: Screened
     profile: Profile
-    # For each column in which a repeat is refused.
-    ids: dict[str, Occurrences]
+    # For each of `Rules.searched_for_repeats`.
+    ids: dict[tuple[str, ...], Occurrences]
 
     def __sizeof__(self) -> int:
         return self.screened.__sizeof__()
@@ -69,8 +74,13 @@ class _Screening:
         self._roles = {role: selection.columns[name] for role, name in self._rules.columns.items()}
 
     def screen(self) -> Screened:
-        self._settle_missing()
-        coded = self._code_roles()
+        selected, gaps = self._selection.kept.copy(), self._settle_missing()
+        dated = DatedFollowUp(self._selection)
+        coded = self._code_roles(dated)
+        if self._selection.noting:
+            has_arms = self._rules.kinds["instrument"] == "binary"
+            self._selection.profile.completeness = count_gaps(gaps, coded, selected, has_arms)
+            self._note_tails(dated.days, coded)
         kept = slice(None) if self._selection.kept.all() else self._selection.kept
         ids = (self._hashes("id")[kept], ~self._roles["id"].is_missing[kept]) if "id" in self._roles else None
         return Screened(
@@ -85,13 +95,14 @@ class _Screening:
         for position, value in enumerate(rules.named):
             if value.option not in ("missing_values", BOUND):
                 profile.named_rows[position] = int(selection.matches(value.column, [value]).sum())
-        for role in rules.roles_of("time", "exit_date"):
+        for role in rules.roles_of("time", "exit_date", "event_date"):
             self._flag(role, "own name", self._roles[role].matches([normalised(rules.columns[role])]))
-        ids = {name: self._identify(name) for name in rules.ids}
+        ids = {names: self._identify(*names) for names in rules.searched_for_repeats}
         self._note_spellings()
         screened = self.screen()
         rows = selection.row_numbers[selection.kept]
         profiled = (*rules.roles_read_as("binary"), *rules.roles_read_as("number"))
+        profiled += tuple(role for role in rules.roles_of("time") if rules.columns[role] in rules.labelled)
         of_roles = {role: self._roles[role].select(selection.kept) for role in profiled}
         for role, cells in (of_roles | screened.covariates).items():
             name = rules.columns[role]
@@ -107,16 +118,30 @@ class _Screening:
     def _most_numbers(self, name: str) -> int:
         return MAX_LEVELS if name in self._rules.categorical or name in self._rules.labelled else FEW_LEVELS
 
-    def _identify(self, name: str) -> Occurrences:
-        selection = self._selection
-        known = selection.kept & ~selection.columns[name].is_missing
-        return Occurrences(selection.hashes(name)[known], selection.row_numbers[known])
+    def _identify(self, name: str, *others: str) -> Occurrences:
+        """Return the hashes of an id, or of its combination with `others`."""
+        selection, cells = self._selection, self._selection.columns[name]
+        known = selection.kept & ~cells.is_missing
+        if name in self._rules.possible_ids:
+            # A fraction is a measurement.
+            known &= cells.is_word | (cells.numbers == np.floor(cells.numbers))
+        hashes = combine_hashes([selection.hashes(each)[known] for each in (name, *others)])
+        return Occurrences(hashes, selection.row_numbers[known])
+
+    def _note_tails(self, days: dict[str, Floats], coded: dict[str, NDArray[Any]]) -> None:
+        rules, kept = self._rules, self._selection.kept
+        numeric = (*rules.roles_of("time"), *rules.roles_read_as("number"))
+        if "status" in coded:
+            for role, values in (days | {role: self._roles[role].numbers for role in numeric}).items():
+                self._selection.profile.tails[role] = Tails.of(values[kept], coded["status"][kept] == 0)
 
     def _note_spellings(self) -> None:
         rules, selection = self._rules, self._selection
         groups, measures, filtered = rules.groupings, rules.measures, rules.filtered
         only_ids = set(rules.ids) - filtered - groups
         for name, column in selection.raw.columns.items():
+            if name in rules.possible_ids:
+                continue
             if levels := declared_levels(column):
                 selection.profile.declared[name] = levels
             if column.dtype.kind in "iufmMb" or name in only_ids:
@@ -129,7 +154,8 @@ class _Screening:
             most = MAX_LEVELS if name in groups else self._most_numbers(name)
             selection.profile.written[name] = count_written(column, cells, rows, most)
 
-    def _settle_missing(self) -> None:
+    def _settle_missing(self) -> dict[str, Mask]:
+        """Flag or leave out the rows that lack a value which they need, and return them by role."""
         rules = self._rules
         excused = {role: self._roles[role].is_missing for role in rules.blank_means_no}
         traits = dict.fromkeys(excused, "blank as no")
@@ -137,16 +163,19 @@ class _Screening:
         if rules.missing_control_untreated and has_both and "treatment" not in excused:
             excused["treatment"], traits["treatment"] = self._untreated_controls(), "assumed untreated"
             self._roles["treatment"] = self._roles["treatment"].blank(excused["treatment"])
-        for role, cells in self._roles.items():
-            if option_of(role) not in _REQUIRED:
-                continue
-            missing = cells.is_missing & ~excused[role] if role in excused else cells.is_missing
+        gaps = {
+            role: cells.is_missing & ~excused[role] if role in excused else cells.is_missing
+            for role, cells in self._roles.items()
+            if option_of(role) in _REQUIRED
+        } | endless_rows(self._selection)
+        for role, missing in gaps.items():
             if rules.drop_missing:
-                self._selection.exclude(f"missing {_REQUIRED[option_of(role)]}", missing)
+                self._selection.exclude(f"missing {_REQUIRED.get(option_of(role), 'censor_date')}", missing)
             else:
                 self._flag(role, "missing", missing)
         for role, rows in excused.items():
             self._flag(role, traits[role], rows)
+        return gaps
 
     def _untreated_controls(self) -> Mask:
         treatment = self._roles["treatment"]
@@ -162,16 +191,12 @@ class _Screening:
         as_written = self._rules.columns[role] in self._rules.conventions.verbatim
         return bool(named) and not as_written and all(value.number is not None for value in named)
 
-    def _code_roles(self) -> dict[str, NDArray[Any]]:
+    def _code_roles(self, dated: DatedFollowUp) -> dict[str, NDArray[Any]]:
         """A role whose column is not there is left out, so that the others are still checked."""
         roles = self._roles
-        coded: dict[str, NDArray[Any]] = {}
+        coded = dated.coded()
         if "time" in roles:
             coded["time"] = self._numbers("time")
-        elif {"entry_date", "exit_date"} <= roles.keys():
-            coded["time"] = -self._dates("entry_date") + self._dates("exit_date")
-            coded["time"] /= self._rules.days_in_unit or 1
-        if "time" in coded:
             self._flag("time", "negative", (coded["time"] < 0) & np.isfinite(coded["time"]))
         if "event" in roles:
             competing = roles["event"].matches(self._rules.keys("competing_value"))
@@ -237,21 +262,16 @@ class _Screening:
         self._flag(role, "infinite", np.abs(cells.numbers) > _LARGEST)
         return cells.numbers + 0.0
 
-    def _dates(self, role: str) -> Floats:
-        days = self._selection.days(self._rules.columns[role])
-        self._flag(role, "not a date", np.isnan(days) & self._roles[role].is_word)
-        self._flag(role, "number for a date", np.isnan(days) & ~np.isnan(self._roles[role].numbers))
-        return days
-
     def _yes(self, role: str) -> Mask:
-        return self._roles[role].matches(self._rules.keys(f"{role}_value") or YES)
+        return self._roles[role].matches(self._rules.yes_keys(role))
 
     def _binary(self, role: str, otherwise_coded: Mask | bool = False) -> Mask:
         cells, yes = self._roles[role], self._yes(role)
         if self._selection.noting:
             rest = ~(yes | otherwise_coded | cells.is_missing)
             if not self._rules.keys(f"{role}_value"):
-                self._flag(role, "uncoded", rest & ~cells.matches(NO))
+                self._flag(role, "uncoded", rest & ~cells.matches((*NO, F)))
+                self._flag(role, "letter", (yes | rest) & cells.matches((T, F)))
             elif self._names_numbers(role):
                 self._flag(role, "stray word", rest & cells.is_word & ~cells.matches(("true", "false")))
             self._flag(role, "yes", yes)

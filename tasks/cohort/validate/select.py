@@ -15,7 +15,7 @@ from ..values.dates import has_zone, read_dates
 from ..values.hashing import Hashes, hash_identifiers
 from .named import NamedValue
 from .profile import Profile
-from .rules import BOUND, Rules
+from .rules import BOUND, DATES, Rules
 
 MAX_COUNT = 10**9
 ZERO_COUNT = "a count of 0"
@@ -27,7 +27,9 @@ class Selection:
 
     def __init__(self, block: RawRows, window: Window, rules: Rules, noting: bool) -> None:
         self.rules, self.noting = rules, noting
-        self.profile = Profile(entries=list(block.entries))
+        self.profile = Profile(
+            entries=[each for each in block.entries if each["column"] not in rules.possible_ids]
+        )
         self.raw = block.between(window.rows)
         self.row_numbers = np.arange(window.first_row, window.first_row + len(self.raw))
         if window.subjects is not None:
@@ -93,7 +95,7 @@ class Selection:
     def _read(self, name: str) -> Cells:
         conventions, unit = self.rules.conventions, timedelta(self.rules.days_in_unit or 1)
         cells = read_cells(self.raw.columns[name], conventions.decimal, unit, name in conventions.verbatim)
-        self.profile.clues |= {(name, clue) for clue in cells.clues}
+        self.profile.clues |= {(name, clue) for clue in cells.clues if name not in self.rules.possible_ids}
         return cells
 
     def _markers(self, name: str) -> list[NamedValue]:
@@ -122,8 +124,26 @@ class Selection:
         cells = self.columns[condition.column]
         if condition.operator == "missing":
             return cells.is_missing, ~cells.is_missing
+        if condition.other is not None:
+            left, right = self._on_one_scale(condition.column, condition.other)
+            holds = _ORDERINGS[condition.operator](left, right)
+            return holds, ~holds & ~cells.is_missing & ~self.columns[condition.other].is_missing
         holds = self._compare(cells, condition)
         return holds, ~holds & ~cells.is_missing
+
+    def _on_one_scale(self, *names: str) -> list[Floats]:
+        """Return some columns as days, but as numbers in the rows where all hold numbers."""
+        numbers = [self.columns[name].numbers for name in names]
+        are_numbers = ~np.isnan(numbers).any(axis=0) & self.rules.columns_of(*DATES).isdisjoint(names)
+        are_given = ~np.any([self.columns[name].is_missing for name in names], axis=0)
+        if (are_numbers | ~are_given).all():
+            return numbers
+        values = [
+            np.where(are_numbers, own, self.days(name)) for name, own in zip(names, numbers, strict=True)
+        ]
+        for name, own in zip(names, values, strict=True):
+            self.flag(name, "not comparable", np.isnan(own) & are_given)
+        return values
 
     def _compare(self, cells: Cells, comparison: Comparison) -> Mask:
         name, is_equality, given = comparison.column, comparison.operator == "in", set(comparison.values)

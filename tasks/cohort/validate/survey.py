@@ -11,7 +11,7 @@ from ...errors import InputError
 from ...runtime.graph import defer, tree_reduce
 from ...runtime.runner import Runner
 from ...runtime.scratch import Stashed, stash
-from ..read.layout import Rows, cuts
+from ..read.layout import cuts
 from ..read.ledger import Entry, entry
 from ..read.source import Portion, Source
 from ..values.cells import SINGLE, Key, as_stored
@@ -19,7 +19,7 @@ from ..values.dates import DAY_FIRST, EITHER_FIRST, MONTH_FIRST, YEAR_FIRST
 from ..values.numerals import MAYBE_COMMA, MAYBE_POINT
 from .named import Conventions, NamedValue
 from .profile import Profile, merge_profiles
-from .repeats import Occurrences, count_distinct
+from .repeats import Distinct, Occurrences, count_distinct
 from .rules import Rules
 from .screen import Examined, examine, screen
 from .select import MAX_COUNT, ZERO_COUNT
@@ -32,8 +32,8 @@ class Survey:
     # For each portion, the task that gives its Screened rows.
     screened: list[Delayed]
     profile: Profile
-    # For each identifying column, the rows that repeat an earlier one.
-    repeats: dict[str, Rows]
+    # For each of `Rules.searched_for_repeats`.
+    repeats: dict[tuple[str, ...], Distinct]
     problems: tuple[str, ...] = ()
     # What `count` did to the rows.
     counted: tuple[Entry, ...] = ()
@@ -93,7 +93,8 @@ def _screen_all(source: Source, rules: Rules, runner: Runner) -> Survey:
         examined = runner.persist(examined)
     elif runner.scratch and (folder := runner.scratch.make_folder()):
         stashing = [defer(_stash_rows, each, folder) for each in examined]
-    counting = [count_distinct([defer(_ids_of, each, name) for each in examined]) for name in rules.ids]
+    searched = rules.searched_for_repeats
+    counting = [count_distinct([defer(_ids_of, each, names) for each in examined]) for names in searched]
     profiling = tree_reduce(merge_profiles, [defer(getattr, each, "profile") for each in examined])
     profile, *others = runner.compute([profiling, *counting, *stashing])
     counts, stashed = others[: len(counting)], others[len(counting) :]
@@ -101,8 +102,7 @@ def _screen_all(source: Source, rules: Rules, runner: Runner) -> Survey:
         screened = [defer(getattr, each, "screened") for each in examined]
     else:
         screened = [_again(*each, rules) for each in zip_longest(source.portions, stashed)]
-    repeats = {name: each.repeats for name, each in zip(rules.ids, counts, strict=True)}
-    return Survey(rules, screened, profile, repeats)
+    return Survey(rules, screened, profile, dict(zip(searched, counts, strict=True)))
 
 
 def _stash_rows(examined: Examined, folder: Path) -> Stashed | None:
@@ -131,8 +131,8 @@ def _declared_apart(found: Survey, decimal: str) -> set[str]:
     return apart
 
 
-def _ids_of(examined: Examined, name: str) -> Occurrences:
-    return examined.ids[name]
+def _ids_of(examined: Examined, names: tuple[str, ...]) -> Occurrences:
+    return examined.ids[names]
 
 
 def _showing(profile: Profile, clue: str) -> list[str]:
@@ -171,7 +171,8 @@ def _date_order(profile: Profile) -> tuple[str, str | None]:
     if mixed := [column for column in _showing(profile, YEAR_FIRST) if column in (*day, *month, *either)]:
         return MONTH_FIRST if month else DAY_FIRST, (
             f"`{mixed[0]}` has dates in two forms, as when a spreadsheet has converted some and swapped "
-            f"their day and month. Check them. {mend}"
+            "their day and month. Export them again from their source, as text. If you have checked that "
+            "they are right, set `date_format`, such as %d/%m/%Y or %m/%d/%Y."
         )
     if day and month:
         return (

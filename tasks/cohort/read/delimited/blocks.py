@@ -17,7 +17,7 @@ from ..files import File
 from ..layout import Fault, Layout, RawRows, Request, Segment, code_page_entries, title_entries
 from ..ledger import entry
 from .dialect import Dialect, as_western, find_dialect
-from .records import block_bounds, cells_between, whole_rows
+from .records import block_bounds, cells_between, is_comment, whole_rows
 
 # A block of packed text is reached by unpacking all that comes before it, so there are fewer.
 _PARTITIONS_IN_A_PACKED_BLOCK = 2
@@ -62,7 +62,7 @@ def _chunks(dialect: Dialect, start: int, stop: int) -> Iterator[bytes]:
 
 def _read(dialect: Dialect, start: int, stop: int, positions: Mapping[str, int]) -> RawRows:
     tables: list[pa.Table] = []
-    empty, guessed = [], False
+    empty, guessed, has_comments = [], False, False
     for data, _ in whole_rows(_chunks(dialect, start, stop), dialect.quoting, dialect.text.file.name):
         if not data.isascii():
             try:
@@ -77,11 +77,13 @@ def _read(dialect: Dialect, start: int, stop: int, positions: Mapping[str, int])
             return RawRows({}, blank, fault=chunk.fault.after(sum(map(len, tables))))
         tables.append(table)
         empty.append(blank)
+        has_comments |= chunk.has_comments
     columns = {
         name: cells.to_pandas()
         for name, cells in zip(positions, pa.concat_tables(tables).columns, strict=True)
     }
-    return RawRows(columns, np.concatenate(empty), code_page_entries(columns) if guessed else ())
+    entries = code_page_entries(columns) if guessed else []
+    return RawRows(columns, np.concatenate(empty), [*entries, entry("comments")] if has_comments else entries)
 
 
 def _blank_rows(table: pa.Table) -> NDArray[np.bool_]:
@@ -102,6 +104,7 @@ class _Chunk:
         self._width = len(dialect.header)
         self._bytes = self._standardised(data)
         self.fault: Fault | None = None
+        self.has_comments = False
 
     def read(self, wanted: list[int]) -> tuple[pa.Table, NDArray[np.bool_]]:
         """Some columns, and the rows that have nothing in any."""
@@ -152,6 +155,9 @@ class _Chunk:
             nonlocal skipped
             if not row.text.replace(self._delimiter, "").strip():
                 skipped += 1
+            elif is_comment(row.text, self._delimiter):
+                skipped += 1
+                self.has_comments = True
             elif self.fault is None:
                 self._refuse(
                     row.number - skipped - 1,

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from ....errors import InputError
-from ..columns import names_an_id
 from ..files import File
+from ..id_names import names_an_id
 from ..layout import HEADER_ROWS, Request, check_width, normalised
 from ..ledger import Entry, entry
-from .records import MAX_ROW_BYTES, Quoting, cells_between, find_gutters, row_too_long
+from .records import MAX_ROW_BYTES, Quoting, cells_between, find_gutters, is_comment, row_too_long
 from .text import Text
 
 _HEAD_BYTES = 2**20
@@ -209,7 +209,8 @@ def _candidate(
     rows = [cells for cells, _ in records]
     at = request.header_among(rows[:HEADER_ROWS])
     dialect = Dialect(text, quoting, tuple(rows[at]), lines[records[at][1] - 1][1], at)
-    return _Candidate(dialect, rows[:at], rows[at + 1 :])
+    below = [row for row in rows[at + 1 :] if not is_comment(quoting.delimiter.join(row), quoting.delimiter)]
+    return _Candidate(dialect, rows[:at], below)
 
 
 def _records(lines: list[str], quoting: Quoting, place: str) -> Iterator[tuple[Cells, int]]:

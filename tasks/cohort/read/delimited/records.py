@@ -86,6 +86,11 @@ def whole_rows(
         yield rest, np.array([len(rest)])
 
 
+def is_comment(line: str, delimiter: str) -> bool:
+    """Judge a line that lacks the header's number of cells. One such as `#12,3` is a broken row of data."""
+    return line.startswith(("# ", "##")) or (line.startswith("#") and delimiter not in line)
+
+
 def row_too_long(place: str) -> InputError:
     return InputError(
         f"{place} has a row of more than {MAX_ROW_BYTES // 2**20} MB, which is the limit: look for a quote "

@@ -74,14 +74,14 @@ def test_a_table_with_versions(kind, log, part, tmp_path):
 
 
 def test_rows_pasted_in_twice():
-    frame = clean(200).rename(columns={"subject": "lopnr"})
+    frame = clean(200).rename(columns={"subject": "batch"})
     twice = pd.concat([frame] * 2)
     assert not prepare(frame).warnings
-    for copies in (twice, twice.sort_values("lopnr")):
+    for copies in (twice, twice.sort_values("batch")):
         assert "200 of 400 rows repeat others" in prepare(copies, partition_rows=90).warnings[0]
     assert "400 of 600 rows" in prepare(pd.concat([frame] * 3)).warnings[0]
     assert "occurs again" in prepare(pd.concat([frame, frame[50:90]])).warnings[0]
-    assert "repeated ids" in refusal(twice.rename(columns={"lopnr": "f.eid"}))
+    assert "repeated ids" in refusal(twice.rename(columns={"batch": "f.eid"}))
 
 
 def test_rows_that_are_alike_by_chance_are_no_copies():
@@ -224,3 +224,11 @@ def test_r_needs_its_extra(tmp_path, monkeypatch):
     path = write_rds(tmp_path / "a.rds", clean())
     monkeypatch.setitem(sys.modules, "rdata", None)
     assert "pip install 'ivsurv[r]'" in refusal(path)
+
+
+@pytest.mark.parametrize("far", [2_932_896.0, np.inf], ids=["9999-12-31", "infinite"])
+def test_r_dates_with_gaps_and_far_values(tmp_path, far, expected):
+    later = np.select([clean().index % 3 == 0, clean().index % 3 == 1], [np.nan, far], 10_957.0)
+    path = write_rds(tmp_path / "a.rds", clean().assign(later=later), later={"class": "Date"})
+    assert prepare(path, where="later is missing").subjects == 20
+    assert prepare(path, where="later > '2200-01-01'").subjects == 20

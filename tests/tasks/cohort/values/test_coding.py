@@ -29,7 +29,7 @@ def test_codings_that_need_no_explanation(column, codes, expected):
 
 
 @pytest.mark.parametrize("role", ROLES)
-@pytest.mark.parametrize(("no", "yes"), [(1, 2), (2, 1), (-1, 1), ("off", "On"), ("T", "F")])
+@pytest.mark.parametrize(("no", "yes"), [(1, 2), (2, 1), (-1, 1), ("off", "On"), ("M", "F")])
 def test_any_other_coding_must_be_named(role, no, yes, expected):
     frame = recoded(ROLES[role], no, yes)
     assert f"with `{role}_value`" in refusal(frame)
@@ -167,7 +167,7 @@ def test_rows_that_are_filtered_out_are_not_judged():
     ("where", "cause"),
     [
         ("age.mean() > 1", "compare columns with numbers or quoted text"),
-        ("age > bmi", "compare columns with numbers or quoted text"),
+        ("age == bmi", "compare columns with numbers or quoted text"),
         ("age", "compare columns with numbers or quoted text"),
         ("centre == Malmö", "compare columns with numbers or quoted text"),
         ("agee > 60", "Did you mean `age`"),
@@ -223,7 +223,7 @@ def test_dates_in_a_unit_and_in_a_filter():
     in_years = rows_of(prepare(dated(), **DATES, time_unit="years")).time
     assert np.array_equal(in_years, clean().days / 365.25)
     assert prepare(dated("%d.%m.%Y"), **DATES, where="entered < '2002-01-01'").subjects == 34
-    assert "`left` is before `entered` in 1 row (row 2)" in refusal(
+    assert "`left` (`exit_date`) is before `entered` in 1 row (row 2)" in refusal(
         with_cells(dated(), "left", {1: "1999-01-01"}), **DATES
     )
 

@@ -1,0 +1,57 @@
+"""A column's lowest and highest values, which is where placeholders lie. Those of partitions add up."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .cells import Floats, Mask
+
+_VALUES_IN_A_TAIL = 64
+
+
+@dataclass(frozen=True)
+class Tails:
+    # Distinct and in order. If there are many, those in the middle are left out.
+    values: Floats
+    # For each value, the rows that have it, and how many of those are censored.
+    rows: NDArray[np.int64]
+    censored: NDArray[np.int64]
+    # The censored rows, whatever their value.
+    all_censored: int
+
+    @classmethod
+    def of(cls, values: Floats, is_censored: Mask) -> Self:
+        """Ignore the values that are not finite."""
+        is_finite = np.isfinite(values)
+        if not is_finite.all():
+            values, is_censored = values[is_finite], is_censored[is_finite]
+        in_order = np.sort(values)
+        kept = _both_ends(in_order[np.diff(in_order, prepend=-np.inf) > 0])
+        censored = np.sort(values[is_censored])
+        return cls(kept, _count(kept, in_order), _count(kept, censored), len(censored))
+
+    @property
+    def gaps(self) -> Floats:
+        """From each value to the next. Where values may have been left out, no gap is known."""
+        gaps = np.diff(self.values)
+        if len(self.values) == 2 * _VALUES_IN_A_TAIL:
+            gaps[_VALUES_IN_A_TAIL - 1] = 0
+        return gaps
+
+    def __add__(self, later: "Tails") -> "Tails":
+        kept = _both_ends(np.union1d(self.values, later.values))
+        counts = np.zeros((2, len(kept)), np.int64)
+        for part in (self, later):
+            _, places, own = np.intersect1d(kept, part.values, assume_unique=True, return_indices=True)
+            counts[:, places] += part.rows[own], part.censored[own]
+        return Tails(kept, counts[0], counts[1], self.all_censored + later.all_censored)
+
+
+def _both_ends(distinct: Floats) -> Floats:
+    return np.delete(distinct, slice(_VALUES_IN_A_TAIL, -_VALUES_IN_A_TAIL))
+
+
+def _count(wanted: Floats, in_order: Floats) -> NDArray[np.int64]:
+    return np.searchsorted(in_order, wanted, "right") - np.searchsorted(in_order, wanted, "left")

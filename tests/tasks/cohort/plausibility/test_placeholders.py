@@ -1,0 +1,105 @@
+"""Values that stand for something unknown are warned of, and ordinary extremes are not."""
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+from support.cohorts import entries, prepare, registry
+
+from ivsurv.tasks.cohort.values.tails import Tails
+
+DATES = {"time": None, "entry_date": "entered", "exit_date": "left"}
+
+
+def replaced(column, value, rows=50, frame=None):
+    frame = registry() if frame is None else frame
+    return frame.assign(**{column: frame[column].astype(object).mask(frame.index % 40 == 0, value)})[
+        : 40 * rows
+    ]
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "side"),
+    [
+        ("days", 9999, "above"),
+        ("days", 36_500, "above"),
+        ("entered", "1900-01-01", "below"),
+        ("entered", "1970-01-01", "below"),
+        ("entered", "1985-06-15", "below"),
+        ("left", "2037-07-07", "above"),
+        ("left", "9999-12-31", "above"),
+    ],
+)
+def test_a_pile_far_from_the_rest(column, value, side):
+    options = {} if column == "days" else DATES
+    prepared = prepare(replaced(column, value), **options, partition_rows=300)
+    found = entries(prepared, "placeholder")
+    assert [(name, each["rows"], each["detail"]) for name, each in found.items()] == [(column, 50, side)]
+    assert len(prepared.warnings) == 1 and str(value)[:4] not in prepared.warnings[0].replace(",", "")
+    assert not entries(
+        prepare(replaced(column, value), **options, missing_values=[value], drop_missing=True), "placeholder"
+    )
+
+
+def test_a_code_for_all_the_censored_and_a_code_in_one_row():
+    frame = registry()
+    assert entries(prepare(frame.assign(days=frame.days.where(frame.died == 1, 9999))), "placeholder")
+    assert entries(prepare(frame.assign(days=frame.days.where(frame.index > 0, 9999))), "placeholder")
+
+
+ORDINARY = {
+    "a closing day": lambda frame: frame.days.clip(upper=999),
+    "a closing day long after the last event": lambda frame: (frame.days % 28).where(frame.died == 1, 365),
+    "a long tail": lambda frame: np.exp(np.random.default_rng(0).normal(0, 3, len(frame))),
+    "yearly visits": lambda frame: np.ceil(frame.days / 300),
+    "deaths at entry": lambda frame: (frame.days + 9_000).where(frame.index > 50, 0),
+    "one time": lambda frame: 5,
+}
+
+
+@pytest.mark.parametrize("kind", ORDINARY)
+def test_ordinary_times(kind):
+    assert not prepare(registry().assign(days=ORDINARY[kind])).warnings
+
+
+@pytest.mark.parametrize("years", [-105, -42, 0, 14, 100])
+def test_a_cohort_of_any_period_is_ordinary(years):
+    frame, moved = registry(), pd.Timedelta(days=365 * years)
+    assert not prepare(frame.assign(entered=frame.entered + moved, left=frame.left + moved), **DATES).warnings
+
+
+def test_the_tails_of_partitions_add_up_to_those_of_the_whole():
+    random = np.random.default_rng(0)
+    values, is_censored = random.integers(0, 400, 3_000).astype(float), random.random(3_000) < 0.3
+    first, *others = (Tails.of(values[at::7], is_censored[at::7]) for at in range(7))
+    tails = sum(others, first)
+    table = pd.Series(is_censored).groupby(values).agg(["size", "sum"]).iloc[np.r_[:64, -64:0]]
+    assert np.array_equal([tails.values, tails.rows, tails.censored], table.reset_index().T)
+
+
+@pytest.mark.parametrize("code", [-1, -3, 9, 99])
+def test_a_code_that_counts_as_untreated(code):
+    (warning,) = prepare(replaced("screened", code), treatment_value=1).warnings
+    assert "counts as not treated" in warning and "`missing_values`" in warning
+
+
+@pytest.mark.parametrize("codes", [[8, 9], [2, 3, 4]])
+def test_several_ordinary_codes_for_no(codes):
+    frame = registry()
+    frame["screened"] = frame.screened.where(frame.screened == 1, np.resize(codes, len(frame)))
+    assert not prepare(frame, treatment_value=1).warnings
+
+
+def test_labelled_codes(tmp_path):
+    frame = replaced("days", 999, frame=replaced("screened", 2)).infer_objects()
+    labels = {"screened": {0: "No", 1: "Yes", 2: "Unknown"}, "days": {999: "Unknown"}}
+    pyreadstat.write_sav(frame, str(tmp_path / "a.sav"), variable_value_labels=labels)
+    prepared = prepare(tmp_path / "a.sav", treatment_value=1)
+    assert entries(prepared, "lumped")["screened"]["warning"] and entries(prepared, "partly_labelled")["days"]
+
+
+@pytest.mark.parametrize(("code", "kind"), [(999, "placeholder"), (-1, "negative_codes"), (200, None)])
+def test_a_code_among_doses(code, kind):
+    frame = registry().eval("screened = screened * (age % 5) * 10")
+    prepared = prepare(replaced("screened", code, frame=frame), treatment_step=10)
+    assert [each["kind"] for each in prepared.description["ledger"] if each["warning"]] == [kind] * bool(kind)
