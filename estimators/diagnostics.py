@@ -84,7 +84,7 @@ class SubgroupSize(TypedDict):
 
 
 class OneArmStrata(TypedDict):
-    strata: int
+    strata: int | None
     subjects: int | None
 
 
@@ -124,5 +124,5 @@ class StatisticalDiagnostics(TypedDict):
     dropout: DropoutSensitivity | None
     subgroups: dict[str, list[str]]
     subgroup_sizes: dict[str, SubgroupSize]
-    grid_intervals: int
+    grid_intervals: int | None
     folds: int

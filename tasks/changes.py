@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from pydantic import ValidationError
 
-from .diagnostics import Changes
+from .diagnostics import Changes, is_rounded_to
 from .errors import InputError
 from .options import Options
 from .result import Result, headline, load, plain
@@ -24,7 +24,8 @@ class EarlierRun:
     result: Result
 
     def is_of(self, fingerprint: str, options: Options) -> bool:
-        return self.result.run["input_hash"] == fingerprint and self.options == analysis_options(options)
+        is_same = self.result.run["input_hash"] == fingerprint and self.options == analysis_options(options)
+        return is_same and is_rounded_to(self.result.diagnostics, options.min_cell)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -54,11 +55,17 @@ def last_run(out: Folder) -> EarlierRun | None:
 def changes(earlier: EarlierRun, result: Result) -> Changes:
     """Return what differs between the last result and this one."""
     before, after = (headline(each.table).set_index(_ROW)["estimate"] for each in (earlier.result, result))
+    may_be_repeated = is_rounded_to(earlier.result.diagnostics, result.run["options"]["min_cell"])
+    if not may_be_repeated:
+        before = before[:0]
     estimates = before.to_frame("before").join(after.rename("after"), how="outer")
     estimates["change"] = estimates["after"] - estimates["before"]
     old, new = earlier.options, result.run["options"]
     counts = {
-        name: {"before": _count(earlier.result, name), "after": _count(result, name)}
+        name: {
+            "before": _count(earlier.result, name) if may_be_repeated else None,
+            "after": _count(result, name),
+        }
         for name in ("subjects", "events")
     }
     return plain(

@@ -43,11 +43,25 @@ class Changes(TypedDict):
     estimates: list[ChangedEstimate]
 
 
+class Rounded(TypedDict):
+    """What `min_cell` did."""
+
+    min_cell: int
+    step: Number  # of the effect at the headline time
+
+
 class Diagnostics(StatisticalDiagnostics, DesignDiagnostics):
     warnings: list[str]
     warning_codes: list[str]
     cohort: Description
     bootstrap: BootstrapSummary | None
     looks: list[Look] | None
+    rounding: Rounded | None
     truth: NotRequired[dict[str, list[float]]]  # only in a simulated cohort's result
     changes: NotRequired[Changes]
+
+
+def is_rounded_to(diagnostics: Diagnostics, min_cell: int | None) -> bool:
+    """Whether a result's figures may be repeated in one that has this `min_cell`."""
+    rounding = diagnostics.get("rounding")
+    return not min_cell or bool(rounding and rounding["min_cell"] >= min_cell)

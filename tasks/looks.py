@@ -13,10 +13,11 @@ from ivsurv.estimators.notes import AnalysisWarning
 from ivsurv.estimators.quantities import HEADLINES
 from ivsurv.estimators.settings import main_estimator
 
-from .diagnostics import Look
+from .diagnostics import Look, is_rounded_to
+from .disclosure.rounding import Rounding, to_digits
 from .errors import InputError
 from .options import Options
-from .result import Result, load
+from .result import Result, load, plain
 from .store.provenance import analysis_options
 
 # What defines the effect, how it is estimated, and how its error is spent.
@@ -49,14 +50,27 @@ def earlier_looks(previous: Any, options: Options) -> list[Look]:
             "so the limits would not hold over all looks. Restore it, or start a new series: without "
             "`previous`, and on a schedule in a new `out`."
         )
-    return list(result.diagnostics["looks"] or [])
+    looks = list(result.diagnostics["looks"] or [])
+    return (
+        looks
+        if is_rounded_to(result.diagnostics, options.min_cell)
+        else _without_exact_figures(looks, options)
+    )
+
+
+def _without_exact_figures(looks: list[Look], options: Options) -> list[Look]:
+    """Work out again, from rounded figures, the error that exact looks spent. Withhold their estimates."""
+    rounded: list[Look] = []
+    for look in looks:
+        se = float(to_digits(look["se"] or np.nan, 2))
+        rounded.append(_next_look(look["events"], (np.nan, se, np.nan), rounded, options))
+    return plain(rounded)
 
 
 def with_this_look(
     table: pd.DataFrame, events: int, earlier: list[Look], options: Options
 ) -> tuple[pd.DataFrame, list[Look]]:
     """Return the table with the sequential limits in its headline row, and all the looks."""
-    assert options.planned_events
     labels = (
         main_estimator(options.estimators).name,
         HEADLINES[options.has_competing_events].difference,
@@ -65,12 +79,32 @@ def with_this_look(
     )
     is_headline = (table[["estimator", "quantity", "group", "time"]] == list(labels)).all(axis=1)
     estimate, se, upper = table.loc[is_headline, ["estimate", "se", "upper"]].iloc[0]
+    look = _next_look(events, (estimate, se, upper), earlier, options)
+    lower, upper = np.array([look["lower"], look["upper"]], float)
+    if np.isnan(lower) and not np.isnan(se):  # So early that there is nothing to spend.
+        lower, upper = -np.inf, np.inf
+    limited = table.assign(
+        sequential_lower=np.where(is_headline, lower, np.nan),
+        sequential_upper=np.where(is_headline, upper, np.nan),
+    )
+    return limited, [*earlier, look]
+
+
+def _next_look(
+    events: int, effect: tuple[float, float, float], earlier: list[Look], options: Options
+) -> Look:
+    """`effect` is the estimate, its standard error and its upper limit."""
+    assert options.planned_events
+    estimate, se, upper = effect
+    if options.min_cell:
+        # The error spent would give an exact count away.
+        events = int(Rounding(options.min_cell).counts(events))
     counted = [look for look in earlier if look["critical_value"]]
     errors = [look["se"] or 0.0 for look in counted]
     limits = [look["critical_value"] or 0.0 for look in counted]
 
     so_far = counted[-1]["spent"] if counted else 0.0
-    spent = spent_by(events / options.planned_events, 1 - options.confidence)
+    spent = spent_by(max(events, 1) / options.planned_events, 1 - options.confidence)
     look = Look(
         events=events, estimate=estimate, se=se, critical_value=None, spent=so_far, lower=None, upper=None
     )
@@ -86,14 +120,7 @@ def with_this_look(
         }
     elif counted:
         look |= {"lower": counted[-1]["lower"], "upper": counted[-1]["upper"]}
-    lower, upper = np.array([look["lower"], look["upper"]], float)
-    if np.isnan(lower) and not np.isnan(se):  # So early that there is nothing to spend.
-        lower, upper = -np.inf, np.inf
-    limited = table.assign(
-        sequential_lower=np.where(is_headline, lower, np.nan),
-        sequential_upper=np.where(is_headline, upper, np.nan),
-    )
-    return limited, [*earlier, look]
+    return look
 
 
 def look_warnings(looks: list[Look], options: Options) -> Iterator[AnalysisWarning]:

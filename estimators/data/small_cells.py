@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints
-from .support import TREATMENT_AXIS, LifeTable
+from .support import TREATMENT_AXIS, LifeTable, kaplan_meier
+
+_MANY = 10
 
 
 def is_small(counts: Any, least: int) -> Any:
@@ -31,6 +33,7 @@ class SmallCells:
     noncompliers: bool
     times: Flags
     noncompliers_times: Flags
+    uncensored: Floats  # the probability of that at each time, in the arm where it is lower
 
     @classmethod
     def of(
@@ -43,16 +46,20 @@ class SmallCells:
         counts = np.array([*events, table.at_risk])
         small_arm = is_small(sizes.sum(axis=TREATMENT_AXIS), least).any()
         times = is_small(counts.sum(axis=2), least).any(axis=(0, 1)) | small_arm
-        # The step in a curve between two times shows how many events came between them.
+        # Times that are a few events apart would show when single events occur, however they were rounded.
         so_far, last_shown = events.sum(axis=(1, 2)).T, np.zeros(len(by_kind))
         for time in np.flatnonzero(~times):
             steps = [so_far[time] - last_shown]
             if primary is not None and time < primary:
                 steps.append(so_far[primary] - so_far[time])
-            if is_small(steps, least).any():
+            # Starts of treatment and competing events matter only while they are few.
+            matters = (np.arange(len(by_kind)) == 0) | (so_far[time] < _MANY * least)
+            if (is_small(steps, least) & matters).any():
                 times[time] = True
             else:
                 last_shown = so_far[time]
         noncompliers = bool(is_small(sizes, least).any())
         noncompliers_times = times | noncompliers | is_small(counts, least).any(axis=(0, 1, 2))
-        return cls(bool(is_small(sizes.sum(), least)), noncompliers, times, noncompliers_times)
+        arms = table.summed_over(TREATMENT_AXIS)
+        uncensored = kaplan_meier(arms.events, arms.censorings).uncensored[:, intervals].min(axis=0)
+        return cls(bool(is_small(sizes.sum(), least)), noncompliers, times, noncompliers_times, uncensored)

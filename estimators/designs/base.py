@@ -185,11 +185,11 @@ class Design(ABC):
     def first_stage_in_words(self, first_stage: float) -> str:
         return f"compliers are {first_stage:.1%}"
 
-    def wrong_way(self, first_stage: float, where: str) -> str | None:
+    def wrong_way(self, where: str) -> str | None:
         """Return the warning for a negative first stage, if that is a fault. `where` names a subgroup."""
         return (
-            f"The instrument points the wrong way{where}: it lowers the uptake of treatment by "
-            f"{-first_stage:.1%}. Check `instrument_value` and `treatment_value`. If the coding is right, "
+            f"The instrument points the wrong way{where}: it lowers the uptake of treatment. "
+            "Check `instrument_value` and `treatment_value`. If the coding is right, "
             "reverse the instrument: the shares of the three types and the intent-to-treat effect "
             "assume that it encourages treatment."
         )

@@ -176,7 +176,7 @@ class PartiallyLinear(Design):
     def first_stage_in_words(self, first_stage: float) -> str:
         return f"the first stage is {first_stage:.3g}"
 
-    def wrong_way(self, first_stage: float, where: str) -> str | None:
+    def wrong_way(self, where: str) -> str | None:
         """A score or a distance may as well lower the treatment as raise it. A provider's uptake may not."""
         if not self.is_provider:
             return None

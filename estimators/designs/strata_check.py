@@ -73,8 +73,9 @@ class StrataCheck:
             )
             yield AnalysisWarning("overlap", text, fatal=True)
         elif strata:
+            some = "Some of the" if settings.min_cell else f"{strata:,} of the {settings.grouping.strata:,}"
             text = (
-                f"{strata:,} of the {settings.grouping.strata:,} strata have {one} and so no overlap. "
+                f"{some} strata have {one} and so no overlap. "
                 f"Their {subjects_in_words(subjects, settings.min_cell)} add nothing to the estimate, "
                 "which is about the other strata."
             )

@@ -148,7 +148,7 @@ def _no_overlap(
 ) -> AnalysisWarning:
     share = subjects / plan.settings.grouping.subjects
     count = subjects_in_words(subjects, plan.settings.min_cell, estimated)
-    if share >= 0.01:
+    if share >= 0.01 and not plan.settings.min_cell:
         count += f" ({share:.0%})"
     if share >= fatal_share:
         return AnalysisWarning(

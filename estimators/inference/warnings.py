@@ -44,18 +44,20 @@ def _of_the_instrument(
         where = "" if group == "all" else f" in {group}"
         first_stage, f_statistic = found["first_stage"] or 0.0, found["f_statistic"] or 0.0
         if f_statistic < WEAK_F:
+            figures = f"{design.first_stage_in_words(first_stage)}, and F = {f_statistic:.1f}"
             yield AnalysisWarning(
                 "weak",
-                f"The instrument is weak{where}: {design.first_stage_in_words(first_stage)}, and "
-                f"F = {f_statistic:.1f} is under {WEAK_F}. Ordinary intervals can mislead: {remedy}.",
+                f"The instrument is weak{where}: {'F' if plan.settings.min_cell else figures} is under "
+                f"{WEAK_F}. Ordinary intervals can mislead: {remedy}.",
             )
-        if first_stage < 0 and (text := design.wrong_way(first_stage, where)):
+        if first_stage < 0 and (text := design.wrong_way(where)):
             yield AnalysisWarning("wrong_way", text)
     if validity and validity["p_value"] < REFUTED and (strength["all"]["complier_share"] or 0) > 0:
+        p_value = f"p < {REFUTED}" if plan.settings.min_cell else f"p = {validity['p_value']:.2g}"
         yield AnalysisWarning(
             "invalid",
             "The data speak against the instrument's validity (`instrument_validity`, "
-            f"p = {validity['p_value']:.2g}): they imply a negative number of events or of survivors among "
+            f"{p_value}): they imply a negative number of events or of survivors among "
             "compliers. The instrument may act on the event other than through treatment, be confounded, or "
             "put some subjects off the treatment.",
         )

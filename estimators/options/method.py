@@ -215,7 +215,8 @@ class MethodOptions(OptionGroup):
     min_cell: int | None = Field(
         None,
         ge=2,
-        description="Withhold from the result whatever describes fewer subjects than this, such as 5 or 10.",
+        description="Round or withhold every figure of the result, so that none counts fewer subjects than "
+        "this, such as 5 or 10.",
     )
     confidence: float = Field(0.95, ge=0.5, lt=1, description="Level of intervals and bands.")
     bootstrap: int = Field(0, ge=0, le=100_000, description="Refit bootstrap replicates, up to 100,000.")

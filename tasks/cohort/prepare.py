@@ -23,7 +23,7 @@ from .describe.sums import Splits, Sums, add_sums, describe_cohort, sum_partitio
 from .frame import covariate_column, frame_of
 from .plausibility.findings import better_remedies, implausible
 from .plausibility.repeated import copied_subjects
-from .prepared import PreparedCohort
+from .prepared import Extent, PreparedCohort
 from .providers.passes import with_providers
 from .read.columns import ROLES, Naming, role_conflicts
 from .read.layout import Request, normalised
@@ -149,6 +149,7 @@ def _finish(
         # The rows that `count` writes out are copies by design.
         ledger=ledger if found.counted else [*ledger, *sums.copies.entries()],
     )
+    of_treatment, *extents = (Extent(*each) for each in sums.extents.tolist())
     return PreparedCohort(
         frame=frame_of([each.job for each in partitions], sums.columns),
         sizes=tuple(len(each.rows) for each in partitions),
@@ -156,6 +157,8 @@ def _finish(
         fingerprint=_fingerprint(sums, codings),
         key_hash=sums.key_hash,
         description=description,
+        extents={coding.covariate.name: extent for coding, extent in zip(codings, extents, strict=True)},
+        treatment_extent=of_treatment,
         clusters_by_stratum=distinct.get(("cluster", "stratum")),
     )
 

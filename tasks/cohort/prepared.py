@@ -1,6 +1,8 @@
 """What the rest of the pipeline knows of a cohort once it has been validated."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import dask.dataframe as dd
 
@@ -8,6 +10,17 @@ from ivsurv.estimators.settings import Variable
 
 from .describe.description import Description
 from .describe.sentences import warnings_of
+
+
+class Extent(NamedTuple):
+    """A column's lowest and highest value. Each is a subject's own, so neither goes into a result."""
+
+    lowest: float
+    highest: float
+
+    @property
+    def width(self) -> float:
+        return self.highest - self.lowest
 
 
 @dataclass(frozen=True)
@@ -28,6 +41,9 @@ class PreparedCohort:
     # A hash of the keys. Other ids give other folds, so a checkpoint needs this as well as the fingerprint.
     key_hash: int
     description: Description
+    # Of each covariate by name, and of the treatment.
+    extents: Mapping[str, Extent]
+    treatment_extent: Extent
     # The distinct pairs of a cluster and a stratum, where there are both.
     clusters_by_stratum: int | None = None
 

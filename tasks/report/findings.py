@@ -298,9 +298,18 @@ def weighting(reading: Reading) -> str:
 def withholding(reading: Reading) -> str:
     if not (least := reading.options.get("min_cell")):
         return ""
+    if not (rounding := reading.diagnostics.get("rounding")):
+        return (
+            f"An earlier release applied `min_cell` and withheld counts under {least}, but such counts may "
+            "be worked out from the other figures. Run the analysis again before you export it."
+        )
+    example = ""
+    if rounding["step"] and reading.time is not None and reading.time == reading.diagnostics["lead_time"]:
+        example = f", which for the effect {reading.moment} is {100 * rounding['step']:g} percentage points"
     return (
-        f"`min_cell` was applied: whatever describes fewer than {least} subjects is withheld, with what "
-        f"would give it away, and numbers at risk are rounded to a multiple of {least}."
+        f"`min_cell` was applied. Counts under {least} are withheld, and the others are rounded to a "
+        f"multiple of {least}. Each estimate is rounded to the difference that {least} subjects could "
+        f"make{example}. The intervals allow for that. Rounded figures may not add up."
     )
 
 

@@ -292,7 +292,12 @@ def _further(reading: Reading) -> Iterator[str]:
     if others := [name for name in reading.estimators if name != reading.main.name]:
         yield f"For comparison we used {text.listed([_OTHER_ESTIMATORS[name] for name in others])}."
     if least := reading.options.get("min_cell"):
-        yield f"Figures that describe fewer than {least} subjects were withheld or rounded."
+        yield f"Counts under {least} were withheld."
+    if reading.diagnostics.get("rounding"):
+        yield (
+            f"Other counts were rounded to a multiple of {least}, and estimates to the difference that "
+            f"{least} subjects could make; standard errors include the variance of that rounding."
+        )
 
 
 def _software(reading: Reading) -> Iterator[str]:

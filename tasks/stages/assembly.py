@@ -10,7 +10,7 @@ from ivsurv.estimators.notes import AnalysisWarning
 from ..cohort.describe.sentences import warnings_of
 from ..cohort.prepared import PreparedCohort
 from ..diagnostics import Diagnostics, Look
-from ..disclosure import without_small_cells
+from ..disclosure.release import release, released_warnings
 from ..looks import look_warnings, with_this_look
 from ..options import Options
 from ..result import Result, run_record
@@ -35,13 +35,8 @@ def assemble(
     if resampled.replicates:
         table = with_bootstrap(conclusion.tabulated, resampled.replicates.values, options.confidence)
         bootstrap = resampled.replicates.summary()
-    table = finish_table(table, planned.plan.design.has_arms)
     warnings = [*planned.warnings, *scored.warnings, *conclusion.warnings]
     warnings += bootstrap_warnings(options.estimators, bootstrap)
-    looks = None
-    if options.planned_events:
-        table, looks = with_this_look(table, cohort.description["events"], earlier_looks, options)
-        warnings += look_warnings(looks, options)
     diagnostics: Diagnostics = {
         "warnings": [],
         "warning_codes": [],
@@ -49,11 +44,18 @@ def assemble(
         **conclusion.diagnostics,
         **planned.diagnostics,  # type: ignore[typeddict-item]  # mypy asks for the optional keys too.
         "bootstrap": bootstrap,
-        "looks": looks,
+        "looks": None,
+        "rounding": None,
     }
-    if options.min_cell:
-        table, diagnostics = without_small_cells(table, diagnostics, options.min_cell)
-    # These quote the ledger's counts, so they are written only once `min_cell` has been applied to it.
+    if conclusion.one_subject is not None:
+        table, diagnostics = release(table, conclusion.one_subject, diagnostics, cohort, options)
+        warnings = released_warnings(warnings)
+    # With `min_cell`, all that follows is worked out from figures that have been rounded.
+    table = finish_table(table, planned.plan.design.has_arms)
+    if options.planned_events:
+        table, looks = with_this_look(table, cohort.description["events"], earlier_looks, options)
+        diagnostics["looks"] = looks
+        warnings += look_warnings(looks, options)
     warnings += [AnalysisWarning("input", text) for text in warnings_of(diagnostics["cohort"]["ledger"])]
     diagnostics["warnings"] = [warning.text for warning in warnings]
     diagnostics["warning_codes"] = [warning.code for warning in warnings]

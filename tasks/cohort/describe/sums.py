@@ -32,6 +32,7 @@ class Sums:
     # Of the time and the instrument; `highest` also of the time of an event.
     lowest: NDArray[Any]
     highest: NDArray[Any]
+    extents: NDArray[Any]  # the lowest and the highest value, of the treatment and then of each covariate
     row_hash: int
     key_hash: int
     columns: tuple[str, ...]
@@ -75,6 +76,7 @@ def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], splits: Sp
     # A provider's instrument comes from sums, whose last digits depend on the partitioning.
     derived = ("key", "instrument") if "provider" in columns else ("key",)
     analysed = [values for name, values in columns.items() if name not in derived]
+    measured = [treatment, *(columns[f"x{index}"] for index in range(len(codings)))]
     return Sums(
         tabulate(status, 3),
         covariates,
@@ -82,6 +84,7 @@ def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], splits: Sp
         float(time.sum()),
         np.array([time.min(), instrument.min()]),
         np.array([time.max(), instrument.max(), time[status == 1].max(initial=0)]),
+        np.array([(np.fmin.reduce(values), np.fmax.reduce(values)) for values in measured], float),
         hash_rows(analysed, first_row),
         hash_rows([columns["key"]], first_row),
         tuple(partition),
@@ -90,6 +93,7 @@ def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], splits: Sp
 
 
 def add_sums(parts: Sequence[Sums]) -> Sums:
+    lowest, highest = np.array([part.extents for part in parts]).T
     return Sums(
         np.sum([part.by_status for part in parts], axis=0),
         [np.sum(tables, axis=0) for tables in zip(*(part.covariates for part in parts), strict=True)],
@@ -97,6 +101,7 @@ def add_sums(parts: Sequence[Sums]) -> Sums:
         math.fsum(part.total_time for part in parts),
         np.min([part.lowest for part in parts], axis=0),
         np.max([part.highest for part in parts], axis=0),
+        np.column_stack([np.fmin.reduce(lowest, axis=1), np.fmax.reduce(highest, axis=1)]),
         sum(part.row_hash for part in parts) % 2**64,
         sum(part.key_hash for part in parts) % 2**64,
         parts[0].columns,

@@ -128,7 +128,7 @@ def _as_series(column: _Object, rows: int) -> pd.Series:
     if column.is_a("integer64"):
         integers = np.asarray(values, np.float64).view(np.int64)
         return pd.Series(pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min))
-    stored = np.ma.filled(np.ma.asarray(values, float), np.nan)
+    stored: np.ndarray = np.ma.filled(np.ma.asarray(values, float), np.nan)
     # R's NA is a signalling NaN, on which arithmetic would warn.
     numbers = pd.Series(np.where(np.isnan(stored), np.nan, stored))
     if column.is_a("factor"):

@@ -1,0 +1,73 @@
+"""Applies `min_cell` to each part of a result."""
+
+from collections.abc import Iterable
+from typing import cast
+
+import pandas as pd
+
+from ivsurv.estimators.arrays import Floats
+from ivsurv.estimators.notes import AnalysisWarning
+
+from ..cohort.prepared import PreparedCohort
+from ..diagnostics import Diagnostics
+from ..options import Options
+from .description import released_description
+from .diagnostics import DiagnosticsRelease
+from .estimates import released_table, without_groups
+from .rounding import Rounding
+
+# The warnings whose text is known to hold no exact figure about the subjects when `min_cell` is set.
+VETTED_WARNINGS = frozenset(
+    (
+        *("overlap", "thin_levels", "one_arm_strata", "weighted_strata", "weak", "wrong_way", "invalid"),
+        *("not_monotone", "late_start", "start_timing", "bounded", "unfollowed", "misfit", "many_levels"),
+        *("outcome_covariate", "influential", "administrative", "few_clusters", "as_treated", "no_estimate"),
+        *("impossible", "no_interval", "failed_replicates"),
+    )
+)
+
+
+def release(
+    table: pd.DataFrame,
+    one_subject: Floats,
+    diagnostics: Diagnostics,
+    cohort: PreparedCohort,
+    options: Options,
+) -> tuple[pd.DataFrame, Diagnostics]:
+    """Return the table, which is not yet finished, and the diagnostics as they may go out.
+
+    `one_subject` is how far one subject can move each row's estimate. For a covariate's mean, it is in units
+    of the covariate's range.
+    """
+    assert options.min_cell
+    rounding = Rounding(options.min_cell)
+    description = released_description(cohort, rounding)
+    overall = {
+        row["covariate"] if row["level"] is None else f"{row['covariate']}={row['level']}": row["overall"]
+        for row in description["baseline"]
+    }
+    unnamed = {label for variable in cohort.covariates for label in variable.labels} - overall.keys()
+    undescribed = {
+        label for label, group in overall.items() if group["mean"] is None and group["count"] is None
+    }
+    widths = {
+        each.name: cohort.extents[each.name].width or 1.0 for each in cohort.covariates if not each.levels
+    }
+    is_mean = table["quantity"].isin(("complier_mean", "cohort_mean"))
+    one_subject = one_subject * table["group"].map(widths).where(is_mean).fillna(1.0).to_numpy(float)
+    table = released_table(table, one_subject, rounding, options.confidence)
+    with_steps = table.assign(step=rounding.step(one_subject))
+    released = DiagnosticsRelease(diagnostics, with_steps, unnamed, options, rounding).build()
+    return without_groups(table, unnamed, undescribed), cast(
+        "Diagnostics", released | {"cohort": description}
+    )
+
+
+def released_warnings(warnings: Iterable[AnalysisWarning]) -> list[AnalysisWarning]:
+    """A warning of another kind goes out by its code alone."""
+    return [
+        each
+        if each.code in VETTED_WARNINGS
+        else AnalysisWarning(each.code, f"The text of a warning (`{each.code}`) was withheld by `min_cell`.")
+        for each in warnings
+    ]
