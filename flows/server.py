@@ -7,7 +7,7 @@ import os
 import secrets
 from collections.abc import Mapping
 from contextlib import ExitStack
-from typing import Self
+from typing import Any, Self
 
 from ivsurv.tasks.errors import InputError
 from ivsurv.tasks.redaction import redact
@@ -44,7 +44,8 @@ _TEMPORARY_CLIENT = {
 class PrefectServer:
     """Entering starts a temporary server without waiting; `wait` before running a flow."""
 
-    def __init__(self) -> None:
+    def __init__(self, patience: float = 0) -> None:
+        self._patience = patience
         self._helper: Helper | None = None
         self._cleanup = ExitStack()
 
@@ -58,14 +59,14 @@ class PrefectServer:
                 foreign = {name: value for name, value in original.items() if not name.startswith("PREFECT_")}
                 password = f"ivsurv:{secrets.token_hex()}"
                 settings = _TEMPORARY_SERVER | {"PREFECT_SERVER_API_AUTH_STRING": password}
-                self._helper = Helper("ivsurv.flows.temporary_server", {}, foreign | settings)
-                cleanup.callback(self._helper.stop)
+                helper = Helper("ivsurv.flows.temporary_server", {}, foreign | settings, self._patience)
+                self._helper = cleanup.enter_context(helper)
                 _use_environment(foreign | _client_settings(self._helper, password))
             self._cleanup = cleanup.pop_all()
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._cleanup.close()
+    def __exit__(self, *failure: Any) -> None:
+        self._cleanup.__exit__(*failure)
 
     def wait(self) -> None:
         if self._helper:

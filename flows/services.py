@@ -13,7 +13,7 @@ from .server import PrefectServer
 @contextmanager
 def services(execution: ExecutionOptions, flow_module: str) -> Iterator[Cluster]:
     """A Prefect server and a cluster, which start while `flow_module` is being imported."""
-    with Cluster(execution) as cluster, PrefectServer() as server:
+    with Cluster(execution) as cluster, PrefectServer(execution.worker_timeout) as server:
         import_module(flow_module)
         server.wait()
         yield cluster

@@ -2,7 +2,9 @@
 
 import gc
 import os
+import signal
 import socket
+from types import FrameType
 
 from ivsurv.tasks.runtime.processes import Parent
 
@@ -29,6 +31,11 @@ def main() -> None:
             gc.enable()
             if self.started:
                 parent.send("ready")
+
+        def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+            """After Ctrl-C, the run still has to record how it ended."""
+            if sig != signal.SIGINT:
+                super().handle_exit(sig, frame)
 
     # Closing an idle connection can race with the client's next request, and the client is our only one.
     config = uvicorn.Config(server_app(), log_level="error", lifespan="on", timeout_keep_alive=600)

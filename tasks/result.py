@@ -28,6 +28,7 @@ FORMAT_VERSION = 1
 TABLE = "estimates.csv"
 DIAGNOSTICS = "diagnostics.json"
 TEXT_COLUMNS = ("estimator", "quantity", "group", "note")
+_LINE_BREAKS = "line_breaks"
 
 
 class _ShownAsText(str):
@@ -122,7 +123,10 @@ class Result:
         from .report.html import report_files
 
         files = {TABLE: table_to_csv(self.table), DIAGNOSTICS: to_json(plain(self.diagnostics))}
-        publish(Folder.at(folder), plain(self.run), files | report_files(self))
+        record = plain(self.run)
+        if cells := _cells_with_line_breaks(self.table):
+            record[_LINE_BREAKS] = cells
+        publish(Folder.at(folder), record, files | report_files(self))
 
 
 def load(folder: Location | Folder) -> Result:
@@ -146,8 +150,11 @@ def load(folder: Location | Folder) -> Result:
             raise InputError(f"The result in {source} is damaged: {name} is missing or has been changed.")
         return content
 
-    run = {key: value for key, value in record.items() if key != "files"}
-    return Result(_table_from_csv(read(TABLE)), json.loads(read(DIAGNOSTICS)), run)
+    run = {key: value for key, value in record.items() if key not in ("files", _LINE_BREAKS)}
+    table = _table_from_csv(read(TABLE))
+    for column, text, rows in record.get(_LINE_BREAKS, ()):
+        table.loc[rows, column] = text
+    return Result(table, json.loads(read(DIAGNOSTICS)), run)
 
 
 def run_record(options: BaseModel, fingerprint: str, timings: Mapping[str, float]) -> dict[str, Any]:
@@ -187,6 +194,16 @@ def table_to_csv(table: pd.DataFrame) -> bytes:
         if pd.api.types.is_string_dtype(column)
     }
     return table.assign(**guarded).to_csv(index=False, lineterminator="\r\n").encode()
+
+
+def _cells_with_line_breaks(table: pd.DataFrame) -> list[tuple[str, str, list[int]]]:
+    """A checkout or a transfer may convert a line break in a CSV file, but not one that JSON has escaped."""
+    return [
+        (column, text, table.index[table[column] == text].tolist())
+        for column in table.columns.intersection(TEXT_COLUMNS)
+        for text in table[column].dropna().unique()
+        if "\n" in text
+    ]
 
 
 def _table_from_csv(content: bytes) -> pd.DataFrame:

@@ -41,12 +41,13 @@ class Cluster:
     def __enter__(self) -> Self:
         if not (self._options.scheduler or self._in_process):
             settings = {"workers": self._options.workers, "memory": self._options.worker_memory}
-            self._helper = Helper("ivsurv.tasks.cluster.local", settings, os.environ | _WORKER_ENVIRONMENT)
-            self._cleanup.callback(self._helper.stop)
+            environment, patience = os.environ | _WORKER_ENVIRONMENT, self._options.worker_timeout
+            helper = Helper("ivsurv.tasks.cluster.local", settings, environment, patience)
+            self._helper = self._cleanup.enter_context(helper)
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._cleanup.close()
+    def __exit__(self, *failure: Any) -> None:
+        self._cleanup.__exit__(*failure)
 
     def runner(self, data: Any = None) -> "Runner":
         """Wait for the workers, and check that a user's can analyse `data`. Call it once."""

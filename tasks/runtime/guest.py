@@ -6,9 +6,10 @@ and sums repeat to the last bit only at one thread count. The host has its own s
 
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -22,6 +23,9 @@ _guests = 0
 # Limits that hold for the whole process, which only the last guest to leave may restore.
 _to_restore: list[tuple[LibController, int]] = []
 _is_process_wide: dict[str, bool] = {}
+# Libraries change the warning filters for a moment. Threads that overlap in that leave the change in place.
+_hosts_warning_filters = ExitStack()
+_filtering = threading.RLock()
 
 
 @contextmanager
@@ -39,6 +43,14 @@ def call_as_guest(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
+@contextmanager
+def ignoring_warnings_of(package: str) -> Iterator[None]:
+    """One thread at a time, since the filters belong to the whole process."""
+    with _filtering, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=package)
+        yield
+
+
 def _arrive() -> list[tuple[LibController, int]]:
     """Set the limits, and return what they were for those that belong to this thread."""
     global _guests
@@ -50,6 +62,7 @@ def _arrive() -> list[tuple[LibController, int]]:
                 (_to_restore if _limit_is_process_wide(pool) else own_thread).append((pool, threads))
         if not _guests:
             reuse_freed_memory(True)
+            _hosts_warning_filters.enter_context(warnings.catch_warnings())
         _guests += 1
     return own_thread
 
@@ -62,6 +75,7 @@ def _leave(own_thread: list[tuple[LibController, int]]) -> None:
             set_limit(pool, threads)
         if not _guests:
             reuse_freed_memory(False)
+            _hosts_warning_filters.close()
             while _to_restore:
                 pool, threads = _to_restore.pop()
                 set_limit(pool, threads)

@@ -52,7 +52,6 @@ class LocalRunner:
     def __init__(self, threads: int = CPU_COUNT, scratch: Scratch | None = None) -> None:
         self.scratch = scratch
         self._threads = threads
-        self._executor = ThreadPoolExecutor(threads)
 
     def persist(self, jobs: Sequence[Delayed]) -> list[Delayed]:
         return list(map(kept, jobs))
@@ -61,7 +60,6 @@ class LocalRunner:
         if not jobs:
             return []
         unreported = {job.key: position for position, job in enumerate(jobs)}
-        get = dask.local.get_sync if self._threads == 1 else partial(dask.threaded.get, pool=self._executor)
 
         def report(key: Hashable, value: Any) -> None:
             if on_result and key in unreported:
@@ -75,7 +73,10 @@ class LocalRunner:
                     holder.keep(value)
                 report(key, value)
 
-            return get(graph, [job.key for job in jobs], callbacks=[(None, None, None, finished, None)])
+            # Leaving waits for the running tasks, so that none goes on after an error or Ctrl-C.
+            with ThreadPoolExecutor(self._threads) as pool:
+                get = dask.local.get_sync if self._threads == 1 else partial(dask.threaded.get, pool=pool)
+                return get(graph, [job.key for job in jobs], callbacks=[(None, None, None, finished, None)])
 
         # For the tasks of a Dask frame too, and so that the limits do not change between tasks.
         with as_guest():

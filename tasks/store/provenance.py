@@ -5,7 +5,7 @@ import json
 import platform
 from functools import cache
 from importlib import import_module
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -39,8 +39,16 @@ def versions() -> dict[str, str]:
         "ivsurv": version("ivsurv"),
         "ivsurv-source": source_hash(),
         "python": platform.python_version(),
-        **{name: version(name) for name in (*NUMERICAL_PACKAGES, *CLUSTER_PACKAGES)},
+        **{name: _version_of(name) for name in (*NUMERICAL_PACKAGES, *CLUSTER_PACKAGES)},
     }
+
+
+def _version_of(package: str) -> str:
+    """XGBoost may be installed under another name, such as `xgboost-cpu`."""
+    try:
+        return version(package)
+    except PackageNotFoundError:
+        return str(import_module(package).__version__)
 
 
 def code_version() -> list[str]:

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from .retries import StorageError
 from .storage import Folder
 
 RECORD = "run.json"
@@ -122,8 +123,12 @@ def _publish_by_renaming(folder: Folder, record: Mapping[str, Any], files: Mappi
             shutil.copymode(target, staging)
         # A rename never replaces a folder that holds files, so runs that race need no lock.
         while not _rename_unless_taken(staging, target):
-            with suppress(FileNotFoundError):
+            try:
                 retired.append(_retire(folder))
+            except FileNotFoundError:
+                continue
+            except PermissionError as error:
+                raise _saved_beside(target, staging, record, error) from None
     except BaseException:
         if retired:
             with suppress(OSError):
@@ -133,6 +138,18 @@ def _publish_by_renaming(folder: Folder, record: Mapping[str, Any], files: Mappi
         shutil.rmtree(staging, ignore_errors=True)
     for earlier in retired:
         _return_users_files(earlier, target)
+
+
+def _saved_beside(target: Path, staging: Path, record: Mapping[str, Any], error: OSError) -> StorageError:
+    """Keep the new result, and return an error, since whoever read `target` would get the earlier numbers."""
+    beside = target.with_name(f"{target.name}.{_history_name(record)}")
+    while not _rename_unless_taken(staging, beside):
+        beside = beside.with_name(f"{beside.name}-{uuid.uuid4().hex[:4]}")
+    return StorageError(
+        errno.EACCES,
+        f"The new result is saved in {beside}. The earlier one in {target} could not be moved aside "
+        f"({error.strerror}). On Windows that happens while one of its files is open, as in Excel.",
+    )
 
 
 def _rename_unless_taken(source: Path, target: Path) -> bool:

@@ -17,7 +17,7 @@ _LASTING_CODES = (errno.EACCES, errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.E
 
 
 class StorageError(OSError, ServiceError):
-    """A remote store failed. Made from an `errno` code and a message, which holds nothing from a file."""
+    """A disk or a store failed. Made from an `errno` code and a message, which holds nothing from a file."""
 
     def __str__(self) -> str:
         return str(self.strerror)

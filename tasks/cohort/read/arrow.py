@@ -1,5 +1,7 @@
 """Parquet, Feather and Arrow files: only the columns needed, and a few groups of rows to a task."""
 
+import threading
+import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
@@ -16,6 +18,9 @@ from .ledger import entry
 from .moments import MICROSECONDS_IN, as_moments
 
 _BATCH_ROWS = 2**16
+_FOOTERS_KEPT, _FOOTERS_LOCK = 16, threading.Lock()
+# By a key that is new for each inspection of a file.
+_footers: dict[str, pq.FileMetaData] = {}
 
 # Some columns, by position, of some rows of some groups.
 Fetch = Callable[[IO[bytes], list[int], range, list[int]], pa.Table]
@@ -27,8 +32,9 @@ def inspect(file: File, request: Request) -> Layout:
         start = stream.read(6)
         stream.seek(0)
         if start.startswith(b"PAR1"):
-            parquet = pq.ParquetFile(stream)
-            name, fetch, schema = "Parquet", _from_parquet, parquet.schema_arrow
+            footer = uuid.uuid4().hex
+            parquet = pq.ParquetFile(stream, metadata=_footer(footer, stream))
+            name, fetch, schema = "Parquet", partial(_from_parquet, footer), parquet.schema_arrow
             sizes = [parquet.metadata.row_group(group).num_rows for group in range(parquet.num_row_groups)]
         elif start == b"ARROW1":
             name, fetch, schema = "Arrow", _from_batches, pa.ipc.open_file(stream).schema
@@ -54,6 +60,7 @@ def layout_of(schema: pa.Schema, parts: list[Segment], name: str) -> Layout:
         schema.names,
         parts,
         frozenset(categorical),
+        measurements=frozenset(field.name for field in schema if pa.types.is_floating(field.type)),
         labels={name: label.decode(errors="replace") for name, label in labels.items()},
         entries=(entry("format", detail=name),),
     )
@@ -83,9 +90,22 @@ def _read(
         return gather(read, positions, width)
 
 
-def _from_parquet(stream: IO[bytes], groups: list[int], rows: range, wanted: list[int]) -> pa.Table:
+def _footer(key: str, stream: IO[bytes]) -> pq.FileMetaData:
+    """A wide file's footer can be larger than the columns that a task needs, so each process keeps a few."""
+    with _FOOTERS_LOCK:
+        if key not in _footers:
+            _footers[key] = pq.read_metadata(stream)
+            if len(_footers) > _FOOTERS_KEPT:
+                del _footers[next(iter(_footers))]
+        return _footers[key]
+
+
+def _from_parquet(
+    footer: str, stream: IO[bytes], groups: list[int], rows: range, wanted: list[int]
+) -> pa.Table:
     parquet = pq.ParquetFile(
         stream,
+        metadata=_footer(footer, stream),
         buffer_size=2**16,
         pre_buffer=False,
         page_checksum_verification=True,

@@ -1,6 +1,5 @@
 """Excel workbooks, new and old."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ...runtime.guest import ignoring_warnings_of
 from .files import File
 from .layout import HEADER_ROWS, Layout, RawRows, Request, Segment, title_entries
 from .ledger import Entry, entry
@@ -99,19 +99,18 @@ def _open_sheets(file: File) -> Iterator[dict[str, _Sheet]]:
 
     from .openpyxl_internals import merged_and_hidden
 
-    with warnings.catch_warnings():
-        # They are about styles and extensions, or quote a cell.
-        warnings.filterwarnings("ignore", module="openpyxl")
-        with closing(openpyxl.load_workbook(BytesIO(content), read_only=True, data_only=True)) as book:
-            for sheet in book.worksheets:
-                # Some programs record too small an extent, which would cut rows off.
-                sheet.reset_dimensions()
-            yield {
-                sheet.title: _Sheet(
-                    partial(sheet.iter_rows, values_only=True), partial(merged_and_hidden, sheet)
-                )
-                for sheet in book.worksheets
-            }
+    # Its warnings are about styles and extensions, or quote a cell.
+    with (
+        ignoring_warnings_of("openpyxl"),
+        closing(openpyxl.load_workbook(BytesIO(content), read_only=True, data_only=True)) as book,
+    ):
+        for sheet in book.worksheets:
+            # Some programs record too small an extent, which would cut rows off.
+            sheet.reset_dimensions()
+        yield {
+            sheet.title: _Sheet(partial(sheet.iter_rows, values_only=True), partial(merged_and_hidden, sheet))
+            for sheet in book.worksheets
+        }
 
 
 def _old_formatting(sheet: Any) -> tuple[list[tuple[int, range]], set[int]]:

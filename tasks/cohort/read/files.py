@@ -16,6 +16,7 @@ import fsspec
 from ...errors import InputError
 from ...redaction import redact
 from ...store.retries import retrying
+from .streams import open_stream, storage_errors
 from .unpack import Unpacked, tables_among, unpack, worth_a_mention
 
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
@@ -39,7 +40,10 @@ class File:
 
     @contextmanager
     def unpacked(self) -> Iterator[Unpacked]:
-        with self.system.open(self.path, "rb") as raw, unpack(raw, self.name, self.member) as unpacked:
+        with (
+            open_stream(self.system, self.path, self.name) as raw,
+            unpack(raw, self.name, self.member) as unpacked,
+        ):
             yield unpacked
 
     @contextmanager
@@ -50,7 +54,9 @@ class File:
     def check_unchanged(self) -> None:
         """A lost worker's rows are read again later, and must be the same rows."""
         self.system.invalidate_cache(self.path)
-        if _stamp(self.system.info(self.path)) != self.stamp:
+        with storage_errors(self.name):
+            details = self.system.info(self.path)
+        if _stamp(details) != self.stamp:
             raise InputError(f"{self.name} changed while it was being analysed: run the analysis again.")
 
     def folder_columns(self) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """Which columns may identify a subject, to judge by their names."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from .layout import normalised
 
@@ -41,12 +41,12 @@ def subject_ids(header: Sequence[str]) -> list[str]:
     ]
 
 
-def possible_ids(header: Sequence[str], usable: set[str]) -> list[str]:
+def possible_ids(header: Sequence[str], usable: set[str], measurements: Collection[str]) -> list[str]:
     """Return a few `usable` columns that may identify a subject. The first column may have any name."""
     return [
         name
         for position, name in enumerate(header)
         if name in usable
-        and (_POSSIBLE_ID.fullmatch(_squeezed(name)) or position == 0)
+        and (_POSSIBLE_ID.fullmatch(_squeezed(name)) or (position == 0 and name not in measurements))
         and not _NOT_OF_A_SUBJECT.search(_squeezed(name))
     ][:_MOST_POSSIBLE_IDS]

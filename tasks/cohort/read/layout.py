@@ -204,6 +204,8 @@ class Layout:
     categorical: frozenset[str] = frozenset()
     labels: Mapping[str, str] = field(default_factory=dict)
     value_labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+    # Columns that the format stores as floating-point numbers, though it has integers too.
+    measurements: frozenset[str] = frozenset()
     # Whether this is a kind of file that is often written with decimal commas.
     commas_likely: bool = False
     entries: Sequence[Entry] = ()

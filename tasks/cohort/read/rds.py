@@ -1,6 +1,5 @@
 """R's own files: a data frame in an .rds, or among the objects of an .RData."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
+from ...runtime.guest import ignoring_warnings_of
 from .files import File
 from .layout import Layout, RawRows, Request, Segment, gather, numbered
 from .ledger import entry
@@ -69,9 +69,8 @@ def _frames(file: File) -> dict[str, dict[str, _Object]]:
         raise InputError(
             f"{file.name} is an R file, which needs an extra: pip install 'ivsurv[r]'."
         ) from None
-    with file.open() as stream, warnings.catch_warnings():
-        # They are about classes and the file's extension, or quote a cell.
-        warnings.simplefilter("ignore")
+    # Its warnings are about classes, or quote a cell.
+    with file.open() as stream, ignoring_warnings_of("rdata"):
         top = parse(stream.read())
         convert = rdata.conversion.SimpleConverter({}, default_encoding=top.extra.encoding or "utf-8").convert
         found = _named(top.object, convert) if top.object.info.type.name == "LIST" else {"": top.object}

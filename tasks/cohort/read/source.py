@@ -106,7 +106,8 @@ def open_source(data: Any, naming: Naming, request: Request, runner: Runner) -> 
     }
     presumed_ids = [name for name in subject_ids(first.names) if name in unused]
     needs_none = presumed_ids or "count" in naming.roles
-    possible = [] if needs_none else possible_ids(first.names, unused.difference(columns.values()))
+    unread, measurements = unused.difference(columns.values()), next(iter(layouts.values())).measurements
+    possible = [] if needs_none else possible_ids(first.names, unread, measurements)
     wanted = [*columns.values(), *presumed_ids]
     positions = {
         place: {name: header.find(name)[0] for name in (*wanted, *possible)}

@@ -1,5 +1,6 @@
 import csv
 import errno
+import importlib.metadata
 import json
 import os
 import shutil
@@ -16,7 +17,7 @@ import ivsurv
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.redaction import redact
 from ivsurv.tasks.result import FORMAT_VERSION, run_record
-from ivsurv.tasks.store import retries
+from ivsurv.tasks.store import provenance, retries
 from ivsurv.tasks.store.storage import Folder
 from ivsurv.tasks.study.designs import analysis_options, simulate
 
@@ -276,3 +277,42 @@ def test_a_series_of_looks_stored_by_version_0_2_goes_on():
     }
     looks = ivsurv.estimate(simulate("competing", 3000, 1), **options, previous=earlier).diagnostics["looks"]
     assert len(looks) == 3 and looks[:2] == earlier.diagnostics["looks"]
+
+
+@pytest.mark.parametrize("ending", [b"\n", b"\r\n"])
+def test_labels_with_line_breaks_survive_a_change_of_line_endings(tmp_path, ending):
+    result = make_result(1)
+    result.table.loc[:1, "group"] = ["North\nwing", "North\r\nwing"]
+    result.save(tmp_path / "out")
+    for name in ("estimates.csv", "diagnostics.json", "run.json"):
+        path = tmp_path / "out" / name
+        path.write_bytes(path.read_bytes().replace(b"\r\n", b"\n").replace(b"\n", ending))
+    assert_same(ivsurv.load(tmp_path / "out"), result)
+
+
+def test_a_result_is_kept_if_the_earlier_one_is_held_open(tmp_path, monkeypatch):
+    earlier, later, rename = make_result(1), make_result(2), os.rename
+    earlier.save(tmp_path / "out")
+
+    def as_on_windows(source, target):
+        if Path(source).name == "out":
+            raise PermissionError(errno.EACCES, "Access is denied")
+        rename(source, target)
+
+    monkeypatch.setattr(os, "rename", as_on_windows)
+    with pytest.raises(OSError, match="as in Excel") as caught:
+        later.save(tmp_path / "out")
+    (beside,) = tmp_path.glob("out.2*")
+    assert f"saved in {beside}." in str(caught.value)
+    assert_same(ivsurv.load(beside), later)
+    assert_same(ivsurv.load(tmp_path / "out"), earlier)
+
+
+def test_xgboost_may_be_installed_under_another_name(monkeypatch):
+    def version(name):
+        if name == "xgboost":
+            raise importlib.metadata.PackageNotFoundError(name)
+        return importlib.metadata.version(name)
+
+    monkeypatch.setattr(provenance, "version", version)
+    assert provenance.versions.__wrapped__()["xgboost"] == importlib.metadata.version("xgboost")

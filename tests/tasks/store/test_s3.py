@@ -1,10 +1,16 @@
 """Results and checkpoints on S3, through s3fs and a server on loopback."""
 
+import gzip
+import io
 import os
 import uuid
 
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
 import pytest
-from s3fs import S3FileSystem
+from s3fs import S3File, S3FileSystem
+from support.cohorts import prepare, registry
 from support.processes import assert_same_numbers, free_port, threads_cluster
 from support.s3 import refusal, s3_server
 
@@ -132,3 +138,33 @@ def test_an_endpoint_that_does_not_answer_is_tried_again_and_named_here_and_on_a
     with threads_cluster(1) as client, pytest.raises(ServiceError, match="S3 does not answer"):
         ClusterRunner(client).compute([defer(read)])
     assert len(list(tmp_path.iterdir())) == 4
+
+
+@pytest.mark.parametrize(("rows", "unused", "groups"), [(100_000, 40, 8), (8_000, 1_000, 8)])
+def test_only_the_needed_columns_of_parquet_are_fetched(bucket, monkeypatch, rows, unused, groups):
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(rows, unused))).add_prefix("x")
+    cohort = registry(rows)[["days", "died", "arm", "screened"]]
+    content = wide.join(cohort).to_parquet(row_group_size=rows // groups)
+    S3FileSystem().pipe_file(f"{bucket}/trial/wide.parquet", content)
+    metadata = pq.read_metadata(io.BytesIO(content))
+    chunks = (metadata.row_group(group).column(unused + at) for group in range(groups) for at in range(4))
+    needed = sum(chunk.total_compressed_size for chunk in chunks) + metadata.serialized_size
+    fetched, fetch = [], S3File._fetch_range
+
+    def counting(self, start, end):
+        fetched.append(end - start)
+        return fetch(self, start, end)
+
+    monkeypatch.setattr(S3File, "_fetch_range", counting)
+    prepared = prepare(f"{bucket}/trial/wide.parquet", covariates=[], partition_rows=rows // 4)
+    assert prepared.fingerprint == prepare(cohort, covariates=[]).fingerprint
+    assert needed <= sum(fetched) < 2 * needed
+
+
+def test_text_is_fetched_in_few_requests(bucket, monkeypatch):
+    S3FileSystem().pipe_file(
+        f"{bucket}/trial/a.csv.gz", gzip.compress(registry(200_000).to_csv().encode(), 1)
+    )
+    requests, fetch = [], S3File._fetch_range
+    monkeypatch.setattr(S3File, "_fetch_range", lambda *span: requests.append(span) or fetch(*span))
+    assert prepare(f"{bucket}/trial/a.csv.gz").subjects == 200_000 and len(requests) < 100

@@ -1,14 +1,19 @@
 """A random cohort, written in every format and dialect, is analysed as it was drawn."""
 
 import csv
+import errno
+import io
 from importlib import import_module
+from pathlib import Path
 
+import fsspec
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyreadstat
 import pytest
-from support.cohorts import prepare, rows_of
+from fsspec.implementations.local import LocalFileSystem
+from support.cohorts import clean, prepare, rows_of
 
 from ivsurv.tasks.errors import InputError
 
@@ -105,3 +110,63 @@ def test_the_values_drawn_come_back(form, tmp_path):
         )
         levels = np.array(prepared.covariates[2].levels)[rows.x2.astype(int)]
         assert levels.tolist() == frame.centre.fillna("(missing)").tolist()
+
+
+class FailingOnce(LocalFileSystem):
+    """A share on which one read fails: the one whose number is `failing`."""
+
+    protocol, cachable = "failing", False
+    reads, failing, error = 0, None, OSError(errno.EIO, "The page is corrupt")
+
+    @classmethod
+    def _strip_protocol(cls, path):
+        return super()._strip_protocol(str(path).removeprefix("failing://"))
+
+    def _open(self, path, *_, **__):
+        class Stream(io.BytesIO):
+            def read(self, size=-1):
+                FailingOnce.reads += 1
+                if FailingOnce.failing in (FailingOnce.reads, "all"):
+                    raise FailingOnce.error
+                return super().read(size)
+
+        return Stream(Path(path).read_bytes())
+
+
+@pytest.fixture
+def share(monkeypatch):
+    fsspec.register_implementation("failing", FailingOnce, clobber=True)
+    monkeypatch.setattr("ivsurv.tasks.store.retries.RETRY_DELAYS", (0, 0, 0))
+
+    def prepare_from(path, failing):
+        FailingOnce.reads, FailingOnce.failing = 0, failing
+        return prepare(f"failing://{path}")
+
+    return prepare_from
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "a.txt",
+        "packed.csv.gz",
+        "packed.csv.zip",
+        "a.parquet",
+        "a.feather",
+        "a.xlsx",
+        "a.dta",
+        "a.sav",
+        "a.xpt",
+        "a.rds",
+    ],
+)
+def test_a_failure_of_the_storage_is_retried_and_named(form, share, tmp_path):
+    WRITERS[form](clean().drop(columns=["subject", "note"]).fillna({"centre": "Genève"}), tmp_path / form)
+    expected, reads = share(tmp_path / form, None), FailingOnce.reads
+    for failing in np.unique(np.linspace(1, reads, 12).astype(int)).tolist():
+        prepared = share(tmp_path / form, failing)
+        assert (prepared.fingerprint, prepared.warnings) == (expected.fingerprint, expected.warnings)
+    with pytest.raises(
+        OSError, match=rf"The storage failed while {form} was being read \(The page is corrupt"
+    ):
+        share(tmp_path / form, "all")
