@@ -25,7 +25,8 @@ _STRATA = Variable("strata", ("",))
 def outcome_warnings(sample: Records, settings: Settings) -> Iterator[AnalysisWarning]:
     """`sample` must be in random order."""
     chosen = _balanced(sample)
-    variables, columns = list(settings.variables), list(chosen.covariates)
+    # A column of known probabilities may follow the covariates.
+    variables, columns = list(settings.variables), chosen.covariates[: len(settings.variables)]
     if settings.grouping.strata:
         variables.append(_STRATA)
         columns.append(np.unique(chosen.stratum, return_inverse=True)[1].astype(float))
