@@ -59,9 +59,13 @@ def _separates(values: Floats, has_outcome: Flags) -> bool:
     if _are_sorted(has_outcome[np.argsort(level, kind="stable")]):
         return True
     counts = [np.bincount(level[rows], minlength=level.max() + 1) for rows in (has_outcome, ~has_outcome)]
-    for one, other in (counts, counts[::-1]):
-        share = one / one.sum()
-        expected = share * other.sum()
+    # Many causes of death are each rare, so all but the commonest value are also taken together.
+    commonest = np.add(*counts).argmax()
+    counts = [np.append(each, each.sum() - each[commonest]) for each in counts]
+    sizes = [has_outcome.sum(), (~has_outcome).sum()]
+    for (one, other), (size, other_size) in ((counts, sizes), (counts[::-1], sizes[::-1])):
+        share = one / size
+        expected = share * other_size
         if ((share >= _COMMON) & (expected >= _FEWEST_EXPECTED) & (_RARER * other <= expected)).any():
             return True
     return False

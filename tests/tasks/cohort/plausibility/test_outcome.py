@@ -27,6 +27,9 @@ LEAKS = {
     "vital status with errors": lambda frame: frame.died ^ sometimes(frame, 0.02),
     "death of any cause": lambda frame: frame.died | sometimes(frame, 0.5),
     "a cause of death": lambda frame: ("C" + (frame.index % 40).astype(str)).where(frame.died == 1),
+    "a cause of death that is often unknown": lambda frame: ("C" + (frame.index % 40).astype(str)).where(
+        (frame.died == 1) & sometimes(frame, 0.4)
+    ),
     "the age at death": lambda frame: (frame.age + frame.days / 365).where(frame.died == 1),
     "the time in years": lambda frame: (frame.days / 365.25).round(),
     "the logarithm of the time": lambda frame: np.log(frame.days),
