@@ -39,7 +39,7 @@ class Selection:
         self._hashes: dict[str, Hashes] = {}
         # The cells that `missing_values` names, by column.
         self.marked: dict[str, Mask] = {}
-        self.columns = {name: self._read(name) for name in self.raw.columns}
+        self.columns = {name: self._read(name) for name in self.raw.columns if name not in rules.possible_ids}
         self._blank_markers()
         self.exclude("empty row", self.raw.empty)
         if "count" in rules.columns:
@@ -95,7 +95,7 @@ class Selection:
     def _read(self, name: str) -> Cells:
         conventions, unit = self.rules.conventions, timedelta(self.rules.days_in_unit or 1)
         cells = read_cells(self.raw.columns[name], conventions.decimal, unit, name in conventions.verbatim)
-        self.profile.clues |= {(name, clue) for clue in cells.clues if name not in self.rules.possible_ids}
+        self.profile.clues |= {(name, clue) for clue in cells.clues}
         return cells
 
     def _markers(self, name: str) -> list[NamedValue]:

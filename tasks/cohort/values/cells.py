@@ -38,7 +38,7 @@ _MISSING_MARKERS = pa.array(
     ],
     pa.large_string(),
 )
-_USUAL_MARKERS = pa.array(["", "NA", ".", "NaN"], pa.large_string())
+USUAL_MARKERS = pa.array(["", "NA", ".", "NaN"], pa.large_string())
 _BLANKS = pa.array(["", MISSING_LEVEL], pa.large_string())
 
 
@@ -97,9 +97,9 @@ def read_cells(
         return Cells(lengths.to_numpy() / np.timedelta64(unit), clues=frozenset({DURATION}))
     if column.dtype.kind in "iuf":
         return Cells(column.to_numpy(np.float64, na_value=np.nan), clues=_precision(column.dtype))
-    if decimal == "." and not verbatim and _holds_text(column.dtype):
-        texts = _as_arrow(column)
-        if plain := read_plain(pc.if_else(pc.is_in(texts, _USUAL_MARKERS), None, texts)):
+    if decimal == "." and not verbatim and holds_text(column.dtype):
+        texts = as_arrow(column)
+        if plain := read_plain(pc.if_else(pc.is_in(texts, USUAL_MARKERS), None, texts)):
             return Cells(plain[0], clues=plain[1])
     index, distinct = factorize(column)
     stored, texts = split(distinct, unit)
@@ -110,7 +110,7 @@ def read_cells(
     if not verbatim:
         written, shown = read_numerals(pc.if_else(absent, None, words), decimal)
         values, clues = np.where(np.isnan(stored), written, stored), clues | shown
-    if not _holds_text(distinct.dtype) and any(isinstance(value, datetime.timedelta) for value in distinct):
+    if not holds_text(distinct.dtype) and any(isinstance(value, datetime.timedelta) for value in distinct):
         clues |= {DURATION}
     is_word = np.isnan(values) & ~absent.to_numpy(zero_copy_only=False)
     cell_numbers = np.append(values, np.nan).take(index)
@@ -176,11 +176,11 @@ def _precision(dtype: Any) -> frozenset[str]:
     return frozenset({SINGLE} if dtype.kind == "f" and dtype.itemsize == 4 else ())
 
 
-def _holds_text(dtype: Any) -> bool:
+def holds_text(dtype: Any) -> bool:
     return isinstance(dtype, pd.ArrowDtype | pd.StringDtype) and pd.api.types.is_string_dtype(dtype)
 
 
-def _as_arrow(texts: pd.Series | pd.Index) -> pa.Array:
+def as_arrow(texts: pd.Series | pd.Index) -> pa.Array:
     array = pa.array(texts.array).cast(pa.large_string())
     return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
 
@@ -188,8 +188,8 @@ def _as_arrow(texts: pd.Series | pd.Index) -> pa.Array:
 def split(distinct: pd.Index, unit: datetime.timedelta = _DAY) -> tuple[Floats, pa.Array]:
     """The values that were stored as numbers (else NaN), and the text of the rest (else "")."""
     stored = np.full(len(distinct), np.nan)
-    if _holds_text(distinct.dtype):
-        return stored, _as_arrow(distinct)
+    if holds_text(distinct.dtype):
+        return stored, as_arrow(distinct)
     spelt = [""] * len(distinct)
     for position, value in enumerate(distinct.tolist()):
         if isinstance(value, datetime.timedelta):

@@ -20,7 +20,7 @@ WRITTEN_EARLY, WRITTEN_LATE = "written, up to the 12th", "written, after the 12t
 STORED_EARLY, STORED_LATE = "stored, up to the 12th", "stored, after the 12th"
 
 _ZONE = r"(:\d\d(?:\.\d+)?) ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
-_UTC = r"(?i)\s*(?:UTC|GMT)$"
+_UTC = r" ?(?:UTC|GMT|utc|gmt)$"
 # Before version 3, pandas holds only the years from 1678 to 2261.
 _FAR_YEAR = r"(?<!\d)(?:0\d|1[0-6]|2[2-9]|[3-9]\d)\d\d(?!\d)|^9999|9999$"
 _LONGEST = 64
@@ -40,9 +40,10 @@ def read_dates(
     """
     words = pd.Series([] if cells.spellings is None else cells.spellings.to_pylist(), dtype="str")
     words = words.where(words.str.len() <= _LONGEST)
-    plain = words.str.replace(_ZONE, r"\1", regex=True).str.replace(_UTC, "", regex=True)
-    is_zoned = (plain != words).to_numpy()
-    days, clues = _read_words(plain if local else words, date_format, order)
+    is_zoned = (words.str.count(_ZONE) + words.str.count(_UTC) > 0).to_numpy()
+    if local:
+        words = words.str.replace(_ZONE, r"\1", regex=True)
+    days, clues = _read_words(words, date_format, order)
     clues |= _shown({ZONED: is_zoned & ~np.isnan(days), UNZONED: ~is_zoned & ~np.isnan(days)})
     result = np.where(np.isinf(cells.numbers), cells.numbers, cells.by_word(days, np.nan))
     whole = (cells.numbers == np.floor(cells.numbers)) & (cells.numbers > 10**4) & (cells.numbers < 10**8)

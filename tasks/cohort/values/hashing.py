@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ivsurv.estimators.data.random_numbers import mix
 
-from .cells import Cells, factorize, spell, tidy
+from .cells import USUAL_MARKERS, Cells, Mask, as_arrow, factorize, holds_text, read_cells, spell, tidy
 
 Hashes = NDArray[np.uint64]
 
@@ -44,6 +44,23 @@ def hash_identifiers(column: pd.Series, cells: Cells) -> Hashes:
     elif long.any():
         hashes[long] = _hash_texts(pa.array(column[long].astype(str).array))
     return hashes
+
+
+def hash_as_written(column: pd.Series) -> tuple[Hashes, Mask]:
+    """Return hashes, and which cells have a value. Text is not interpreted, which is many times faster."""
+    if not holds_text(column.dtype):
+        cells = read_cells(column)
+        return hash_identifiers(column, cells), ~cells.is_missing
+    texts = as_arrow(column).fill_null("")
+    _, offsets, content = texts.buffers()
+    starts = np.frombuffer(offsets, np.int64)[texts.offset : texts.offset + len(texts) + 1]
+    letters, starts = np.frombuffer(content or b"", np.uint8)[starts[0] : starts[-1]], starts - starts[0]
+    # Each byte is multiplied by a random number that belongs to its place in the text.
+    lengths = np.diff(starts)
+    places = np.arange(len(letters)) - np.repeat(starts[:-1], lengths)
+    sums = np.zeros(len(letters) + 1, np.uint64)
+    np.cumsum(hash_positions(0, lengths.max(initial=0))[places] * letters, out=sums[1:])
+    return np.diff(sums[starts]), ~pc.is_in(texts, USUAL_MARKERS).to_numpy(zero_copy_only=False)
 
 
 def combine_hashes(parts: Sequence[Hashes]) -> Hashes:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .cells import Floats, Mask
 
-_VALUES_IN_A_TAIL = 64
+_VALUES_IN_A_TAIL, _SAMPLED_ONE_IN = 64, 50
 
 
 @dataclass(frozen=True)
@@ -25,12 +25,16 @@ class Tails:
     def of(cls, values: Floats, is_censored: Mask) -> Self:
         """Ignore the values that are not finite."""
         is_finite = np.isfinite(values)
-        if not is_finite.all():
-            values, is_censored = values[is_finite], is_censored[is_finite]
+        all_censored = int(np.count_nonzero(is_censored & is_finite))
+        # Whatever lies between the tails of a sample is in neither tail, and need not be sorted.
+        sample = np.unique(values[::_SAMPLED_ONE_IN][is_finite[::_SAMPLED_ONE_IN]])
+        if len(sample) > 2 * _VALUES_IN_A_TAIL:
+            is_finite &= (values <= sample[_VALUES_IN_A_TAIL]) | (values >= sample[-_VALUES_IN_A_TAIL])
+        values, is_censored = values[is_finite], is_censored[is_finite]
         in_order = np.sort(values)
         kept = _both_ends(in_order[np.diff(in_order, prepend=-np.inf) > 0])
         censored = np.sort(values[is_censored])
-        return cls(kept, _count(kept, in_order), _count(kept, censored), len(censored))
+        return cls(kept, _count(kept, in_order), _count(kept, censored), all_censored)
 
     @property
     def gaps(self) -> Floats:

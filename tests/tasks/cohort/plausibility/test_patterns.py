@@ -113,9 +113,10 @@ def test_subjects_with_several_rows_under_a_name_that_says_nothing():
     [
         {"patient_no": np.arange(2_000) % 1_000},
         {"FID": np.arange(2_000) // 2, "IID": np.arange(2_000) % 2},
+        {"study_no": [f"K{number}" if number % 2 else "" for number in range(2_000)]},
         {"score_number": np.arange(2_000) / 7 % 100},
     ],
-    ids=["numbered within two hospitals", "numbered within families", "a measurement"],
+    ids=["numbered within two hospitals", "numbered within families", "often blank", "a measurement"],
 )
 def test_values_that_different_subjects_share(columns):
     assert not prepare(registry().assign(**columns)).warnings

@@ -70,7 +70,7 @@ def test_a_cohort_of_any_period_is_ordinary(years):
 
 def test_the_tails_of_partitions_add_up_to_those_of_the_whole():
     random = np.random.default_rng(0)
-    values, is_censored = random.integers(0, 400, 3_000).astype(float), random.random(3_000) < 0.3
+    values, is_censored = random.integers(0, 4_000, 100_000).astype(float), random.random(100_000) < 0.3
     first, *others = (Tails.of(values[at::7], is_censored[at::7]) for at in range(7))
     tails = sum(others, first)
     table = pd.Series(is_censored).groupby(values).agg(["size", "sum"]).iloc[np.r_[:64, -64:0]]
