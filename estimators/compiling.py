@@ -18,17 +18,22 @@ def _digest(folder: Path) -> int:
     return zlib.crc32(b"".join(source for source in sources if b"@compiled" in source))
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, **options: Any) -> Function:
     """Compile a function with Numba, and cache the result on disk if that is possible."""
     # Numba notices a change to a function's own file, but not to those of the functions that it calls.
     function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
-    settings: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", **options}
     try:
         dispatcher = numba.njit(cache=True, **settings)(function)
     except RuntimeError:  # No folder can be written, so each process compiles afresh.
         return numba.njit(**settings)(function)
     _cacheable.append(dispatcher)
     return dispatcher
+
+
+def compiled_summing_in_any_order(function: Function) -> Function:
+    """Let the processor add several terms of a sum at once, which changes its last bits."""
+    return compiled(function, fastmath={"reassoc"})
 
 
 def has_been_compiled() -> bool:

@@ -219,6 +219,16 @@ class DesignMatrix:
                 values[:] = self.values[:, column.indices[0]]
         return by_column.T
 
+    def single_index(self, coefficients: Floats) -> Floats:
+        """Return the sum of the covariates' effects, apart from the factors', as a column for trees.
+
+        A threshold on a risk score is one split on it. On the covariates themselves, trees could follow
+        that slanting boundary only by a staircase.
+        """
+        leading, own = self.features.leading_columns, coefficients.copy()
+        own[:leading] = own[self.width : self.hinges(leading).start] = 0
+        return _linear_predictor(self.values.T, self.features.knots, own).astype(np.float32)
+
     def with_effects(self, effects: Floats) -> Floats:
         """Return the values, with one more column for each factor that holds the `effects` of its levels."""
         if not len(effects):

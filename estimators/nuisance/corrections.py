@@ -20,7 +20,7 @@ from .losses import apply_link
 from .models import Fit, Nuisance, Residuals
 from .plan import ModelPlan
 from .trees import Boosted, Boosting, TreeMatrix
-from .tuning import PilotTest, grow_pilot_trees
+from .tuning import PilotTest, grow_pilot
 
 # A larger cohort has a smaller standard error, so the search must be able to find a smaller misfit.
 _FEWEST_SEARCHED, _SHARE_SEARCHED, _MOST_SEARCHED = 60_000, 0.1, 200_000
@@ -94,10 +94,11 @@ def _boost_each_half(residuals: Residuals, is_odd: Flags, features: Features, se
 
     def fitted_to(rows: Flags) -> tuple[Boosting, PilotTest]:
         gradient, variance = np.where(rows, [residuals.gradient, residuals.variance], 0.0)
-        held_out = np.where(rows, 0.0, [residuals.gradient, residuals.variance])
+        held_out = residuals.gradient - gradient, residuals.variance - variance
         # The loss is taken as quadratic about the final model.
-        boosting = Boosting(tree_matrix, lambda added: (gradient + variance * added, variance), {}, seed)
-        return boosting, grow_pilot_trees(boosting, *held_out)
+        return grow_pilot(
+            tree_matrix, lambda added: (gradient + variance * added, variance), held_out, {}, seed
+        )
 
     halves = [fitted_to(is_odd), fitted_to(~is_odd)]
     both: PilotTest = total(test for _, test in halves)

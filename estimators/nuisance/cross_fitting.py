@@ -79,9 +79,14 @@ def _starting_point(
     return StartingPoint(selected, initial)
 
 
-def pilot_folds(plan: ModelPlan) -> range:
+def pilot_folds(plan: ModelPlan, step: Step) -> range:
     """Return the folds of the first repeat whose pilots decide the number of trees in every fold."""
-    settings = plan.settings
+    settings, nuisance = plan.settings, plan.nuisances[step.nuisance]
+    if not nuisance.has_pilots:
+        return range(0)
+    # The initial fit has found what the blocks of time share. One fold shows a departure that could matter.
+    if nuisance.builds_on_initial_fit(step.number) and nuisance.blocks > 1:
+        return range(1)
     subjects = min(settings.grouping.subjects, settings.training_rows)
     return range(min(math.ceil(settings.folds_used * _HELD_OUT_FOR_PILOTS / subjects), settings.folds_used))
 
@@ -120,10 +125,9 @@ def fit_fold(
 ) -> Fit:
     """Make one fit. It grows as many trees as its own `pilots`, or those of the step before, call for."""
     nuisance = plan.nuisances[key.nuisance]
-    own_pilot = pilots[key.fold] if key.repeat == 0 and key.fold < len(pilots) else None
     start = replace(
         _starting_point(plan, data, screened, initial_fit),
-        regression=own_pilot.regression if own_pilot else None,
+        pilot=pilots[key.fold] if key.repeat == 0 and key.fold < len(pilots) else None,
         trees=max(_trees_to_grow(nuisance, key.step, each, plan) for each in (pilots, inherited_pilots)),
     )
     return _fit_step(nuisance, key.step, data, split, start)

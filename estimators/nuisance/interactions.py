@@ -1,213 +1,230 @@
-"""Random effects for the interactions that trees are slow to find, such as a trend that differs by site.
+"""Interactions of two or three columns, such as a trend that differs by site, fitted as products of curves.
 
 Trees split on one variable at a time. If the slopes of many sites cancel, neither the site nor the year gains
-anything alone, and trees seldom start on the pair. Nor do they start on two discrete columns, whose own
-effects the regression has fitted exactly. But such interactions are easy to test for directly.
+anything alone, and trees seldom start on the pair. Once they do, they need many noisy leaves for what a
+product describes with few numbers. So `interaction_search` tests for interactions directly.
 
-An interaction has two or three parts, each of which is a column. Its categories are crossed into *cells*, and
-each cell has a slope on the product of its numbers. A number enters as a line, a step or a V, or is cut into
-bins that count as categories.
+An interaction is the product of a slope for each cell of its crossed categories and a curve in each of its
+numbers. A curve has a height for each of some bins that hold equally many rows. The slopes and the curves are
+fitted in turn, by alternating least squares.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
-from ..arrays import Floats, Ints, divide, sum_by
+from ..arrays import Floats, Ints, sum_by
 from ..compiling import compiled
-from ..data.features import MOST_LEVELS_AS_COLUMNS
+from .interaction_search import (
+    BINS_OF_A_CUT,
+    CELLS,
+    COLUMN,
+    DEGREE,
+    Part,
+    as_array,
+    candidates_among,
+    cells_of,
+    polynomial,
+    score_tests,
+)
+from .ranks import QUANTILES, Ranks, quantiles_of
 
 # Given what is added to each row's linear predictor, it returns the gradient and the gradient's variance.
 Derivatives = Callable[[Floats], tuple[Floats, Floats]]
-# A part is a column, its number of cells, and its shape. An interaction of two columns has an empty part.
-_Part = tuple[int, int, int]
-_COLUMN, _CELLS, _SHAPE = range(3)
-_EMPTY, _CATEGORY, _LINE, _STEP, _V, _BINNED = range(6)
-_EMPTY_PART = (0, 1, _EMPTY)
 
-_MOST_INTERACTIONS, _MOST_PARTS_FOR_TRIPLES = 8, 36
-# So many discrete columns are crossed with each other, taking first those that vary most.
-_DISCRETE_IN_PAIRS, _DISCRETE_IN_TRIPLES = 20, 9
-_ROWS_FOR_COUNTING_VALUES = 1_000
-# In standard deviations. The first allows for testing some hundreds of interactions.
-_SIGNIFICANT, _WORTH_RETESTING = 3.75, 1.0
+_MOST_INTERACTIONS = 24
+# The number of candidates that are expected to pass the test by chance.
+_FALSE_DISCOVERIES = 0.3
+_WORTH_RETESTING = 1.0  # in standard deviations
+# A curve has so many bins for each unit of the root of its interaction's chi-squared.
+_BINS_FOR_A_STANDARD_DEVIATION, _FEWEST_BINS = 4, 4
 # The penalty is this share of the one that would predict best, since shrinkage would leave confounding in.
 _UNDERSMOOTHING = 0.1
-# In standard deviations, and on the scale of the linear predictor.
-_LARGEST_NUMBER, _LARGEST_EFFECT = 2.5, 2.0
-_MEAN_OF_V = 0.8  # for a standard normal number
-# The bins divide so many standard deviations on either side of the mean into equal parts.
-_NUMBERS_OF_BINS, _REACH_OF_BINS = (6, 16), 1.8
+_ALTERNATIONS = 2
+_LARGEST_EFFECT = 2.0  # on the scale of the linear predictor
+
+
+class Interaction(NamedTuple):
+    parts: Ints  # parts x fields
+    bins: Ints  # of each part's curve, which is 1 if the part has none
+    coefficients: Floats  # the slope of each cell, and then the heights of each curve
+    gain: float = 0.0  # in the training loss
+
+    @property
+    def starts(self) -> Ints:
+        """Where the slopes and each of the three curves start among the coefficients, and where they end."""
+        return np.cumsum([0, self.parts[:, CELLS].prod(), *self.bins])
+
+    def indices(self, ranks: Ranks) -> Ints:
+        """Return for each row the four coefficients whose product is its effect, as 4 x rows."""
+        columns = [ranks.by_column[column] for column in self.parts[:, COLUMN]]
+        indices = np.empty((4, ranks.rows), np.uint32)
+        indices[0] = cells_of(ranks, self.parts)
+        for own, column, bins, start in zip(indices[1:], columns, self.bins, self.starts[1:], strict=False):
+            own[:] = column * np.float32(bins)
+            own += np.uint32(start)
+        return indices
 
 
 @dataclass(frozen=True)
 class Interactions:
-    """Fitted interactions as plain arrays, which a checkpoint stores without pickle."""
+    """A sum of interactions as plain arrays, which a checkpoint stores without pickle."""
 
-    parts: Ints = field(default_factory=lambda: np.zeros((0, 3, 3), int))  # interactions x parts x fields
-    penalties: Floats = field(default_factory=lambda: np.zeros(0))
-    gains: Floats = field(default_factory=lambda: np.zeros(0))  # in the training loss
-    slopes: Floats = field(default_factory=lambda: np.zeros(0))  # of each cell of each interaction in turn
+    levels: Ints = field(default_factory=lambda: np.zeros(0, int))
+    quantiles: Floats = field(default_factory=lambda: np.zeros((0, QUANTILES)))
+    parts: Ints = field(default_factory=lambda: np.zeros((0, 3, 3), int))
+    bins: Ints = field(default_factory=lambda: np.zeros((0, 3), int))
+    coefficients: Floats = field(default_factory=lambda: np.zeros(0))
+    gains: Floats = field(default_factory=lambda: np.zeros(0))
+
+    @classmethod
+    def of(cls, ranks: Ranks, fitted: list[Interaction]) -> "Interactions":
+        if not fitted:
+            return cls()
+        parts, bins, coefficients, gains = zip(*fitted, strict=True)
+        arrays = np.array(parts), np.array(bins), np.concatenate(coefficients), np.array(gains)
+        return cls(ranks.levels, ranks.quantiles, *arrays)
 
     def __len__(self) -> int:
         return len(self.parts)
 
+    def __iter__(self) -> Iterator[Interaction]:
+        ends = np.cumsum(self.parts[..., CELLS].prod(axis=1) + self.bins.sum(axis=1))
+        return map(Interaction, self.parts, self.bins, np.split(self.coefficients, ends), self.gains)
+
     def predict(self, values: Floats) -> Floats:
         """Return what they add to the linear predictor of each row of `values`."""
-        added, first = np.zeros(len(values)), 0
-        for parts in self.parts:
-            cell, product = _cells_and_products(np.ascontiguousarray(values.T), parts)
-            added += np.clip(self.slopes[first:][cell] * product, -_LARGEST_EFFECT, _LARGEST_EFFECT)
-            first += parts[:, _CELLS].prod()
-        return added
+        return self.at(Ranks.of(values, self.levels, self.quantiles, self.parts[..., COLUMN]))
+
+    def at(self, ranks: Ranks) -> Floats:
+        effects = (_effects(each.indices(ranks), each.coefficients) for each in self)
+        return sum(effects, np.zeros(ranks.rows))
 
     def gains_by_column(self, count: int) -> Floats:
-        gains = np.where(self.parts[..., _SHAPE] == _EMPTY, 0.0, self.gains[:, None])
-        return sum_by(self.parts[..., _COLUMN].ravel(), gains.ravel(), count)
-
-    def and_then(self, other: "Interactions") -> "Interactions":
-        return Interactions(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+        is_used = (self.parts[..., CELLS] > 1) | (self.parts[..., DEGREE] > 0)
+        return sum_by(self.parts[..., COLUMN].ravel(), (is_used * self.gains[:, None]).ravel(), count)
 
 
-def fit_interactions(values: Floats, levels: Ints, derivatives: Derivatives) -> Interactions:
-    """Select interactions one at a time, by the score test that the slopes of the cells have no variance.
+@dataclass(frozen=True)
+class Candidates:
+    """The interactions that can be tested in some rows. It holds no outcome, so many fits can share it."""
 
-    `levels` has the number of levels of each column of `values`, and 0 for a number.
-    """
-    fitted, candidates = Interactions(), _candidates(values, levels)
-    while len(candidates) and len(fitted) < _MOST_INTERACTIONS:
-        gradient, variance = derivatives(fitted.predict(values))
-        # More cells than the data have information would test for overdispersion and not for an interaction.
-        candidates = candidates[candidates[..., _CELLS].prod(axis=1) <= variance.sum()]
-        statistic, variance_of_slopes = _test(values, candidates, gradient, variance)
-        if statistic.max(initial=0) < _SIGNIFICANT:
-            break
-        best = statistic.argmax()
-        penalty = _UNDERSMOOTHING / variance_of_slopes[best]
-        fitted = fitted.and_then(_newton_step(values, candidates[best], penalty, gradient, variance))
-        candidates = candidates[statistic > _WORTH_RETESTING]
-    return fitted
+    parts: Ints  # candidates x parts x fields
+    ranks: Ranks
+
+    @classmethod
+    def of(cls, values: Floats, levels: Ints) -> "Candidates":
+        """`levels` has the number of levels of each column of `values`, and 0 for a number."""
+        levels, quantiles = np.where(levels > 2, levels, 0), quantiles_of(values)
+        parts = candidates_among(levels, quantiles)
+        return cls(parts, Ranks.of(values, levels, quantiles, parts[..., COLUMN]))
+
+    def with_single_index(self, single_index: Floats) -> "Candidates":
+        """Add a last column, and as a candidate a curve in that column alone."""
+        curve = as_array([(Part(len(self.ranks.levels), BINS_OF_A_CUT),)])
+        return Candidates(np.concatenate([self.parts, curve]), self.ranks.with_number(single_index))
+
+    def select(self, derivatives: Derivatives) -> Interactions:
+        """Add the strongest interaction for as long as any is significant."""
+        fitted: list[Interaction] = []
+        candidates, added = self.parts, np.zeros(self.ranks.rows)
+        critical_value = -ndtri(_FALSE_DISCOVERIES / max(len(candidates), 100))
+        while len(fitted) < _MOST_INTERACTIONS:
+            gradient, variance = derivatives(added)
+            # More cells than the data have information would test for overdispersion, not for an interaction.
+            candidates = candidates[candidates[..., CELLS].prod(axis=1) <= variance.sum()]
+            if not len(candidates):
+                break
+            statistic, chi_squared = score_tests(self.ranks, candidates, gradient, variance)
+            if not (significant := np.flatnonzero(statistic > critical_value)).size:
+                break
+            # Of two that describe the same pattern, the one with fewer cells will be fitted with less noise.
+            strength = chi_squared / np.sqrt(candidates[..., CELLS].prod(axis=1))
+            best = significant[strength[significant].argmax()]
+            first_guess = _as_tested(candidates[best], self.ranks.levels, chi_squared[best])
+            indices = first_guess.indices(self.ranks)
+            fitted.append(_fit(first_guess, indices, gradient, variance, _ALTERNATIONS))
+            added = added + _effects(indices, fitted[-1].coefficients)
+            candidates = candidates[statistic > _WORTH_RETESTING]
+        return self._backfit(fitted, added, derivatives)
+
+    def refit(self, original: Interactions, derivatives: Derivatives) -> Interactions:
+        """Fit the same interactions with the same bins, for a bootstrap replicate."""
+        return self._backfit(list(original), original.at(self.ranks), derivatives)
+
+    def _backfit(self, fitted: list[Interaction], added: Floats, derivatives: Derivatives) -> Interactions:
+        """Fit each interaction again to what all the others leave. `added` is the sum of them all."""
+        refitted = []
+        for each in fitted:
+            indices, (gradient, variance) = each.indices(self.ranks), derivatives(added)
+            own = _effects(indices, each.coefficients)
+            refitted.append(_fit(each, indices, gradient - variance * own, variance, 1))
+            added = added - own + _effects(indices, refitted[-1].coefficients)
+        return Interactions.of(self.ranks, refitted)
 
 
-def _test(values: Floats, candidates: Ints, gradient: Floats, variance: Floats) -> tuple[Floats, Floats]:
-    """Return for each candidate a nearly standard normal statistic, and the slopes' variance."""
-    rows, renumbered = np.flatnonzero(variance), candidates.copy()
-    used, indices = np.unique(candidates[..., _COLUMN], return_inverse=True)
-    renumbered[..., _COLUMN] = indices.reshape(candidates.shape[:2])
-    observed, expected, squared_information, fourth_cumulant = _score_tests(
-        values.T[used].take(rows, axis=1), renumbered, gradient[rows], variance[rows]
-    )
-    # The sum of squared scores is nearly chi-squared, so its cube root is nearly normal.
-    spread = divide(np.sqrt(2 * squared_information + fourth_cumulant), 3 * expected)
-    statistic = divide(np.cbrt(divide(observed, expected)) - 1, spread)
-    return statistic, divide(observed - expected, squared_information)
-
-
-def refit_interactions(values: Floats, original: Interactions, derivatives: Derivatives) -> Interactions:
-    """Fit the same interactions with the same penalties, for a bootstrap replicate."""
-    fitted = Interactions()
-    for parts, penalty in zip(original.parts, original.penalties, strict=True):
-        fitted = fitted.and_then(_newton_step(values, parts, penalty, *derivatives(fitted.predict(values))))
-    return fitted
-
-
-def _newton_step(
-    values: Floats, parts: Ints, penalty: float, gradient: Floats, variance: Floats
-) -> Interactions:
-    score, information, _ = _sums_by_cell(np.ascontiguousarray(values.T), parts, gradient, variance)
-    slopes = score / (information + penalty)
-    return Interactions(parts[None], np.array([penalty]), np.array([score @ slopes]), slopes)
-
-
-def _candidates(values: Floats, levels: Ints) -> Ints:
-    """Return the interactions to test, as interactions x parts x fields."""
-    some = values[:: max(len(values) // _ROWS_FOR_COUNTING_VALUES, 1)]
-    counts = [np.unique(column, return_counts=True)[1] for column in some.T]
-    plain: list[_Part] = [
-        (column, count, _CATEGORY) if count else (column, 1, _LINE) for column, count in enumerate(levels)
+def _as_tested(parts: Ints, levels: Ints, chi_squared: float) -> Interaction:
+    """Start each curve at the polynomial that was tested. A stronger interaction gets finer bins."""
+    is_cut = (parts[:, CELLS] > 1) & (levels[parts[:, COLUMN]] == 0)
+    if is_cut.any():
+        finer = _number_of_bins(chi_squared / parts[~is_cut, CELLS].prod())
+        parts = parts.copy()
+        parts[is_cut, CELLS] = np.maximum(parts[is_cut, CELLS], finer)
+    bins = np.where(parts[:, DEGREE] > 0, _number_of_bins(chi_squared), 1)
+    curves = [
+        polynomial((np.arange(own) + 0.5) / own, degree)
+        for own, degree in zip(bins, parts[:, DEGREE], strict=True)
     ]
-    candidates = [*_with_a_factor(plain, counts), *_among_discrete_columns(plain, counts)]
-    return np.array(candidates, int).reshape(-1, 3, 3)
+    return Interaction(parts, bins, np.concatenate([np.zeros(parts[:, CELLS].prod()), *curves]))
 
 
-def _with_a_factor(plain: list[_Part], counts: Sequence[Ints]) -> Iterator[tuple[_Part, ...]]:
-    """`plain` has a part for each column, and `counts` the frequencies of that column's values."""
-    numbers = [column for column, _, shape in plain if shape == _LINE and len(counts[column]) > 2]
-    shaped = plain + [(column, 1, shape) for column in numbers for shape in (_STEP, _V)]
-    # With many columns there would be too many triples to test.
-    in_triples = next((each for each in (shaped, plain) if len(each) <= _MOST_PARTS_FOR_TRIPLES), [])
-    binned = [(column, bins, _BINNED) for column in numbers for bins in _NUMBERS_OF_BINS]
-    for factor in (part for part in plain if part[_CELLS] > MOST_LEVELS_AS_COLUMNS):
-        for part in shaped + binned:
-            if part[_COLUMN] != factor[_COLUMN]:
-                yield factor, part, _EMPTY_PART
-        for first, second in combinations(in_triples, 2):
-            if len({factor[_COLUMN], first[_COLUMN], second[_COLUMN]}) == 3:
-                yield factor, first, second
+def _number_of_bins(chi_squared: float) -> int:
+    wanted = round(_BINS_FOR_A_STANDARD_DEVIATION * math.sqrt(max(chi_squared, 0)))
+    return min(max(wanted, _FEWEST_BINS), QUANTILES)
 
 
-def _among_discrete_columns(plain: list[_Part], counts: Sequence[Ints]) -> Iterator[tuple[_Part, ...]]:
-    discrete = [part for part in plain if 1 < len(counts[part[_COLUMN]]) <= MOST_LEVELS_AS_COLUMNS]
-    discrete.sort(key=lambda part: counts[part[_COLUMN]].max())
-    for first, second in combinations(discrete[:_DISCRETE_IN_PAIRS], 2):
-        yield first, second, _EMPTY_PART
-    yield from combinations(discrete[:_DISCRETE_IN_TRIPLES], 3)
+def _fit(
+    start: Interaction, indices: Ints, gradient: Floats, variance: Floats, alternations: int
+) -> Interaction:
+    """Fit the slopes, then each curve, and so on. Each is a ridge regression with the others held fixed."""
+    coefficients, starts = start.coefficients.copy(), start.starts
+    for table in [0, *(1 + np.flatnonzero(start.bins > 1))] * alternations + [0]:
+        own = slice(starts[table], starts[table + 1])
+        coefficients[own] = 1.0
+        score, information = _sums_by_coefficient(indices, coefficients, table, gradient, variance)[own].T
+        # The method of moments gives the coefficients' variance, whose reciprocal is the best penalty.
+        excess = score @ score - information.sum()
+        penalty = _UNDERSMOOTHING * (information @ information) / excess if excess > 0 else np.inf
+        coefficients[own] = score / (information + penalty)
+    return start._replace(coefficients=coefficients, gain=float(score @ coefficients[own]))
 
 
 @compiled
-def _score_tests(columns: Floats, candidates: Ints, gradient: Floats, variance: Floats) -> Floats:
-    """Return for each candidate four sums over its cells.
+def _product(indices: Ints, coefficients: Floats, row: int) -> float:
+    slope, first = coefficients[indices[0, row]], coefficients[indices[1, row]]
+    return slope * first * coefficients[indices[2, row]] * coefficients[indices[3, row]]
 
-    They are of the squared score, the information, the squared information and the fourth cumulant.
-    """
-    sums = np.zeros((4, len(candidates)))
-    for index, parts in enumerate(candidates):
-        score, information, fourth_cumulant = _sums_by_cell(columns, parts, gradient, variance)
-        sums[0, index] = (score**2).sum()
-        sums[1, index] = information.sum()
-        sums[2, index] = (information**2).sum()
-        sums[3, index] = fourth_cumulant
+
+@compiled
+def _effects(indices: Ints, coefficients: Floats) -> Floats:
+    effects = np.empty(indices.shape[1])
+    for row in range(len(effects)):
+        effects[row] = min(max(_product(indices, coefficients, row), -_LARGEST_EFFECT), _LARGEST_EFFECT)
+    return effects
+
+
+@compiled
+def _sums_by_coefficient(
+    indices: Ints, coefficients: Floats, table: int, gradient: Floats, variance: Floats
+) -> Floats:
+    """Return the score and the information of each coefficient in one row of `indices`."""
+    sums = np.zeros((len(coefficients), 2))
+    for row in range(len(gradient)):
+        product, own = _product(indices, coefficients, row), indices[table, row]
+        sums[own, 0] -= gradient[row] * product
+        sums[own, 1] += variance[row] * product * product
     return sums
-
-
-@compiled
-def _sums_by_cell(
-    columns: Floats, parts: Ints, gradient: Floats, variance: Floats
-) -> tuple[Floats, Floats, float]:
-    """Return each cell's score and information, and the total fourth cumulant if counts are Poisson."""
-    cell, product = _cells_and_products(columns, parts)
-    sums, fourth_cumulant = np.zeros((parts[:, _CELLS].prod(), 2)), 0.0
-    for row in range(len(cell)):
-        own, square = np.uint32(cell[row]), product[row] * product[row]
-        sums[own, 0] -= gradient[row] * product[row]
-        sums[own, 1] += variance[row] * square
-        fourth_cumulant += variance[row] * square * square
-    return sums[:, 0], sums[:, 1], fourth_cumulant
-
-
-@compiled
-def _cells_and_products(columns: Floats, parts: Ints) -> tuple[Ints, Floats]:
-    rows, limit = columns.shape[1], np.float32(_LARGEST_NUMBER)
-    cell, product = np.zeros(rows, np.int32), np.ones(rows, np.float32)
-    for part in parts:
-        values, cells, shape = columns[part[_COLUMN]], np.int32(part[_CELLS]), part[_SHAPE]
-        if shape == _CATEGORY:
-            for row in range(rows):
-                cell[row] = cell[row] * cells + np.int32(values[row])
-        elif shape == _BINNED:
-            middle, bins_in_a_unit = np.float32(cells / 2), np.float32(cells / 2 / _REACH_OF_BINS)
-            for row in range(rows):
-                index = min(max(middle + bins_in_a_unit * values[row], 0), cells - 1)
-                cell[row] = cell[row] * cells + np.int32(index)
-        elif shape == _LINE:
-            for row in range(rows):
-                product[row] *= min(max(values[row], -limit), limit)
-        elif shape == _STEP:
-            for row in range(rows):
-                product[row] *= np.float32(1) if values[row] > 0 else np.float32(-1)
-        elif shape == _V:
-            for row in range(rows):
-                product[row] *= min(abs(values[row]), limit) - np.float32(_MEAN_OF_V)
-    return cell, product

@@ -9,10 +9,11 @@ import numpy as np
 from ..arrays import Floats, divide
 from ..data.features import DesignMatrix
 from . import linear
+from .interactions import Derivatives, Interactions
 from .losses import Link, Loss, RiskSet, inverse_link
 from .newton import minimise, null_coefficients
-from .trees import Boosted, Boosting, grow_forest, tree_matrix_of
-from .tuning import PilotTest, grow_pilot_trees
+from .trees import Boosted, Boosting, TreeMatrix, grow_forest, tree_matrix_of, with_column
+from .tuning import PilotTest, grow_pilot
 from .xgboost_internals import Trees
 
 # Keeps a maximum-likelihood fit finite when a level has no events or two columns are the same.
@@ -41,7 +42,9 @@ class Model:
         """Return the prediction for each row on the scale of the link. The code calls it `eta`."""
         eta = matrix.linear_predictor(self.coefficients)
         if self.boosted.trees:
-            eta += self.boosted.predict(matrix.for_trees())
+            eta += self.boosted.predict(
+                with_column(matrix.for_trees(), matrix.single_index(self.coefficients))
+            )
         if self.forest:
             eta += self.forest.predict(matrix.with_effects(self.effects))
         return eta
@@ -70,8 +73,8 @@ class StartingPoint:
     selected: Collection[int] = ()  # the covariates that any model of this fold selected
     initial: Floats | None = None  # the linear predictor of the initial fit, if this step builds on one
     original: Model | None = None  # for a bootstrap refit, the model whose tuning it keeps
-    regression: Model | None = None  # the default learner's linear stage, if a pilot has fitted it
-    trees: int = 0  # how many trees the default learner adds to that
+    pilot: "Pilot | None" = None  # if this very fold had one, so that its work need not be done again
+    trees: int = 0  # how many trees the default learner grows
 
     @property
     def offset(self) -> Floats | float:
@@ -80,9 +83,10 @@ class StartingPoint:
 
 @dataclass(frozen=True)
 class Pilot:
-    """The default learner's linear stage in one fold, and the test of whether trees improve on it."""
+    """The default learner's regression and interactions in one fold, and the test of what is needed."""
 
     regression: Model
+    interactions: Interactions
     test: PilotTest
 
 
@@ -103,13 +107,16 @@ class Learner:
         return self.choice == "xgboost"
 
     def pilot(self, matrix: DesignMatrix, loss: Loss, held_out: Loss, start: StartingPoint) -> Pilot | None:
-        """Fit the regression and pilot trees to `loss`, and test the trees on the `held_out` loss."""
+        """Fit the regression, interactions and pilot trees to `loss`, and test them on `held_out`."""
         if not (loss.is_informative() and held_out.is_informative()):
             return None
         regression = _fit_regression(matrix, loss, start)
         eta = regression.linear_predictor(matrix) + start.offset
-        boosting = _boosting(self, matrix, loss, eta)
-        return Pilot(regression, grow_pilot_trees(boosting, *held_out.for_trees(eta)))
+        tree_matrix = _tree_matrix(matrix, loss, regression, index_for_trees=False)
+        boosting, test = grow_pilot(
+            tree_matrix, _derivatives(loss, eta), held_out.for_trees(eta), self.parameters, self.seed
+        )
+        return Pilot(regression, boosting.interactions, test)
 
     def fit(self, matrix: DesignMatrix, loss: Loss, start: StartingPoint) -> Model:
         """Minimise the loss. With no information in it, the model has only a constant."""
@@ -129,19 +136,30 @@ def _fit_regression(matrix: DesignMatrix, loss: Loss, start: StartingPoint) -> M
     return Model(loss.link, coefficients, penalties)
 
 
-def _boosting(learner: Learner, matrix: DesignMatrix, loss: Loss, eta: Floats) -> Boosting:
-    tree_matrix = tree_matrix_of(matrix, loss.trees_see_terms, learner.parameters)
-    return Boosting(tree_matrix, lambda added: loss.for_trees(eta + added), learner.parameters, learner.seed)
+def _tree_matrix(matrix: DesignMatrix, loss: Loss, regression: Model, index_for_trees: bool) -> TreeMatrix:
+    shared = tree_matrix_of(matrix, loss.trees_see_terms)
+    return shared.with_single_index(matrix.single_index(regression.coefficients), index_for_trees)
+
+
+def _derivatives(loss: Loss, eta: Floats) -> Derivatives:
+    return lambda added: loss.for_trees(eta + added)
 
 
 def _fit_boosted(learner: Learner, matrix: DesignMatrix, loss: Loss, start: StartingPoint) -> Model:
-    regression = start.regression or _fit_regression(matrix, loss, start)
+    regression = start.pilot.regression if start.pilot else _fit_regression(matrix, loss, start)
     rounds = start.original.trees if start.original else learner.parameters.get("n_estimators", start.trees)
     if not (rounds and matrix.features.tree_columns):
         return regression
-    boosting = _boosting(learner, matrix, loss, regression.linear_predictor(matrix) + start.offset)
-    interactions = start.original.boosted.interactions if start.original else None
-    return replace(regression, boosted=boosting.grow(rounds, interactions))
+    tree_matrix = _tree_matrix(matrix, loss, regression, index_for_trees=True)
+    derivatives = _derivatives(loss, regression.linear_predictor(matrix) + start.offset)
+    if start.original:
+        interactions = tree_matrix.candidates.refit(start.original.boosted.interactions, derivatives)
+    else:
+        interactions = start.pilot.interactions if start.pilot else tree_matrix.candidates.select(derivatives)
+    boosting = Boosting(tree_matrix, derivatives, interactions, learner.parameters, learner.seed)
+    for _ in range(rounds):
+        boosting.add_tree()
+    return replace(regression, boosted=boosting.so_far())
 
 
 def _fit_parametric(learner: Learner, matrix: DesignMatrix, loss: Loss, start: StartingPoint) -> Model:

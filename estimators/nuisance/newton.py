@@ -34,9 +34,11 @@ def _sparse_gram(starts: Ints, columns: Ints, entries: Floats, weight: Floats, w
     gram = np.zeros((width, width))
     for row in np.flatnonzero(weight):
         for one in range(starts[row], starts[row + 1]):
-            for other in range(starts[row], starts[row + 1]):
-                gram[columns[one], columns[other]] += weight[row] * entries[one] * entries[other]
-    return gram
+            column, weighted = np.uint32(columns[one]), weight[row] * entries[one]
+            gram[column, column] += weighted * entries[one] / 2
+            for other in range(np.uint32(starts[row]), np.uint32(one)):
+                gram[column, np.uint32(columns[other])] += weighted * entries[other]
+    return gram + gram.T
 
 
 def null_coefficients(matrix: DesignMatrix, loss: Loss) -> Floats:

@@ -3,26 +3,28 @@
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import xgboost
+from scipy.sparse import csr_matrix
 
-from ..arrays import Floats, Ints
+from ..arrays import Flags, Floats, Ints
 from ..data.features import MOST_LEVELS_AS_COLUMNS, DesignMatrix
-from .interactions import Derivatives, Interactions, fit_interactions, refit_interactions
+from .interactions import Candidates, Derivatives, Interactions
 from .losses import Loss
+from .ranks import QUANTILES
 from .xgboost_internals import Trees, trees_of
 
 # A fit has one thread, because results repeat only at one thread count and the fits run in parallel.
 _FIXED = {"nthread": 1, "base_score": 0.0, "tree_method": "hist", "verbosity": 0}
-_BINS = 256
+# Coarser bins are enough to see whether trees are needed, and are much quicker.
+BINS, PILOT_BINS = 256, 64
 _BOOSTING = {
     "learning_rate": 1,
     "max_depth": 6,
-    "max_bin": _BINS,
     "min_child_weight": 5,
     "reg_lambda": 10,
     "max_delta_step": 1,
@@ -31,9 +33,6 @@ _BOOSTING = {
 # The lasso penalty on a leaf is this times the fourth root of the information. It silences the leaves that
 # hold only noise, and so takes the place of a small learning rate, which would need many more trees.
 _LASSO = 1.4
-# Interactions that were fitted before any tree would imitate what trees fit well. Their errors would be too
-# jagged for trees to mend, and alike in two models, which makes a bias.
-_TREES_BEFORE_INTERACTIONS = 6
 _FOREST = {
     "learning_rate": 1,
     "max_depth": 10,
@@ -44,7 +43,7 @@ _FOREST = {
 _FOREST_TREES, _EVENTS_IN_LEAF = 100, 5
 # A node whose sampled columns cannot split it becomes a leaf, so sampling from a few would bias the forest.
 _SHARE_OF_COLUMNS, _FEWEST_COLUMNS = 0.6, 6
-_ROWS_FOR_CUTS = 8_000
+_ROWS_FOR_A_BIN, _SHARE_FOR_SPARSE_FORM = 16, 0.7
 
 _this_thread = threading.local()
 
@@ -55,40 +54,76 @@ class TreeMatrix:
 
     values: Floats
     levels: Ints  # of each column; 0 for a number
-    binned: xgboost.DMatrix
+    candidates: Candidates
+    _by_bins: dict[int, xgboost.DMatrix] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, values: Floats, levels: Ints, bins: int = _BINS) -> "TreeMatrix":
-        return cls(np.asfortranarray(values), levels, _binned(values, levels, bins))
+    def of(cls, values: Floats, levels: Ints) -> "TreeMatrix":
+        return cls(values, levels, Candidates.of(values, levels))
+
+    def with_single_index(self, single_index: Floats, for_trees: bool) -> "TreeMatrix":
+        """Add a last column for the interactions. To add it `for_trees` too, every column is binned again."""
+        candidates = self.candidates.with_single_index(single_index)
+        if not for_trees:
+            return replace(self, candidates=candidates)
+        return TreeMatrix(with_column(self.values, single_index), np.append(self.levels, 0), candidates)
+
+    @cached_property
+    def sparse_indicators(self) -> Flags:
+        """Flag the rare indicators, if most columns are such. Binning is far quicker without their zeros."""
+        quantiles = self.candidates.ranks.quantiles[: len(self.levels)]
+        is_rare = (self.levels == 0) & (quantiles[:, -1] == 1) & (quantiles[:, -QUANTILES // 5] == 0)
+        if is_rare.mean() < _SHARE_FOR_SPARSE_FORM:
+            return np.zeros_like(is_rare)
+        return is_rare & ((self.values == 0) | (self.values == 1)).all(axis=0)
+
+    def binned(self, bins: int) -> xgboost.DMatrix:
+        if bins not in self._by_bins:
+            self._by_bins[bins] = _binned(self.values, self.levels, self.sparse_indicators, bins)
+        return self._by_bins[bins]
 
 
-def _binned(values: Floats, levels: Ints, bins: int) -> xgboost.DMatrix:
-    values = np.ascontiguousarray(values, np.float32)
-    types = ["c" if each else "q" for each in levels]
-    bin_up = partial(
-        xgboost.QuantileDMatrix, feature_types=types, enable_categorical=True, max_bin=bins, nthread=1
-    )
-    step = len(values) // _ROWS_FOR_CUTS
+def _binned(values: Floats, levels: Ints, sparse_indicators: Flags, bins: int) -> xgboost.DMatrix:
+    def bin_up(rows: Floats, reference: xgboost.DMatrix | None = None) -> xgboost.DMatrix:
+        return xgboost.QuantileDMatrix(
+            _without_zeros(rows, sparse_indicators)
+            if sparse_indicators.any()
+            else np.ascontiguousarray(rows),
+            ref=reference,
+            feature_types=["c" if each else "q" for each in levels],
+            enable_categorical=True,
+            max_bin=bins,
+            nthread=1,
+        )
+
+    step = len(values) // max(_ROWS_FOR_A_BIN * bins, levels.max())
     if step <= 1:
         return bin_up(values)
-    # Finding the quantiles is most of the cost, and some of the rows give them as well as all. Those rows
-    # must hold every level, and both values of a rare indicator.
+    # Finding the quantiles is slow, and some of the rows give them as well as all. Those rows must hold every
+    # level, and both values of a rare indicator.
     some, lowest, highest = values[::step].copy(), values.min(axis=0), values.max(axis=0)
     for column in np.flatnonzero(levels):
         some[:, column] = np.arange(len(some)) % levels[column]
-    return bin_up(values, ref=bin_up(np.vstack([some, lowest, highest])))
+    return bin_up(values, bin_up(np.vstack([some, lowest, highest])))
 
 
-def tree_matrix_of(matrix: DesignMatrix, with_terms: bool, parameters: Mapping[str, Any]) -> TreeMatrix:
-    """Return the matrix as XGBoost takes it. It is built once, and kept for as long as `matrix` is."""
-    bins = parameters.get("max_bin", _BINS)
+def _without_zeros(values: Floats, indicators: Flags) -> csr_matrix:
+    """The other columns keep their zeros, since XGBoost takes whatever is left out as missing."""
+    column, row = np.divmod(np.flatnonzero((values.T != 0) | ~indicators[:, None]), len(values))
+    return csr_matrix((values[row, column], (row, column)), values.shape)
+
+
+def with_column(values: Floats, column: Floats) -> Floats:
+    return np.vstack([values.T, column]).T
+
+
+def tree_matrix_of(matrix: DesignMatrix, with_terms: bool) -> TreeMatrix:
+    """Return the matrix as boosting takes it. It is built once, and kept for as long as `matrix` is."""
     # Each thread has its own copy: XGBoost does not promise that two boosters may read one matrix at once.
     built = vars(_this_thread).setdefault("built", WeakKeyDictionary()).setdefault(matrix, {})
-    if (bins, with_terms) not in built:
-        built[bins, with_terms] = TreeMatrix.of(
-            matrix.for_trees(with_terms), matrix.features.tree_levels, bins
-        )
-    return built[bins, with_terms]
+    if with_terms not in built:
+        built[with_terms] = TreeMatrix.of(matrix.for_trees(with_terms), matrix.features.tree_levels)
+    return built[with_terms]
 
 
 def _new_booster(tree_matrix: xgboost.DMatrix, parameters: Mapping[str, Any], seed: int) -> xgboost.Booster:
@@ -115,18 +150,25 @@ class Boosted:
 
 
 class Boosting:
-    """Gradient boosting from a given model, with trees and with the interactions that trees would miss."""
+    """Gradient boosting from a given model and its `interactions`."""
 
     def __init__(
-        self, tree_matrix: TreeMatrix, derivatives: Derivatives, parameters: Mapping[str, Any], seed: int
+        self,
+        tree_matrix: TreeMatrix,
+        derivatives: Derivatives,
+        interactions: Interactions,
+        parameters: Mapping[str, Any],
+        seed: int,
     ) -> None:
-        self._tree_matrix, self._derivatives = tree_matrix, derivatives
-        self._interactions = Interactions()
-        self._from_interactions: Floats = np.zeros(len(tree_matrix.values))
-        self._from_trees = np.zeros(len(tree_matrix.values))
-        information = float(derivatives(self._from_trees)[1].sum())
-        lasso = {"reg_alpha": _LASSO * information**0.25}
-        self._booster = _new_booster(tree_matrix.binned, {**_BOOSTING, **lasso, **parameters}, seed)
+        self._tree_matrix, self._derivatives, self.interactions = tree_matrix, derivatives, interactions
+        self.from_interactions = interactions.at(tree_matrix.candidates.ranks)
+        self._trees, self.from_trees = 0, np.zeros(len(tree_matrix.values))
+        information = float(derivatives(self.from_trees)[1].sum())
+        parameters = {**_BOOSTING, "max_bin": BINS, "reg_alpha": _LASSO * information**0.25, **parameters}
+        self._binned = tree_matrix.binned(parameters["max_bin"])
+        self._booster = _new_booster(self._binned, parameters, seed)
+        # Once XGBoost holds a prediction for the rows, it updates that as each tree grows.
+        self._predict()
 
         # By chance alone a split among many levels gains more than the first split of an interaction does,
         # and would hide it. So every second tree does without the factors.
@@ -134,42 +176,22 @@ class Boosting:
         samples_columns = any(name.startswith("colsample") for name in parameters)
         self._alternates = others.any() and not others.all() and not samples_columns
         self._share_of_others = (others.sum() + 0.5) / len(others)
-        tree_matrix.binned.set_info(feature_weights=np.where(others, 1.0, 0.0 if self._alternates else 1.0))
+        self._binned.set_info(feature_weights=np.where(others, 1.0, 0.0 if self._alternates else 1.0))
 
-    def add_interactions(self, original: Interactions | None = None) -> None:
-        """Fit interactions to what the trees have left. A bootstrap refit keeps the `original` selection."""
-        values, levels = self._tree_matrix.values, self._tree_matrix.levels
-
-        def derivatives(added: Floats) -> tuple[Floats, Floats]:
-            return self._derivatives(self._from_trees + added)
-
-        if original is None:
-            self._interactions = fit_interactions(values, levels, derivatives)
-        else:
-            self._interactions = refit_interactions(values, original, derivatives)
-        self._from_interactions = self._interactions.predict(values)
-
-    def add_tree(self) -> Floats:
-        """Grow a tree, and return all that has been added to each row's linear predictor so far."""
-        booster, binned = self._booster, self._tree_matrix.binned
-        tree = booster.num_boosted_rounds()
+    def add_tree(self) -> None:
         if self._alternates:
-            booster.set_param({"colsample_bytree": self._share_of_others if tree % 2 else 1.0})
-        gradient, variance = self._derivatives(self._from_interactions + self._from_trees)
-        booster.boost(binned, tree, grad=gradient, hess=variance)
-        self._from_trees = booster.predict(binned, output_margin=True, validate_features=False)
-        return self._from_interactions + self._from_trees
+            self._booster.set_param({"colsample_bytree": self._share_of_others if self._trees % 2 else 1.0})
+        gradient, variance = self._derivatives(self.from_interactions + self.from_trees)
+        self._booster.boost(self._binned, self._trees, grad=gradient, hess=variance)
+        self._trees += 1
+        self._predict()
 
-    def grow(self, trees: int, original: Interactions | None = None) -> Boosted:
-        """Grow a few trees, then add the interactions, and then grow the rest."""
-        for tree in range(trees):
-            if tree == min(_TREES_BEFORE_INTERACTIONS, trees // 2):
-                self.add_interactions(original)
-            self.add_tree()
-        return self.so_far()
+    def _predict(self) -> None:
+        self.from_trees = self._booster.predict(self._binned, output_margin=True, validate_features=False)
 
     def so_far(self) -> Boosted:
-        return Boosted(self._interactions, trees_of(self._booster, self._tree_matrix.levels))
+        trees = trees_of(self._booster, self._tree_matrix.levels, self._tree_matrix.sparse_indicators)
+        return Boosted(self.interactions, trees)
 
 
 def grow_forest(values: Floats, loss: Loss, parameters: Mapping[str, Any], seed: int) -> tuple[float, Trees]:

@@ -50,8 +50,11 @@ class Trees:
         return _predict(columns, links, thresholds, self.goes_right, roots, depths)
 
 
-def trees_of(booster: xgboost.Booster, levels: Ints) -> Trees:
-    """Read a booster's trees. `levels` has the number of levels of each column, and 0 for a number."""
+def trees_of(booster: xgboost.Booster, levels: Ints, sparse_indicators: Flags | None = None) -> Trees:
+    """Read a booster's trees. `levels` has the number of levels of each column, and 0 for a number.
+
+    The `sparse_indicators` are columns of 0 and 1 whose zeros XGBoost was given as missing values.
+    """
     trees = json.loads(booster.save_raw("json"))["learner"]["gradient_booster"]["model"]["trees"]
 
     def joined(name: str) -> np.ndarray:
@@ -72,6 +75,10 @@ def trees_of(booster: xgboost.Booster, levels: Ints) -> Trees:
     column, gain = (np.where(splits, joined(name), 0) for name in ("split_indices", "loss_changes"))
     first_level, goes_right = _category_splits(trees, roots, np.where(splits, levels[column], 0))
     threshold = np.where(first_level > 0, np.inf, joined("split_conditions").astype(np.float32))
+    if sparse_indicators is not None:
+        of_indicator, zero_goes_left = splits & sparse_indicators[column], joined("default_left") == 1
+        left, right = np.where(of_indicator & ~zero_goes_left, [right, left], [left, right])
+        threshold[of_indicator] = 0.5
     tree = np.repeat(np.arange(len(trees)), sizes)
     nodes = np.column_stack([tree, depth, column, threshold, left, right, gain, first_level])
     return Trees(nodes, goes_right)

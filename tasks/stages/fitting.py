@@ -101,7 +101,7 @@ class FitGraph:
             for step in range(nuisance.steps):
                 pilots = [
                     defer(run_pilot, *self._inputs(FitKey(0, fold, name, step), fits), anywhere=True)
-                    for fold in (pilot_folds(self._plan) if nuisance.has_pilots else ())
+                    for fold in pilot_folds(self._plan, Step(name, step))
                 ]
                 for key in self.keys:
                     if (key.nuisance, key.step) == (name, step) and key not in fits:

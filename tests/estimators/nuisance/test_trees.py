@@ -8,9 +8,11 @@ import xgboost
 from scipy.special import expit
 from support.fitted import coin_tosses, matrix_of
 
+from ivsurv.estimators.nuisance.interactions import Interactions
 from ivsurv.estimators.nuisance.learners import Learner, StartingPoint
 from ivsurv.estimators.nuisance.losses import Bernoulli
 from ivsurv.estimators.nuisance.models import Fit
+from ivsurv.estimators.nuisance.trees import Boosting, TreeMatrix
 from ivsurv.estimators.nuisance.xgboost_internals import trees_of
 
 SUBJECTS, SITES = 30_000, 40
@@ -23,6 +25,10 @@ SHAPES = {
     "three-way": lambda x, site: 1.5 * (x > -0.3).all(axis=1),
     "a slope by site": lambda x, site: BY_SITE[site] * x[:, 0],
     "a step by site": lambda x, site: BY_SITE[site] * (x[:, 0] > 0.6) * 2,
+    "a product of three curves": lambda x, site: (
+        2 * np.sin(2 * x[:, 0]) * np.tanh(x[:, 1]) * (abs(x[:, 2]) - 0.8)
+    ),
+    "a threshold on a score": lambda x, site: np.sign(x[:, 0] - x[:, 1] + x[:, 2] - 0.5),
     "three-way with a site": lambda x, site: BY_SITE[site] * np.sign(x[:, 0] * x[:, 1]),
 }
 
@@ -89,3 +95,27 @@ def test_our_reading_of_xgboosts_trees_predicts_as_xgboost_does(parameters):
     gains = booster.get_score(importance_type="total_gain")
     theirs = [gains.get(f"f{column}", 0) for column in range(5)]
     np.testing.assert_allclose(trees.gains_by_column(5), theirs, rtol=1e-4)
+
+
+@pytest.mark.parametrize("flags", [2, 30], ids=["dense", "sparse"])
+def test_trees_on_rare_indicators_predict_what_boosting_fitted(flags):
+    rng = np.random.default_rng(0)
+    # The third column is mostly 0 and at most 1, but is not an indicator.
+    x = np.column_stack(
+        [
+            rng.integers(-2, 3, 5_000),
+            rng.integers(4, size=5_000),
+            rng.choice([0, 0.5, 1], 5_000, p=[0.9, 0.05, 0.05]),
+            rng.random((5_000, flags)) < 0.08,
+        ]
+    ).astype(np.float32)
+    outcome = (x[:, 0] == 0) + (x[:, 1] == 0) * x[:, 3] - x[:, 4] + 2 * (x[:, 2] == 0.5)
+    matrix = TreeMatrix.of(x, np.array([0, 4, 0, *[0] * flags]))
+    assert matrix.sparse_indicators.sum() == (flags == 30) * flags
+    weight = np.full(len(x), 10.0)
+    boosting = Boosting(matrix, lambda added: (weight * (added - outcome), weight), Interactions(), {}, 0)
+    for _ in range(5):
+        boosting.add_tree()
+    predicted = boosting.so_far().predict(x)
+    np.testing.assert_allclose(predicted, boosting.from_trees, atol=1e-5)
+    assert np.abs(predicted - outcome).mean() < 0.02
