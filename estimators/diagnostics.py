@@ -14,6 +14,7 @@ class InstrumentStrength(TypedDict):
     first_stage: Number
     se: Number
     f_statistic: Number
+    is_weak: bool
 
 
 class ByArm(TypedDict):

@@ -1,6 +1,5 @@
 """The notes on a row of the table, and the warnings on a result. Their codes are stored, and never change."""
 
-import re
 from dataclasses import dataclass
 from enum import IntFlag
 from functools import cache
@@ -70,37 +69,41 @@ REMARKS = (
     | Note.POOLED
 )
 
-_WORDS = {
-    Note.ONE_ARM: "everyone here is in one arm",
-    Note.SMALL_CELL: "withheld by `min_cell`",
-    Note.TOO_SMALL: f"too few subjects: fewer than {FEWEST_AT_RISK} in an arm",
-    Note.BEYOND_FOLLOW_UP: "beyond the end of follow-up",
-    Note.TOO_THIN: f"follow-up is too thin: fewer than {FEWEST_AT_RISK} at risk in an arm",
-    Note.FOLLOW_UP_ENDED: "follow-up has ended for the treated or the untreated of an arm",
-    Note.NO_LATER_EVENT: "no event is seen after this time",
-    Note.FEW_AT_RISK: f"fewer than {FEW_AT_RISK} at risk in an arm: the interval may be too narrow",
-    Note.NO_EVENT: "no event by this time",
-    Note.NO_COMPLIERS: "the instrument does not move the treatment",
-    Note.FEW_STARTED: "the instrument has moved too few to start by this time: quote the robust set",
-    Note.OUT_OF_RANGE: "no true value can be so extreme, so this is chance or a failed assumption",
-    Note.ONE_CLUSTER: "one cluster gives no standard error",
-    Note.NO_VARIATION: "the bootstrap gives no interval, since too few replicates have a number or all agree",
-    Note.POOLED: "the folds were pooled, since the mean of their ratios is unstable",
-    Note.NOBODY: "nobody here is of that kind",
-    Note.UNFOLLOWED: "some subjects could not be followed this long, so the estimate leans on a model",
-    Note.RISK_NEAR_ZERO: "a risk is too near zero for a ratio",
-    Note.NO_DIFFERENCE: "the risks are equal, so no number treated makes a difference",
-    Note.NOT_UNDONE: "no factor from 1/16 to 16 brings the interval to zero",
-    Note.SPLINE_TEST: "Wald test of {compared:.0f} coefficients",
-    Note.FEW_EVENTS: "the interval is widened for few events",
-    Note.UNBOUNDED: "the interval is two rays: up to {gap_lower:.4g}, and from {gap_upper:.4g}",
-    Note.NO_ANALYTIC_ERROR: "no valid analytic standard error: set `bootstrap`",
-    Note.FROM_BOOTSTRAP: "standard error and interval from the bootstrap",
-    Note.TWO_RAYS: "the robust set is two rays: up to {gap_lower:.4g}, and from {gap_upper:.4g}",
-    Note.WHOLE_LINE: "the robust set is the whole line",
-    Note.WALD_TEST: "Wald test of {compared:.0f} subgroups",
-    Note.TOO_FEW_SUBGROUPS: "too few subgroups have an estimate",
-}
+
+def _texts(has_arms: bool) -> dict[Note, str]:
+    in_an_arm, of_an_arm = (" in an arm", " of an arm") if has_arms else ("", "")
+    return {
+        Note.ONE_ARM: "everyone here is in one arm",
+        Note.SMALL_CELL: "withheld by `min_cell`",
+        Note.TOO_SMALL: f"too few subjects: fewer than {FEWEST_AT_RISK}{in_an_arm}",
+        Note.BEYOND_FOLLOW_UP: "beyond the end of follow-up",
+        Note.TOO_THIN: f"follow-up is too thin: fewer than {FEWEST_AT_RISK} at risk{in_an_arm}",
+        Note.FOLLOW_UP_ENDED: f"follow-up has ended for the treated or the untreated{of_an_arm}",
+        Note.NO_LATER_EVENT: "no event is seen after this time",
+        Note.FEW_AT_RISK: f"fewer than {FEW_AT_RISK} at risk{in_an_arm}: the interval may be too narrow",
+        Note.NO_EVENT: "no event by this time",
+        Note.NO_COMPLIERS: "the instrument does not move the treatment",
+        Note.FEW_STARTED: "the instrument has moved too few to start by this time: quote the robust set",
+        Note.OUT_OF_RANGE: "no true value can be so extreme, so this is chance or a failed assumption",
+        Note.ONE_CLUSTER: "one cluster gives no standard error",
+        Note.NO_VARIATION: "the bootstrap gives no interval, since too few replicates have a number "
+        "or all agree",
+        Note.POOLED: "the folds were pooled, since the mean of their ratios is unstable",
+        Note.NOBODY: "nobody here is of that kind",
+        Note.UNFOLLOWED: "some subjects could not be followed this long, so the estimate leans on a model",
+        Note.RISK_NEAR_ZERO: "a risk is too near zero for a ratio",
+        Note.NO_DIFFERENCE: "the risks are equal, so no number treated makes a difference",
+        Note.NOT_UNDONE: "no factor from 1/16 to 16 brings the interval to zero",
+        Note.SPLINE_TEST: "Wald test of {compared:.0f} coefficients",
+        Note.FEW_EVENTS: "the interval is widened for few events",
+        Note.UNBOUNDED: "the interval is two rays: up to {gap_lower:.4g}, and from {gap_upper:.4g}",
+        Note.NO_ANALYTIC_ERROR: "no valid analytic standard error: set `bootstrap`",
+        Note.FROM_BOOTSTRAP: "standard error and interval from the bootstrap",
+        Note.TWO_RAYS: "the robust set is two rays: up to {gap_lower:.4g}, and from {gap_upper:.4g}",
+        Note.WHOLE_LINE: "the robust set is the whole line",
+        Note.WALD_TEST: "Wald test of {compared:.0f} subgroups",
+        Note.TOO_FEW_SUBGROUPS: "too few subgroups have an estimate",
+    }
 
 
 def note_where(applies: Flags | bool, note: Note) -> Ints:
@@ -111,8 +114,7 @@ def note_where(applies: Flags | bool, note: Note) -> Ints:
 @cache
 def words(code: int, has_arms: bool) -> str:
     """Write the notes in `code` as prose. Braces are left where a note quotes a number of its row."""
-    prose = "; ".join(text for note, text in _WORDS.items() if code & note)
-    return prose if has_arms else re.sub(" (in|of) an arm", "", prose)
+    return "; ".join(text for note, text in _texts(has_arms).items() if code & note)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from ..diagnostics import (
 )
 from ..notes import AnalysisWarning
 from ..plan import Plan
-from ..settings import ESTIMATORS, Estimator
+from ..settings import ESTIMATORS, WEAK_F, Estimator
 from ..sums.model_checks import PROBABILITY_EDGES, ModelChecks
 from ..sums.score_sums import ScoreSums
 from .doses import dose_weights, negative_dose_weights
@@ -163,12 +163,13 @@ def _instrument_strength(
             continue
         first_stage = estimates[Key(estimator.name, name, group)]
         time = -1 if review.headline_time is None or len(first_stage.value) == 1 else review.headline_time
-        value = float(first_stage.value[time])
+        value, statistic = float(first_stage.value[time]), float(f_statistic(first_stage)[time])
         strength[group] = {
             "complier_share": value if name == "complier_share" else None,
             "first_stage": value,
             "se": float(first_stage.se[time]),
-            "f_statistic": float(f_statistic(first_stage)[time]),
+            "f_statistic": statistic,
+            "is_weak": statistic < WEAK_F,
         }
     return strength
 

@@ -90,7 +90,7 @@ class Tabulator:
                 rows = (
                     self._over_time(key, quantity) if quantity.varies_with_time else self._without_time(key)
                 )
-                rows = _with_range_checked(rows, *_POSSIBLE.get(quantity.scale, (-np.inf, np.inf)))
+                rows = _with_range_checked(rows, *self._possible_range(quantity))
                 yield key, self._without_few_noncompliers(rows, quantity, group)
         yield from self._covariate_means()
         if estimator.has_influence_function and self._key(settings.headline.itt) in self.estimates:
@@ -169,6 +169,11 @@ class Tabulator:
         else:
             rows = self._interval(value, se, self._critical_value(estimate))
         return rows | {"note_code": rows["note_code"] | note_where(estimate.is_pooled, Note.POOLED)}
+
+    def _possible_range(self, quantity: Quantity) -> tuple[Floats | float, Floats | float]:
+        if quantity.scale == "duration":
+            return -self.plan.times, self.plan.times
+        return _POSSIBLE.get(quantity.scale, (-np.inf, np.inf))
 
     def _covariate_means(self) -> KeyedRows:
         variables = self.plan.settings.variables

@@ -43,7 +43,7 @@ def _of_the_instrument(
     for group, found in strength.items():
         where = "" if group == "all" else f" in {group}"
         first_stage, f_statistic = found["first_stage"] or 0.0, found["f_statistic"] or 0.0
-        if f_statistic < WEAK_F:
+        if found["is_weak"]:
             figures = f"{design.first_stage_in_words(first_stage)}, and F = {f_statistic:.1f}"
             yield AnalysisWarning(
                 "weak",

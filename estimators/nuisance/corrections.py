@@ -19,7 +19,8 @@ from .learners import Model
 from .losses import apply_link
 from .models import Fit, Nuisance, Residuals
 from .plan import ModelPlan
-from .trees import Boosted, Boosting, TreeMatrix
+from .tree_matrix import TreeMatrix
+from .trees import Boosted, Boosting
 from .tuning import PilotTest, grow_pilot
 
 # A larger cohort has a smaller standard error, so the search must be able to find a smaller misfit.

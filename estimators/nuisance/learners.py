@@ -12,7 +12,8 @@ from . import linear
 from .interactions import Derivatives, Interactions
 from .losses import Link, Loss, RiskSet, inverse_link
 from .newton import minimise, null_coefficients
-from .trees import Boosted, Boosting, TreeMatrix, grow_forest, tree_matrix_of, with_column
+from .tree_matrix import TreeMatrix, tree_matrix_of, with_column
+from .trees import Boosted, Boosting, grow_forest
 from .tuning import PilotTest, grow_pilot
 from .xgboost_internals import Trees
 

@@ -1,30 +1,25 @@
 """XGBoost: trees boosted from a given start, and random forests."""
 
-import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import xgboost
-from scipy.sparse import csr_matrix
 
-from ..arrays import Flags, Floats, Ints
-from ..data.features import MOST_LEVELS_AS_COLUMNS, DesignMatrix
-from .interactions import Candidates, Derivatives, Interactions
+from ..arrays import Floats
+from ..data.features import MOST_LEVELS_AS_COLUMNS
+from .interactions import Derivatives, Interactions
 from .losses import Loss
-from .ranks import QUANTILES
+from .tree_matrix import TreeMatrix
 from .xgboost_internals import Trees, trees_of
 
 # A fit has one thread, because results repeat only at one thread count and the fits run in parallel.
 _FIXED = {"nthread": 1, "base_score": 0.0, "tree_method": "hist", "verbosity": 0}
-# Coarser bins are enough to see whether trees are needed, and are much quicker.
-BINS, PILOT_BINS = 256, 64
 _BOOSTING = {
     "learning_rate": 1,
     "max_depth": 6,
+    "max_bin": 256,
     "min_child_weight": 5,
     "reg_lambda": 10,
     "max_delta_step": 1,
@@ -43,87 +38,6 @@ _FOREST = {
 _FOREST_TREES, _EVENTS_IN_LEAF = 100, 5
 # A node whose sampled columns cannot split it becomes a leaf, so sampling from a few would bias the forest.
 _SHARE_OF_COLUMNS, _FEWEST_COLUMNS = 0.6, 6
-_ROWS_FOR_A_BIN, _SHARE_FOR_SPARSE_FORM = 16, 0.7
-
-_this_thread = threading.local()
-
-
-@dataclass(frozen=True)
-class TreeMatrix:
-    """Rows x columns as boosting takes them. It holds no outcome, so many fits can share it."""
-
-    values: Floats
-    levels: Ints  # of each column; 0 for a number
-    candidates: Candidates
-    _by_bins: dict[int, xgboost.DMatrix] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, values: Floats, levels: Ints) -> "TreeMatrix":
-        return cls(values, levels, Candidates.of(values, levels))
-
-    def with_single_index(self, single_index: Floats, for_trees: bool) -> "TreeMatrix":
-        """Add a last column for the interactions. To add it `for_trees` too, every column is binned again."""
-        candidates = self.candidates.with_single_index(single_index)
-        if not for_trees:
-            return replace(self, candidates=candidates)
-        return TreeMatrix(with_column(self.values, single_index), np.append(self.levels, 0), candidates)
-
-    @cached_property
-    def sparse_indicators(self) -> Flags:
-        """Flag the rare indicators, if most columns are such. Binning is far quicker without their zeros."""
-        quantiles = self.candidates.ranks.quantiles[: len(self.levels)]
-        is_rare = (self.levels == 0) & (quantiles[:, -1] == 1) & (quantiles[:, -QUANTILES // 5] == 0)
-        if is_rare.mean() < _SHARE_FOR_SPARSE_FORM:
-            return np.zeros_like(is_rare)
-        return is_rare & ((self.values == 0) | (self.values == 1)).all(axis=0)
-
-    def binned(self, bins: int) -> xgboost.DMatrix:
-        if bins not in self._by_bins:
-            self._by_bins[bins] = _binned(self.values, self.levels, self.sparse_indicators, bins)
-        return self._by_bins[bins]
-
-
-def _binned(values: Floats, levels: Ints, sparse_indicators: Flags, bins: int) -> xgboost.DMatrix:
-    def bin_up(rows: Floats, reference: xgboost.DMatrix | None = None) -> xgboost.DMatrix:
-        return xgboost.QuantileDMatrix(
-            _without_zeros(rows, sparse_indicators)
-            if sparse_indicators.any()
-            else np.ascontiguousarray(rows),
-            ref=reference,
-            feature_types=["c" if each else "q" for each in levels],
-            enable_categorical=True,
-            max_bin=bins,
-            nthread=1,
-        )
-
-    step = len(values) // max(_ROWS_FOR_A_BIN * bins, levels.max())
-    if step <= 1:
-        return bin_up(values)
-    # Finding the quantiles is slow, and some of the rows give them as well as all. Those rows must hold every
-    # level, and both values of a rare indicator.
-    some, lowest, highest = values[::step].copy(), values.min(axis=0), values.max(axis=0)
-    for column in np.flatnonzero(levels):
-        some[:, column] = np.arange(len(some)) % levels[column]
-    return bin_up(values, bin_up(np.vstack([some, lowest, highest])))
-
-
-def _without_zeros(values: Floats, indicators: Flags) -> csr_matrix:
-    """The other columns keep their zeros, since XGBoost takes whatever is left out as missing."""
-    column, row = np.divmod(np.flatnonzero((values.T != 0) | ~indicators[:, None]), len(values))
-    return csr_matrix((values[row, column], (row, column)), values.shape)
-
-
-def with_column(values: Floats, column: Floats) -> Floats:
-    return np.vstack([values.T, column]).T
-
-
-def tree_matrix_of(matrix: DesignMatrix, with_terms: bool) -> TreeMatrix:
-    """Return the matrix as boosting takes it. It is built once, and kept for as long as `matrix` is."""
-    # Each thread has its own copy: XGBoost does not promise that two boosters may read one matrix at once.
-    built = vars(_this_thread).setdefault("built", WeakKeyDictionary()).setdefault(matrix, {})
-    if with_terms not in built:
-        built[with_terms] = TreeMatrix.of(matrix.for_trees(with_terms), matrix.features.tree_levels)
-    return built[with_terms]
 
 
 def _new_booster(tree_matrix: xgboost.DMatrix, parameters: Mapping[str, Any], seed: int) -> xgboost.Booster:
@@ -164,7 +78,7 @@ class Boosting:
         self.from_interactions = interactions.at(tree_matrix.candidates.ranks)
         self._trees, self.from_trees = 0, np.zeros(len(tree_matrix.values))
         information = float(derivatives(self.from_trees)[1].sum())
-        parameters = {**_BOOSTING, "max_bin": BINS, "reg_alpha": _LASSO * information**0.25, **parameters}
+        parameters = {**_BOOSTING, "reg_alpha": _LASSO * information**0.25, **parameters}
         self._binned = tree_matrix.binned(parameters["max_bin"])
         self._booster = _new_booster(self._binned, parameters, seed)
         # Once XGBoost holds a prediction for the rows, it updates that as each tree grows.

@@ -14,9 +14,12 @@ import numpy as np
 
 from ..arrays import Floats, divide
 from .interactions import Derivatives
-from .trees import PILOT_BINS, Boosting, TreeMatrix
+from .tree_matrix import TreeMatrix
+from .trees import Boosting
 
 PILOT_TREES = 4
+# Coarse bins are enough to see whether trees are needed, and are much quicker.
+_PILOT_BINS = 64
 # The score statistic that must be reached. It allows for looking after each of the pilot trees.
 _SIGNIFICANT = 3.0
 # The trees for each standard deviation: of what the interactions and trees find, and of the trees' own part.
@@ -73,7 +76,7 @@ def grow_pilot(
 ) -> tuple[Boosting, PilotTest]:
     """`held_out` is the gradient and its variance for the held-out subjects, and 0 in the other rows."""
     interactions = tree_matrix.candidates.select(derivatives)
-    boosting = Boosting(tree_matrix, derivatives, interactions, {"max_bin": PILOT_BINS, **parameters}, seed)
+    boosting = Boosting(tree_matrix, derivatives, interactions, {"max_bin": _PILOT_BINS, **parameters}, seed)
     rows = np.flatnonzero(held_out[1])
     gradient, variance, from_interactions = (each[rows] for each in (*held_out, boosting.from_interactions))
 

@@ -99,14 +99,20 @@ class DiagnosticsRelease:
         name = "first_stage" if exact["complier_share"] is None else "complier_share"
         rows = (self._row(estimator, name, group) for estimator in (self._main, *self.options.estimators))
         if (row := next((each for each in rows if each is not None), None)) is None:
-            return InstrumentStrength(complier_share=None, first_stage=None, se=None, f_statistic=None)
+            return InstrumentStrength(
+                complier_share=None, first_stage=None, se=None, f_statistic=None, is_weak=exact["is_weak"]
+            )
         statistic = float(to_digits(divide(row["estimate"], row["se"], np.inf) ** 2, 3))
         # Rounding must not pass off a weak instrument as strong.
-        if (exact["f_statistic"] or 0) < WEAK_F and not statistic < WEAK_F:
+        if exact["is_weak"] and not statistic < WEAK_F:
             statistic = WEAK_F - 1
         share = None if name == "first_stage" else row["estimate"]
         return InstrumentStrength(
-            complier_share=share, first_stage=row["estimate"], se=row["se"], f_statistic=statistic
+            complier_share=share,
+            first_stage=row["estimate"],
+            se=row["se"],
+            f_statistic=statistic,
+            is_weak=statistic < WEAK_F,
         )
 
     def _weights(self, exact: Weights) -> Weights:
@@ -122,14 +128,15 @@ class DiagnosticsRelease:
 
     def _fit(self, exact: NuisanceFit) -> NuisanceFit:
         """With sampling weights, the observed and the expected are not numbers of subjects."""
-        count, rows = self.rounding.count, self.rounding.count(exact["training_rows"])
+        count, gain = self.rounding.count, exact["gain_per_1000"]
+        rows = count(exact["training_rows"])
         return NuisanceFit(
             learner=exact["learner"],
             blocks=exact["blocks"],
             left_out_of_trees=exact["left_out_of_trees"],
             observed=None if self.options.weights else count(exact["observed"]),
             expected=None if self.options.weights else count(exact["expected"]),
-            gain_per_1000=self.rounding.number(exact["gain_per_1000"] or 0.0, 1000 / self._subjects),
+            gain_per_1000=gain and self.rounding.number(gain, 1000 / self._subjects),
             trees=exact["trees"],
             training_rows=rows,
             training_share=(rows or 0) / (count(self._subjects) or 1),
@@ -159,8 +166,7 @@ class DiagnosticsRelease:
             effects["step"].min() / self.rounding.min_cell / self.options.treatment_step
         )
         estimate, se = to_multiple(np.array(exact["estimate"], float), step), np.array(exact["se"], float)
-        variance_step = step**2 / self.rounding.min_cell
-        rounded_se = to_digits(np.sqrt(to_multiple(se**2, variance_step) + step**2 / 12), 3)
+        rounded_se = self.rounding.standard_error(se, step)
         margin = rounded_se * divide(_margins(exact), se).round(2)
         return {"dose": exact["dose"], "se": rounded_se, **_around(estimate, margin)}
 

@@ -30,7 +30,7 @@ Columns = dict[str, Floats]
 @dataclass(frozen=True)
 class _Scale:
     step: Floats  # for each row
-    min_cell: int
+    rounding: Rounding
     confidence: float
 
     @property
@@ -45,10 +45,7 @@ def _linear(exact: Columns, scale: _Scale, origin: float = 0.0) -> Columns:
         name: to_digits(origin + to_multiple(exact[name] - origin, step), 12)
         for name in ("estimate", "raw_estimate")
     }
-    # One subject adds about (step / min_cell)^2 to the variance, and the rounding adds step^2 / 12.
-    variance_step = step**2 / scale.min_cell
-    variance = np.maximum(to_multiple(se**2, variance_step), variance_step) + step**2 / 12
-    released["se"] = to_digits(np.where(se < 1e-6 * step, 0.0, np.sqrt(variance)), 3)
+    released["se"] = scale.rounding.standard_error(se, step)
     if "bootstrap_se" in exact:
         released["bootstrap_se"] = to_digits(released["se"] * divide(exact["bootstrap_se"], se).round(2), 3)
     for kind, decimals in _LIMITS.items():
@@ -160,7 +157,7 @@ def released_table(
     blocks = table.groupby(["estimator", "quantity", "group"]).indices
     for (_, quantity, _), rows in blocks.items():
         if rule := _RULES.get(quantity):
-            scale = _Scale(steps[rows], rounding.min_cell, confidence)
+            scale = _Scale(steps[rows], rounding, confidence)
             for name, values in rule({name: each[rows] for name, each in exact.items()}, scale).items():
                 released[name][rows] = values
     _share_limits(released, blocks)

@@ -38,6 +38,13 @@ class Rounding:
         position = np.searchsorted(_STEPS, np.nan_to_num(least / power) * (1 - 1e-9))
         return to_digits(np.where(least > 0, power * _STEPS.take(position, mode="clip"), np.nan), 2)
 
+    def standard_error(self, se: Floats, step: Floats) -> Floats:
+        """Round the standard error of an estimate with this `step`, and add the error of that rounding."""
+        # One subject adds about (step / min_cell)^2 to the variance, and the rounding adds step^2 / 12.
+        variance_step = step**2 / self.min_cell
+        variance = np.maximum(to_multiple(se**2, variance_step), variance_step) + step**2 / 12
+        return to_digits(np.where(se < 1e-6 * step, 0.0, np.sqrt(variance)), 3)
+
     def number(self, value: float, one_subject: float) -> float:
         """Round one number. One that no subject can move stays as it is."""
         return float(to_multiple(value, self.step(one_subject))) if one_subject else value

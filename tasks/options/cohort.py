@@ -76,10 +76,9 @@ def fixed_date(text: str) -> datetime | None:
     if not re.match(r"\d{1,4}[-/.]\d\d?[-/.]\d", text):
         return None
     try:
-        moment = datetime.fromisoformat(text)
+        return datetime.fromisoformat(text)
     except ValueError:
         raise ValueError(f"write a fixed date as 2020-12-31, which {text} is not") from None
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
 def _check_fixed_dates(entries: tuple[str, ...]) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 
 import pandas as pd
 
@@ -17,6 +18,11 @@ def with_cautions(table: pd.DataFrame, has_arms: bool) -> pd.DataFrame:
             note if math.isnan(code) else words(int(code) & ~int(REMARKS), has_arms) for note, code in rows
         ]
     )
+
+
+def joined_cautions(cautions: Iterable[str]) -> str:
+    """Join the cautions of several rows, and say each thing once."""
+    return "; ".join(dict.fromkeys(part for caution in cautions if caution for part in caution.split("; ")))
 
 
 def _from_prose(table: pd.DataFrame) -> pd.DataFrame:

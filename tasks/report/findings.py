@@ -6,13 +6,13 @@ from collections.abc import Iterator
 import pandas as pd
 
 from . import text
+from .cautions import joined_cautions
 from .reading import NEGLIGIBLE, Reading
 
 
 def main_finding(reading: Reading) -> str:
     if reading.time is None:
-        reasons = "; ".join(dict.fromkeys(filter(None, reading.effect["caution"])))
-        reasons = reasons or "the instrument does not move the treatment"
+        reasons = joined_cautions(reading.effect["caution"]) or "the instrument does not move the treatment"
         return f"There is no estimate at any of the times asked for ({reasons})."
     row = reading.effect.loc[reading.time]
     subject = f"the probability of {reading.outcome} {reading.moment}"
@@ -37,7 +37,7 @@ def main_finding(reading: Reading) -> str:
             f"As treated, {subject} is {size} {reading.words.comparison} ({interval}). "
             "This is not a complier effect: it ignores the instrument, so unmeasured confounding biases it."
         )
-    opening = text.capitalised(reading.words.among)
+    opening = text.capitalised(reading.words.among(reading.when(reading.time)))
     if reading.wrong_way and reading.providers:
         opening = f"The first stage is negative, so do not quote this. {opening}"
     elif reading.wrong_way:
@@ -60,7 +60,7 @@ def _interval(reading: Reading, row: pd.Series) -> str:
 def _weak_finding(reading: Reading, row: pd.Series, subject: str) -> str:
     opening = (
         f"The instrument is too weak for a reliable estimate of the effect of {reading.words.exposure} on "
-        f"{subject}, {reading.words.among}"
+        f"{subject}, {reading.words.among()}"
     )
     lower, upper = row["robust_lower"], row["robust_upper"]
     if reading.main.has_influence_function and not text.is_known(lower):

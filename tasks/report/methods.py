@@ -86,7 +86,7 @@ def _estimand(reading: Reading) -> Iterator[str]:
         words = reading.words
         yield (
             f"In {reading.cohort['subjects']:,} subjects we estimated the effect of {words.exposure} "
-            f"({options['treatment']}) on {outcome} {words.among.replace('by then', 'by each time')} "
+            f"({options['treatment']}) on {outcome} {words.among('each time')} "
             f"(Angrist et al. 1996), with {options['instrument']} as the instrument{words.instrument_use}."
         )
         yield from filter(None, [words.further_methods])
@@ -118,7 +118,7 @@ def _assumptions(reading: Reading) -> Iterator[str]:
         else f"treatment is as good as random{given}"
     )
     censoring = (
-        "censoring is independent of the event"
+        f"censoring is independent of {reading.words.censored}"
         if reading.main.censoring == "ignorable"
         else "whether the event is seen is independent of its time"
     )
@@ -199,8 +199,8 @@ def _weights(reading: Reading) -> Iterator[str]:
         if count != 0
     ]
     yield (
-        f"A fitted probability that became a weight was kept above {floor_in_words(reading)}, which bounded "
-        f"{text.listed(bounded) or 'no weight'}."
+        f"A fitted probability whose inverse was a weight was kept above {floor_in_words(reading)}, which "
+        f"bounded {text.listed(bounded) or 'no weight'}."
     )
 
 
@@ -230,7 +230,10 @@ def _trees(reading: Reading) -> Iterator[str]:
         yield f"{trees} could be added to the regressions, where they improved the fit."
         return
     if with_trees := sum(fit["trees"] > 0 for fit in boosted):
-        yield f"{trees} were added to {with_trees} of the {len(boosted)} penalised regressions."
+        yield (
+            f"{trees} were added to {with_trees} of the {len(boosted)} penalised regressions, together with "
+            "any interactions of two or three variables that score tests selected."
+        )
     else:
         yield "No gradient-boosted trees were added to the regressions."
     if left_out := list(dict.fromkeys(name for fit in boosted for name in fit["left_out_of_trees"])):

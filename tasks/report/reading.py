@@ -161,8 +161,9 @@ class Reading:
         limits = self.rows(self.quantity, group)["robust_upper"]
         # With a late start the instrument gains strength over time, and each earlier row has its own note.
         unbounded = not self.options.get("treatment_time") and bool(np.isinf(limits).any())
-        # No statistic is an infinite one: everybody complies.
-        return unbounded or (strength["f_statistic"] is not None and strength["f_statistic"] < WEAK_F)
+        # An earlier release stored only the statistic. It is None if infinite, as when everybody complies.
+        statistic = math.inf if strength["f_statistic"] is None else strength["f_statistic"]
+        return unbounded or strength.get("is_weak", statistic < WEAK_F)
 
     @property
     def weak_modifier_levels(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""The sentence that opens each later section of the report."""
+"""The heading or the sentence that opens each later section of the report."""
 
 import math
 
@@ -9,6 +9,16 @@ from ivsurv.estimators.settings import REFUTED
 from . import text
 from .findings import points_range, weighting
 from .reading import NEGLIGIBLE, Reading
+
+
+def heading_of_measures(reading: Reading) -> str:
+    has = {
+        "curves": bool(reading.curves),
+        "intent to treat": not reading.rows(reading.headline.itt).empty,
+        "share moved to start": reading.words.group_grows,
+        "restricted mean": True,
+    }
+    return text.capitalised(text.listed([name for name, is_there in has.items() if is_there]))
 
 
 def subgroups(reading: Reading) -> str:

@@ -15,7 +15,8 @@ class Wording:
 
     has_arms: bool = True
     # Whom the effect describes, and what is compared. They complete "the probability is higher ...".
-    among: str = "among compliers"
+    group: str = "among compliers"
+    group_grows: bool = False  # whether that group is those who have been moved by some time
     comparison: str = "with treatment than without"
     # The two sides of that comparison. They complete "the risk is 10% ...".
     treated: str = "with treatment"
@@ -30,6 +31,7 @@ class Wording:
     exclusion: str = "Being encouraged changes nothing for a subject whose treatment stays the same."
     monotonicity: str = "No subject would take the treatment only when the instrument discourages it."
     positivity: str = "could be in either arm"
+    censored: str = "the event"  # what censoring hides
     censoring_given: tuple[str, ...] = ("instrument", "treatment")
     # For the methods paragraph: what follows the instrument's name, the estimator, and any more to say.
     instrument_use: str = ""
@@ -41,6 +43,10 @@ class Wording:
     @property
     def is_partially_linear(self) -> bool:
         return bool(self.first_stage)
+
+    def among(self, time: str = "that time") -> str:
+        """Say whom the effect at some `time` describes."""
+        return f"{self.group} by {time}" if self.group_grows else self.group
 
 
 _HALF_ESTIMATORS = {
@@ -56,7 +62,7 @@ def wording_of(options: Mapping[str, Any], main: Estimator) -> Wording:
     if not main.uses_instrument:
         return replace(
             words,
-            among="as treated",
+            group="as treated",
             comparison="in the treated than in the untreated",
             treated="in the treated",
             untreated="in the untreated",
@@ -87,12 +93,14 @@ def _shifted(words: Wording, shift: str) -> Wording:
 def _late_start(words: Wording, column: str) -> Wording:
     return replace(
         words,
-        among="among those whom the instrument moves to start treatment by then",
+        group="among those whom the instrument moves to start treatment",
+        group_grows=True,
         whom="Treatment begins during follow-up. The compliers at a time are those who would have started "
         "by then if encouraged, and not otherwise",
         exclusion="Being encouraged changes nothing for a subject until it makes them start, and it changes "
         "whether they start and not when.",
         monotonicity="No subject would start the treatment only when the instrument discourages it.",
+        censored="the event and the start of treatment",
         censoring_given=("instrument",),
         further_methods=f"Treatment began during follow-up (at {column}), so it entered no model as a "
         "baseline variable. We divided the instrument's effect on the outcome by its effect on the "
@@ -112,7 +120,7 @@ def _partially_linear(words: Wording, options: Mapping[str, Any]) -> Wording:
     }[kind]
     words = replace(
         words,
-        among=f"among {moved}",
+        group=f"among {moved}",
         label="Effect of treatment",
         whom=f"The effect is an average over {moved}, with more weight on those whom it moves more",
         estimator="the partially linear instrumental-variable score (Chernozhukov et al. 2018), on the "
@@ -147,7 +155,8 @@ def _partially_linear(words: Wording, options: Mapping[str, Any]) -> Wording:
         )
         words = replace(
             words,
-            exclusion=f"Providers differ in nothing but the {what} that changes the outcome of a subject.",
+            exclusion=f"Apart from the {what} that they give, providers differ in nothing that changes a "
+            "subject's outcome.",
             monotonicity=f"A provider who gives more {what} on average gives no subject less.",
             positivity="could have had another provider",
             instrument_use=f": for each subject, the mean {what} of the others at their provider less that "

@@ -9,6 +9,7 @@ leaves nobody at the provider or in the stratum.
 A *cell* is the subjects who share a provider, a stratum and a cluster. All that is needed is sums by cell.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -158,6 +159,9 @@ def _describe(sizes: Floats, uptake: Floats) -> Providers:
     step = round_step((float(np.ptp(uptake)) or 1.0) / _MOST_BINS)
     # The small addition keeps an uptake that is on an edge from falling to either side by rounding error.
     position = np.floor(uptake / step + 1e-9).astype(int)
+    # The last bin holds its upper edge, so that no bin lies above 100%.
+    last = max(math.ceil(uptake.max() / step - 1e-9) - 1, position.min())
+    position = np.minimum(position, last)
     return Providers(
         count=len(sizes),
         uptake_edges=multiples(step, range(position.min(), position.max() + 2)).tolist(),

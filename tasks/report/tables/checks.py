@@ -46,8 +46,8 @@ def weights_table(reading: Reading) -> Table | None:
         "Effective subjects": [text.number(found["effective_subjects"]) for found in weights.values()],
     }
     legend = (
-        f"A fitted probability that becomes a weight is kept above {floor_in_words(reading)}. Effective "
-        f"subjects, out of {subjects:,}, falls as the instrument and sampling weights grow unequal."
+        f"A fitted probability whose inverse is a weight is kept above {floor_in_words(reading)}. "
+        f"Effective subjects, out of {subjects:,}, falls as the instrument and sampling weights grow unequal."
     )
     return Table.of_columns(
         "Subjects whose weights were bounded", "Estimator", list(map(Row, weights)), columns, legend

@@ -13,6 +13,7 @@ from ivsurv.estimators.quantities import QUANTITIES
 from ...cohort.describe.description import Characteristic, splits_in_words, uptake_title
 from ...cohort.describe.text import group_cell
 from .. import text
+from ..cautions import joined_cautions
 from ..findings import weighting
 from ..reading import Reading
 from .table import Row, Table
@@ -143,8 +144,9 @@ def strength_table(reading: Reading) -> Table | None:
         return [text.with_interval(*map(write, row[["estimate", "lower", "upper"]])) for row in found]
 
     def caution(group: str) -> str:
-        cautions = (row_of(name, group)["caution"] for name in _SHARES if not reading.rows(name).empty)
-        return "; ".join(dict.fromkeys(filter(None, cautions)))
+        return joined_cautions(
+            row_of(name, group)["caution"] for name in _SHARES if not reading.rows(name).empty
+        )
 
     def percent(share: float) -> str:
         return text.number(100 * share, 1)

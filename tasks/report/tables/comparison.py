@@ -82,15 +82,17 @@ def relative_table(reading: Reading, times: Sequence[float]) -> Table | None:
         "average_hazard_ratio": f"Ratios are of the event {reading.words.treated} to that "
         f"{reading.words.untreated}. The average hazard is the risk over the restricted mean, and needs no "
         "proportional hazards.",
-        "number_needed": "A negative number needed is one event more, not fewer, and is unbounded where the "
-        "data allow no effect.",
+        "number_needed": "A negative number needed to treat means one more event, and not one fewer. Its "
+        "interval is unbounded if the data are compatible with no effect.",
         "risk_ratio": "A ratio has no number where a risk is too near zero.",
     }
     if not (legend := [words for name, words in explanations.items() if cells(name)]):
         return None
     legend += filter(None, [weak_caution(reading)])
     measures = "Relative effects" if reading.main.uses_instrument else "Relative differences"
-    title = f"{measures} {reading.words.among} ({reading.level} interval)"
+    if not cells("risk_ratio"):
+        measures = QUANTITIES["number_needed"].label
+    title = f"{measures} {reading.words.among()} ({reading.level} interval)"
     return Table.of_columns(title, reading.time_label, time_rows(reading, times), columns, " ".join(legend))
 
 
@@ -133,4 +135,6 @@ def bounds_table(reading: Reading, times: Sequence[float]) -> Table:
     if weighting(reading):
         legend += f" Everyone means the cohort{weighting(reading)}."
     title = "Bounds on the effect in everyone, and the outcomes of those who do not comply"
-    return Table.of_columns(title, reading.time_label, time_rows(reading, times), columns, legend)
+    return Table.of_columns(
+        title, reading.time_label, time_rows(reading, times, [least, most]), columns, legend
+    )

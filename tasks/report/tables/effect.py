@@ -1,7 +1,7 @@
 """Tables of the estimates."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import pandas as pd
 
@@ -9,6 +9,7 @@ from ivsurv.estimators.quantities import QUANTITIES
 from ivsurv.estimators.settings import ESTIMATORS
 
 from .. import text
+from ..cautions import joined_cautions
 from ..findings import weighting
 from ..reading import Reading, decimals_of
 from .table import Columns, Row, Table
@@ -18,12 +19,14 @@ def estimator_label(name: str) -> str:
     return name if ESTIMATORS[name].uses_instrument else f"{name} (as treated)"
 
 
-def time_rows(reading: Reading, times: Sequence[float]) -> list[Row]:
+def time_rows(reading: Reading, times: Sequence[float], shown: Iterable[pd.DataFrame] = ()) -> list[Row]:
+    """Each row has the cautions of the estimates that are `shown` in it, or else those of the effect."""
+    cautions = [rows["caution"] for rows in shown if not rows.empty] or [reading.effect["caution"]]
     return [
         Row(
             text.exact(time),
             style="quoted" if time == reading.time and reading.quotes_ordinary_interval else "plain",
-            note=reading.effect.at[time, "caution"],
+            note=joined_cautions(each[time] for each in cautions),
         )
         for time in times
     ]
@@ -101,16 +104,19 @@ def weak_caution(reading: Reading) -> str:
 
 
 def estimators_over_time(reading: Reading, times: Sequence[float]) -> Table:
-    columns = {
-        estimator_label(name): with_intervals(
-            reading, reading.rows(reading.quantity, estimator=name).loc[list(times)]
-        )
-        for name in reading.estimators
+    shown = {
+        estimator_label(name): reading.rows(reading.quantity, estimator=name) for name in reading.estimators
     }
     title = f"The difference by each estimator, in percentage points ({reading.level} interval)"
-    return Table.of_columns(
-        title, reading.time_label, time_rows(reading, times), columns, weak_caution(reading)
-    )
+    return _side_by_side(reading, title, times, shown)
+
+
+def _side_by_side(
+    reading: Reading, title: str, times: Sequence[float], shown: Mapping[str, pd.DataFrame]
+) -> Table:
+    columns = {label: with_intervals(reading, rows.loc[list(times)]) for label, rows in shown.items()}
+    labels = time_rows(reading, times, shown.values())
+    return Table.of_columns(title, reading.time_label, labels, columns, weak_caution(reading))
 
 
 def compared(
@@ -150,19 +156,14 @@ def curve_labels(reading: Reading) -> dict[str, str]:
 
 
 def curve_table(reading: Reading, times: Sequence[float]) -> Table:
-    columns = {
-        label: with_intervals(reading, reading.rows(name).loc[list(times)])
-        for name, label in curve_labels(reading).items()
-    }
-    title = f"Probability of {reading.outcome} {reading.words.among}, % ({reading.level} interval)"
-    return Table.of_columns(
-        title, reading.time_label, time_rows(reading, times), columns, weak_caution(reading)
-    )
+    shown = {label: reading.rows(name) for name, label in curve_labels(reading).items()}
+    title = f"Probability of {reading.outcome} {reading.words.among()}, % ({reading.level} interval)"
+    return _side_by_side(reading, title, times, shown)
 
 
 def differences_table(reading: Reading, times: Sequence[float]) -> Table:
     """Every difference but the main one and those that have a table of their own."""
-    columns = {}
+    columns, shown = {}, []
     for name in dict.fromkeys([reading.headline.itt, *QUANTITIES]):
         quantity, rows = QUANTITIES[name], reading.rows(name)
         if rows.empty or quantity.minus or name == reading.quantity or (name == "itt" and reading.competing):
@@ -177,9 +178,12 @@ def differences_table(reading: Reading, times: Sequence[float]) -> Table:
                 text.with_interval(*(text.number(value, decimals_of(rows)) for value in row))
                 for row in rows[["estimate", "lower", "upper"]].to_numpy()
             ]
+        else:
+            continue
+        shown.append(rows)
     title = f"Further differences over time ({reading.level} interval)"
     legend = " ".join(_meanings_of_differences(reading))
-    return Table.of_columns(title, reading.time_label, time_rows(reading, times), columns, legend)
+    return Table.of_columns(title, reading.time_label, time_rows(reading, times, shown), columns, legend)
 
 
 def _meanings_of_differences(reading: Reading) -> Iterator[str]:
@@ -193,7 +197,8 @@ def _meanings_of_differences(reading: Reading) -> Iterator[str]:
         )
     yield (
         f"The restricted mean is the average time spent free of {'every' if reading.competing else 'the'} "
-        f"event up to that time. Its difference is how much longer that is {words.comparison}, {words.among}."
+        f"event up to that time. Its difference is how much longer that is {words.comparison}, "
+        f"{words.among()}."
     )
     if reading.competing:
         yield "Every event includes the competing ones."

@@ -51,7 +51,7 @@ def heterogeneity_table(reading: Reading, times: Sequence[float]) -> Table | Non
     }
     legend = "The p-values are not corrected for testing at several times."
     title = "Test that the effect is the same in each subgroup"
-    return Table.of_columns(title, reading.time_label, time_rows(reading, times), columns, legend)
+    return Table.of_columns(title, reading.time_label, time_rows(reading, times, [tests]), columns, legend)
 
 
 def modifier_table(reading: Reading) -> Table:

@@ -12,7 +12,8 @@ from ivsurv.estimators.nuisance.interactions import Interactions
 from ivsurv.estimators.nuisance.learners import Learner, StartingPoint
 from ivsurv.estimators.nuisance.losses import Bernoulli
 from ivsurv.estimators.nuisance.models import Fit
-from ivsurv.estimators.nuisance.trees import Boosting, TreeMatrix
+from ivsurv.estimators.nuisance.tree_matrix import TreeMatrix
+from ivsurv.estimators.nuisance.trees import Boosting
 from ivsurv.estimators.nuisance.xgboost_internals import trees_of
 
 SUBJECTS, SITES = 30_000, 40

@@ -102,3 +102,10 @@ def test_no_file_of_the_result_names_a_provider(tmp_path):
     shutil.unpack_archive(tmp_path / "out" / "tables.xlsx", tmp_path / "out" / "workbook", "zip")
     files = [path for path in (tmp_path / "out").rglob("*.*") if path.suffix not in (".png", ".xlsx")]
     assert [path.name for path in files if "secret" in path.read_text("utf-8").lower()] == []
+
+
+def test_the_histogram_of_uptake_ends_at_everyone_treated():
+    data = cohort()
+    data.loc[data["provider"] == "Dr Secret 2", "a"] = 1
+    found = prepare(data, **OPTIONS).description["providers"]
+    assert found["uptake_edges"][-1] == 1 and sum(found["subjects_by_uptake"]) == len(data)

@@ -5,12 +5,13 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support.reports import ALL_ESTIMATORS, analyse, effect_rows
+from support.reports import ALL_ESTIMATORS, Page, analyse, effect_rows
 
 import ivsurv
 from ivsurv.estimators.notes import AnalysisWarning
 from ivsurv.tasks.changes import EarlierRun, changes
 from ivsurv.tasks.disclosure import estimates
+from ivsurv.tasks.report.html import report_files
 from ivsurv.tasks.stages import assembly
 from ivsurv.tasks.study.designs import simulate
 
@@ -177,3 +178,10 @@ def test_a_result_of_an_earlier_release_is_not_called_safe():
     result = analyse(min_cell=LEAST)
     del result.diagnostics["rounding"]
     assert "Run the analysis again" in " ".join(result.summary().split())
+
+
+def test_a_weak_instrument_is_called_weak_when_its_share_of_compliers_is_withheld():
+    result = analyse("weak", 300, min_cell=LEAST, covariates=[])
+    strength = result.diagnostics["instrument_strength"]["all"]
+    assert strength["f_statistic"] is None and "weak" in result.diagnostics["warning_codes"]
+    assert strength["is_weak"] and "This instrument is weak" in Page(report_files(result)).text

@@ -8,6 +8,7 @@ import pytest
 from support.reports import Page, analyse, copy_of, effect_rows, files_of, flat, result_of
 
 import ivsurv
+from ivsurv.estimators.notes import Note
 from ivsurv.tasks.report.html import report_files
 from ivsurv.tasks.report.methods import methods_paragraph
 from ivsurv.tasks.report.reading import Reading
@@ -165,3 +166,47 @@ def test_a_band_that_misses_the_truth_is_said_to():
             "survival_difference": list(truth + shift),
         }
         assert ("miss the truth at some time in one cohort in 20" in flat(result.summary())) == is_said
+
+
+def test_a_late_starts_finding_names_the_time_by_which_they_start():
+    result = result_of("late start")
+    assert "Among those whom the instrument moves to start treatment by time 5, the" in flat(result.summary())
+    assert "Intent to treat, share moved to start and restricted mean" in Page(files_of("late start")).text
+
+
+def test_a_table_has_the_cautions_of_its_own_estimates():
+    result = copy_of("plain")
+    table, extreme = result.table, "no true value can be so extreme"
+    for quantity, time in (("survival_difference", 2), ("survival_treated", 4)):
+        table.loc[(table["quantity"] == quantity) & (table["time"] == time), "note_code"] = int(
+            Note.OUT_OF_RANGE
+        )
+    noted = {
+        name: [label for label, note in result.tables()[name]["Note"].items() if extreme in note.lower()]
+        for name in ("effect", "curves")
+    }
+    assert noted == {"effect": ["2"], "curves": ["4"]}
+
+
+def test_events_that_are_dates_are_named_as_such():
+    cohort, entry = simulate("competing", 2000), pd.Timestamp("2010-01-01")
+    exit_date = entry + pd.to_timedelta(np.ceil(100 * cohort["time"]), "D")
+    dates = {
+        name: exit_date.where(cohort["event"] == code) for code, name in enumerate(("left", "ill", "dead"))
+    }
+    result = ivsurv.estimate(
+        cohort.assign(entered=entry, **dates),
+        **{"entry_date": "entered", "event_date": "ill", "competing_date": "dead", "censor_date": "left"},
+        instrument="instrument",
+        treatment="treatment",
+        times=[500],
+    )
+    text = flat(Page(report_files(result)).text)
+    assert "Event: a date in ill. Competing event: a date in dead." in text
+    assert "None" not in text + result.summary()
+
+
+def test_a_restricted_mean_that_gains_more_time_than_has_passed_carries_a_caution():
+    rows = effect_rows(result_of("weak"), "rmst_difference")
+    is_impossible = rows["estimate"].abs() > rows.index
+    assert is_impossible.any() and (rows["note"].str.contains("so extreme") == is_impossible).all()
