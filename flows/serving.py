@@ -3,7 +3,7 @@
 import asyncio
 import sys
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from uuid import UUID
 
@@ -12,6 +12,7 @@ from prefect import get_client
 from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate
 from prefect.client.schemas.filters import FlowRunFilter
 from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
+from prefect.deployments.runner import DeploymentApplyError
 from prefect.exceptions import ObjectNotFound, TerminationSignal
 from prefect.schedules import Cron
 from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
@@ -64,7 +65,11 @@ def serve(analysis_file: str, cron: str, timezone: str) -> None:
             print("The Prefect server does not answer. Runs resume once it does.", file=sys.stderr)
 
     runner = runner_polling_through(poll, name)
-    deployment_id = runner.add_deployment(deployment)
+    try:
+        with _retrying():
+            deployment_id = runner.add_deployment(deployment)
+    except DeploymentApplyError as error:
+        raise ServiceError(f"The Prefect server did not register the schedule. {error}") from None
     print(f"Serving the deployment '{recurring_analysis.name}/{name}' until stopped.", file=sys.stderr)
     try:
         with suppress(KeyboardInterrupt, TerminationSignal):
@@ -75,10 +80,15 @@ def serve(analysis_file: str, cron: str, timezone: str) -> None:
         _pause(deployment_id)
 
 
+def _retrying() -> AbstractContextManager[object]:
+    """A request that no later poll repeats must outlast a busy server, whatever the user's settings are."""
+    return temporary_settings({PREFECT_CLIENT_MAX_RETRIES: max(PREFECT_CLIENT_MAX_RETRIES.value(), 3)})
+
+
 def _pause(deployment_id: UUID) -> None:
     """For when the runner's own attempt, on its way out, met a server that was busy or down."""
     try:
-        with temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 3}), get_client(sync_client=True) as client:
+        with _retrying(), get_client(sync_client=True) as client:
             client.pause_deployment(deployment_id)
     except httpx.HTTPError:
         raise ServiceError("The Prefect server does not answer, so the schedule was not paused.") from None

@@ -181,7 +181,7 @@ def test_a_result_of_an_earlier_release_is_not_called_safe():
 
 
 def test_a_weak_instrument_is_called_weak_when_its_share_of_compliers_is_withheld():
-    result = analyse("weak", 300, min_cell=LEAST, covariates=[])
+    result = analyse("weak-late-start", 1000, min_cell=LEAST, covariates=[])
     strength = result.diagnostics["instrument_strength"]["all"]
     assert strength["f_statistic"] is None and "weak" in result.diagnostics["warning_codes"]
     assert strength["is_weak"] and "This instrument is weak" in Page(report_files(result)).text
