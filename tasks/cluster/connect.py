@@ -90,10 +90,10 @@ class Cluster:
         return scheduler
 
     def _connect_local(self, helper: Helper) -> "Client":
-        from distributed import Security
+        from .tls import GuardedSecurity
 
         found = helper.receive()
-        security = Security(
+        security = GuardedSecurity(
             require_encryption=True,
             tls_ca_file=found["cert"],
             tls_client_cert=found["cert"],
@@ -102,14 +102,14 @@ class Cluster:
         return self._client(found["address"], security, timeout=self._options.worker_timeout)
 
     def _connect(self, scheduler: Any) -> "Client":
-        from distributed import Security
+        from .tls import GuardedSecurity
 
         options = self._options
         files = {"tls_ca_file": options.tls_ca_file, "tls_cert": options.tls_cert, "tls_key": options.tls_key}
         if missing := [name for name, path in files.items() if path and not Path(path).is_file()]:
             raise InputError(*(f"The file that `{name}` names does not exist." for name in missing))
         # With none of the options, a cluster's own security applies, or else Dask's configuration.
-        security = options.tls_ca_file and Security(
+        security = options.tls_ca_file and GuardedSecurity(
             require_encryption=True,
             tls_ca_file=options.tls_ca_file,
             tls_client_cert=options.tls_cert,

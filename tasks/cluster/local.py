@@ -80,7 +80,8 @@ def main() -> None:
         start_fork_server(parent.folder)
 
     import dask
-    from distributed import Security
+
+    from .tls import GuardedSecurity
 
     config = {
         "temporary-directory": str(parent.folder),
@@ -90,7 +91,7 @@ def main() -> None:
         "distributed.worker.http.routes": [],
     }
     # Loopback is open to every user of a shared machine, and a scheduler runs whatever it is sent.
-    security = Security.temporary()
+    security = GuardedSecurity.temporary()
     context: Any = multiprocessing.get_context(START_METHOD)
     receiver, sender = context.Pipe(duplex=False)
     with sender:
