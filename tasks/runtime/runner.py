@@ -1,10 +1,11 @@
 """Where Dask graphs run: in the calling process, or on a cluster. Stages see no difference."""
 
 import asyncio
+import threading
 import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any, Protocol
@@ -73,8 +74,7 @@ class LocalRunner:
                     holder.keep(value)
                 report(key, value)
 
-            # Leaving waits for the running tasks, so that none goes on after an error or Ctrl-C.
-            with ThreadPoolExecutor(self._threads) as pool:
+            with _thread_pool(self._threads) as pool:
                 get = dask.local.get_sync if self._threads == 1 else partial(dask.threaded.get, pool=pool)
                 return get(graph, [job.key for job in jobs], callbacks=[(None, None, None, finished, None)])
 
@@ -87,6 +87,20 @@ class LocalRunner:
 
     def capacity(self) -> tuple[int, int]:
         return psutil.virtual_memory().total, self._threads
+
+
+@contextmanager
+def _thread_pool(size: int) -> Iterator[ThreadPoolExecutor]:
+    """Leaving waits for the running tasks, so that none goes on after an error or Ctrl-C."""
+    # The pool loses track of a thread if Ctrl-C comes while it is starting that one.
+    threads: list[threading.Thread] = []
+    pool = ThreadPoolExecutor(size, initializer=lambda: threads.append(threading.current_thread()))
+    try:
+        yield pool
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        for thread in threads:
+            thread.join()
 
 
 class ClusterRunner:
