@@ -51,7 +51,7 @@ benchmark: $(VENV)/installed-benchmarks
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
 constraints: $(BIN)/uv
-	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 --fork-strategy fewest \
+	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \
 		--no-annotate --custom-compile-command "make constraints" --quiet --output-file constraints.txt $(ARGS)
 
 $(BIN)/uv: | $(BIN)/pip

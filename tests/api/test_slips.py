@@ -28,7 +28,7 @@ def folder(tmp_path, monkeypatch):
         ("data\xa0= 'cohort.csv'", "no-break"),
         ("drop_missing = TRUE", "lower case"),
         pytest.param("covariates = " + "[" * 5000, "nested too deeply", id="lists"),
-        pytest.param("""missing_values = '{"a":""" + "[" * 5000 + "'", "nested too deeply", id="JSON"),
+        pytest.param("""missing_values = '{"a":""" + "[" * 10**6 + "'", "nested too deeply", id="JSON"),
         pytest.param(f"where = '{'not ' * 51}age > 1'", "at most 50 deep", id="not"),
         pytest.param(f"where = '{'not ' * 9000}age > 1'", "at most 50 deep", id="many nots"),
         pytest.param(f"where = '{'(' * 300}age > 1{')' * 300}'", "at most 50 deep", id="brackets"),

@@ -48,13 +48,14 @@ def test_the_file_is_not_needed_again_and_no_value_is_on_the_disk(path, runner):
 
 
 def test_packed_text_is_unpacked_once(tmp_path, runner, monkeypatch):
-    FRAME.to_csv(path := tmp_path / "cohort.csv.gz", index=False)
+    frame = clean(60_000)  # far larger than the buffer that Python reads ahead
+    frame.to_csv(path := tmp_path / "cohort.csv.gz", index=False)
     monkeypatch.setattr(detect, "_LARGE_FILE_BYTES", path.stat().st_size)
     read, unpacked = gzip.GzipFile.read, []
     monkeypatch.setattr(gzip.GzipFile, "read", lambda *given: unpacked.append(read(*given)) or unpacked[-1])
-    prepare(path, runner, partition_rows=1_000)
+    prepare(path, runner, partition_rows=10_000)
     # Over twice, since its start also shows that it is large, and how it is written.
-    assert 1 < sum(map(len, unpacked)) / len(FRAME.to_csv(index=False).encode()) < 2.5
+    assert 1 < sum(map(len, unpacked)) / len(frame.to_csv(index=False).encode()) < 2.5
 
 
 @pytest.mark.parametrize("room", [0, 3])

@@ -3,7 +3,6 @@
 import csv
 import gzip
 import io
-from itertools import count
 
 import dask.dataframe as dd
 import numpy as np
@@ -95,7 +94,7 @@ def test_a_dask_frame_is_asked_only_for_the_columns_needed():
 
 
 def test_a_dask_frame_that_changes_is_refused():
-    calls = count()
+    calls = iter(range(10**6))
     lazy = dd.from_pandas(clean(), 6).map_partitions(
         lambda part: part.sample(frac=1, random_state=next(calls))
     )

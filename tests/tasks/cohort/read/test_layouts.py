@@ -90,6 +90,11 @@ def test_rows_that_are_alike_by_chance_are_no_copies():
         assert not prepare(frame, covariates=[]).warnings
 
 
+def with_trailing_commas(text):
+    header, *rows = text.splitlines()
+    return header + "\n" + "".join(f"{row},\n" for row in rows)
+
+
 def short_header(frame, names):
     return frame.set_axis(names).to_csv(sep="\t", index_label=False)
 
@@ -112,9 +117,7 @@ def test_row_names_or_a_trailing_delimiter(tmp_path, expected):
     path = saved(tmp_path, short_header(frame, [f"P{number}" for number in range(60)]))
     assert "Set `row_names`" in refusal(path)
     assert_same(prepare(path, row_names=True), expected)
-    trailing = (
-        frame.drop(columns="note").rename_axis("id").to_csv(lineterminator=",\n").replace(",\n", "\n", 1)
-    )
+    trailing = with_trailing_commas(frame.drop(columns="note").rename_axis("id").to_csv())
     assert_same(prepare(saved(tmp_path, trailing)), expected)
 
 
@@ -125,7 +128,7 @@ def test_a_header_that_lacks_a_name(tmp_path, expected):
 
 
 def test_a_value_beyond_the_header_far_down(tmp_path):
-    text = clean(600).to_csv(index=False, lineterminator=",\n").replace(",\n", "\n", 1)
+    text = with_trailing_commas(clean(600).to_csv(index=False))
     assert "row 600 beyond the end of its header" in refusal(saved(tmp_path, text[:-1] + "x\n"))
 
 
