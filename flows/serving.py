@@ -68,7 +68,7 @@ def serve(analysis_file: str, cron: str, timezone: str) -> None:
     try:
         with _retrying():
             deployment_id = runner.add_deployment(deployment)
-    except DeploymentApplyError as error:
+    except (DeploymentApplyError, httpx.HTTPError) as error:
         raise ServiceError(f"The Prefect server did not register the schedule. {error}") from None
     print(f"Serving the deployment '{recurring_analysis.name}/{name}' until stopped.", file=sys.stderr)
     try:

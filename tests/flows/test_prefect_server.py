@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import psutil
 import pytest
+from support.prefect_server import relay_to
 from support.processes import BIN, PATIENCE, ROOT, assert_same_numbers, descendants, running, wait_until
 
 import ivsurv
@@ -95,6 +96,26 @@ def test_a_schedule_month_after_month(server, analysis_file, cohort, expected):
     assert changes["estimates"][0]["change"] == after.table.estimate[0] - before.table.estimate[0]
     assert len(server.table(second, "ivsurv-changes")) == 2
     assert not server.holds("PRIVATE")
+
+
+def test_a_schedule_is_registered_with_a_server_that_is_busy_at_first(server, analysis_file):
+    failures, command = {"/deployments/": 503}, (BIN / "ivsurv", "serve", analysis_file, "--cron=0 6 29 2 *")
+    with relay_to(server, failures) as url:
+        env = server.env | {"PREFECT_API_URL": url, "PREFECT_CLIENT_MAX_RETRIES": "0"}
+        with running(*command, log=analysis_file.with_name("log"), env=env) as serving:
+            wait_until(lambda: "Serving the deployment" in serving.log.read_text(), "the schedule", serving)
+    assert failures == {}
+
+
+@pytest.mark.parametrize("path", ["/flows/", "/deployments/"])
+def test_a_schedule_that_the_server_refuses_is_an_error_with_no_traceback(server, analysis_file, path):
+    with relay_to(server, {path: 403}) as url:
+        done = server.command(
+            BIN / "ivsurv", "serve", analysis_file, "--cron=0 6 29 2 *", PREFECT_API_URL=url
+        )
+    assert done.returncode == 1
+    assert "did not register the schedule" in done.stderr
+    assert "Traceback" not in done.stderr
 
 
 def test_prefect_deploy_runs_the_installed_flow_on_a_process_worker(

@@ -4,7 +4,9 @@ import base64
 import json
 import sqlite3
 import subprocess
-from contextlib import ExitStack, closing, suppress
+import threading
+from contextlib import ExitStack, closing, contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx
 
@@ -107,3 +109,29 @@ class Server:
             text=True,
             timeout=PATIENCE,
         )
+
+
+@contextmanager
+def relay_to(server, failures):
+    """The URL of a relay to `server`. `failures` has, by path, the status of its first answer there."""
+
+    class Relay(BaseHTTPRequestHandler):
+        def relay(self):
+            content = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            path, headers = self.path.removeprefix("/api"), {"Content-Type": "application/json"}
+            if path in failures:
+                answer = httpx.Response(failures.pop(path), json={})
+            else:
+                answer = server.http.request(self.command, path, content=content, headers=headers)
+            self.send_response_only(answer.status_code)
+            self.end_headers()
+            self.wfile.write(answer.content)
+
+        do_GET = do_POST = do_PATCH = do_DELETE = relay
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Relay) as relay:
+        threading.Thread(target=relay.serve_forever, daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{relay.server_port}/api"
+        finally:
+            relay.shutdown()
