@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Floats, Ints
+from ..arrays import Flags, Floats, Ints
 from ..compiling import compiled
 from .columns import KNOTS, Column, Scaling
 from .records import Patterns
@@ -170,7 +170,7 @@ class DesignMatrix:
     def compact_values(self) -> Floats | sparse.csr_array:
         """`values`, in sparse form if they are mostly rare indicators."""
         some = self.values[:1_000]
-        return _sparse(self.values) if np.count_nonzero(some) < _SPARSE * some.size else self.values
+        return sparse_form(self.values) if np.count_nonzero(some) < _SPARSE * some.size else self.values
 
     def basis(self, used: Ints) -> Floats | sparse.csr_array:
         """Return the columns and the hinges that the `used` coefficients multiply, as rows x used."""
@@ -178,7 +178,7 @@ class DesignMatrix:
             return self.compact_values
         if not isinstance(self.compact_values, sparse.csr_array):
             return self._dense_basis(used)
-        hinges = _sparse(self._dense_basis(used[used >= self.width]))
+        hinges = sparse_form(self._dense_basis(used[used >= self.width]))
         return sparse.hstack([self.compact_values[:, used[used < self.width]], hinges], format="csr")
 
     def _dense_basis(self, used: Ints) -> Floats:
@@ -240,9 +240,12 @@ class DesignMatrix:
         return np.column_stack([self.values, *columns])
 
 
-def _sparse(values: Floats) -> sparse.csr_array:
-    """This is several times quicker than SciPy's own conversion, for a matrix that is stored by column."""
-    indices = np.flatnonzero(values.T != 0)
+def sparse_form(values: Floats, keeps_zeros: Flags | bool = False) -> sparse.csr_array:
+    """Return the matrix without its zeros, apart from those of the columns that `keeps_zeros` flags.
+
+    This is several times quicker than SciPy's own conversion, for a matrix that is stored by column.
+    """
+    indices = np.flatnonzero(((values != 0) | keeps_zeros).T)
     column, row = np.divmod(indices, len(values))
     return sparse.csr_array((values.T.ravel()[indices], (row, column)), values.shape)
 

@@ -10,7 +10,7 @@ import xgboost
 from scipy.sparse import csr_matrix
 
 from ..arrays import Flags, Floats, Ints
-from ..data.features import DesignMatrix
+from ..data.features import DesignMatrix, sparse_form
 from .interactions import Candidates
 from .ranks import QUANTILES
 
@@ -59,8 +59,9 @@ class TreeMatrix:
 
 def _binned(values: Floats, levels: Ints, sparse_indicators: Flags, bins: int) -> xgboost.DMatrix:
     def bin_up(rows: Floats, reference: xgboost.DMatrix | None = None) -> xgboost.DMatrix:
+        # The other columns keep their zeros, since XGBoost takes whatever is left out as missing.
         return xgboost.QuantileDMatrix(
-            _without_zeros(rows, sparse_indicators)
+            csr_matrix(sparse_form(rows, keeps_zeros=~sparse_indicators))
             if sparse_indicators.any()
             else np.ascontiguousarray(rows),
             ref=reference,
@@ -79,12 +80,6 @@ def _binned(values: Floats, levels: Ints, sparse_indicators: Flags, bins: int) -
     for column in np.flatnonzero(levels):
         some[:, column] = np.arange(len(some)) % levels[column]
     return bin_up(values, bin_up(np.vstack([some, lowest, highest])))
-
-
-def _without_zeros(values: Floats, indicators: Flags) -> csr_matrix:
-    """The other columns keep their zeros, since XGBoost takes whatever is left out as missing."""
-    column, row = np.divmod(np.flatnonzero((values.T != 0) | ~indicators[:, None]), len(values))
-    return csr_matrix((values[row, column], (row, column)), values.shape)
 
 
 def with_column(values: Floats, column: Floats) -> Floats:

@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from ..cohort.describe.balance import pooled_sd
 from ..cohort.describe.description import Balance, Characteristic, Description, Group, Providers, Uptake
 from ..cohort.prepared import Extent, PreparedCohort
 from ..cohort.read.ledger import Entry
@@ -138,7 +139,7 @@ def _characteristic(
             size - (each["missing"] or 0) for each, size in zip(figures["groups"], sizes, strict=True)
         )
         width = extent.width if exact["level"] is None else 1
-        sd = math.sqrt(sum(map(_variance, figures["groups"])) / 2)
+        sd = pooled_sd(figures["groups"])
         return Balance(groups=groups, standardised_difference=rounding.number(difference, width / known / sd))
 
     return Characteristic(
@@ -148,11 +149,6 @@ def _characteristic(
         by_instrument=balance(exact["by_instrument"], cells.sum(axis=1)),
         by_treatment=balance(exact["by_treatment"], cells.sum(axis=0)),
     )
-
-
-def _variance(figures: Group) -> float:
-    share = (figures["percent"] or 0) / 100
-    return share * (1 - share) if figures["sd"] is None else figures["sd"] ** 2
 
 
 def _count(exact: Group, size: int, rounding: Rounding) -> Group:

@@ -15,8 +15,9 @@ from ..frame import analysed_columns, treatment_column
 from ..read.ledger import Entry
 from ..validate.covariates import Coding
 from ..values.hashing import hash_rows, hash_values
+from .balance import balance_of
 from .copies import Copies
-from .description import Balance, Characteristic, Description, Group, Providers, Uptake
+from .description import Characteristic, Description, Group, Providers, Uptake
 
 
 @dataclass(frozen=True)
@@ -183,8 +184,8 @@ def _characteristics(coding: Coding, table: NDArray[Any], sizes: NDArray[Any]) -
                 covariate=coding.covariate.name,
                 level=level,
                 overall=groups[0],
-                by_instrument=_balance(groups[1:3]),
-                by_treatment=_balance(groups[3:]),
+                by_instrument=balance_of(groups[1:3]),
+                by_treatment=balance_of(groups[3:]),
             )
         )
     return rows
@@ -209,16 +210,3 @@ def _level_group(count: int, subjects: int) -> Group:
     return Group(
         mean=None, sd=None, missing=None, count=count, percent=100 * count / subjects if subjects else None
     )
-
-
-def _balance(groups: list[Group]) -> Balance:
-    moments = []
-    for group in groups:
-        if group["mean"] is not None and group["sd"] is not None:
-            moments.append((group["mean"], group["sd"] ** 2))
-        elif group["mean"] is None and group["percent"] is not None:
-            moments.append((group["percent"], group["percent"] * (100 - group["percent"])))
-    difference = None
-    if len(moments) == 2 and (variance := (moments[0][1] + moments[1][1]) / 2):
-        difference = (moments[1][0] - moments[0][0]) / math.sqrt(variance)
-    return Balance(groups=groups, standardised_difference=difference)

@@ -5,18 +5,17 @@ from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from ..read.columns import ROLES
 from ..read.layout import RawRows, normalised
 from ..read.source import Window
-from ..values.cells import Cells, Floats, Mask, read_cells
-from ..values.hashing import Hashes, combine_hashes, hash_as_written, hash_cells
+from ..values.cells import Cells, Floats, Mask
+from ..values.hashing import Hashes, combine_hashes
 from ..values.tails import Tails
 from .completeness import count_gaps
 from .dated import DatedFollowUp, endless_rows
-from .identities import Identities
+from .identities import Identities, occurrences_of_ids
 from .named import NO, YES, F, T
 from .profile import FEW_LEVELS, MAX_LEVELS, Profile, count_written, declared_levels, profile_column
 from .repeats import Occurrences
@@ -27,7 +26,6 @@ from .select import Selection, is_a_count
 _LARGEST = float(np.finfo(np.float32).max)
 # Two times may differ by this share and be the same, as when one was stored in single precision.
 _ROUNDING = 2e-7
-_ROWS_GLANCED_AT = 100
 # The options whose columns may have no gap, and what a row then lacks.
 _REQUIRED = {role: role for role in ROLES if role not in ("id", "treatment_time", *ENDS)} | {
     "strata": "stratum"
@@ -70,12 +68,6 @@ def screen(block: RawRows, window: Window, rules: Rules) -> Screened:
     return _Screening(Selection(block, window, rules, noting=False)).screen()
 
 
-def _has_fractions(column: pd.Series) -> bool:
-    """Its first rows show a measurement for what it is."""
-    numbers = read_cells(column.head(_ROWS_GLANCED_AT)).numbers
-    return bool((numbers > np.floor(numbers)).any())
-
-
 class _Screening:
     def __init__(self, selection: Selection) -> None:
         self._selection, self._rules, self._flag = selection, selection.rules, selection.flag
@@ -105,7 +97,7 @@ class _Screening:
                 profile.named_rows[position] = int(selection.matches(value.column, [value]).sum())
         for role in rules.roles_of("time", "exit_date", "event_date"):
             self._flag(role, "own name", self._roles[role].matches([normalised(rules.columns[role])]))
-        ids = self._ids()
+        ids = occurrences_of_ids(selection)
         self._note_spellings()
         screened = self.screen()
         rows = selection.row_numbers[selection.kept]
@@ -125,25 +117,6 @@ class _Screening:
 
     def _most_numbers(self, name: str) -> int:
         return MAX_LEVELS if name in self._rules.categorical or name in self._rules.labelled else FEW_LEVELS
-
-    def _ids(self) -> dict[tuple[str, ...], Occurrences]:
-        """Return the hashes for each of `Rules.searched_for_repeats`."""
-        selection, found = self._selection, {}
-        for name in (*self._rules.ids, *self._rules.possible_ids):
-            if name in self._rules.ids:
-                hashes, known = selection.hashes(name), ~selection.columns[name].is_missing
-            elif _has_fractions(column := selection.raw.columns[name]):
-                hashes, known = np.zeros(len(column), np.uint64), np.zeros(len(column), bool)
-            else:
-                hashes, known = hash_as_written(column)
-            known = known & selection.kept
-            for names in self._rules.searched_for_repeats:
-                if names[0] == name:
-                    others = [hash_cells(selection.columns[each].select(known)) for each in names[1:]]
-                    found[names] = Occurrences(
-                        combine_hashes([hashes[known], *others]), selection.row_numbers[known]
-                    )
-        return found
 
     def _note_tails(self, days: dict[str, Floats], coded: dict[str, NDArray[Any]]) -> None:
         rules, kept = self._rules, slice(None) if self._selection.kept.all() else self._selection.kept
