@@ -136,7 +136,12 @@ def _replicate(case: Case, seed: int, number: int) -> Arrays:
         if quantity == "population_lower"
     }
     truth = _truth(mechanism_of(case.design, own_seed), case.options.times)
-    known = {key: np.column_stack([rows, truth[key[1:]]]) for key, rows in series.items() if key[1:] in truth}
+    # Under another design's options a quantity may have no times, and so no truth to compare with.
+    known = {
+        key: np.column_stack([rows, truth[key[1:]]])
+        for key, rows in series.items()
+        if len(rows) == len(truth.get(key[1:], ()))
+    }
     return {
         "labels": np.array(list(known)),
         "ends": np.cumsum([len(rows) for rows in known.values()]),

@@ -39,3 +39,12 @@ def test_a_study_resumes_to_the_same_numbers(tmp_path):
     resumed, counts = run(5, "interrupted")
     assert counts == [3, 4, 5]
     pd.testing.assert_frame_equal(resumed, run(5, "whole")[0], check_exact=True)
+
+
+def test_a_design_can_be_analysed_as_if_it_were_another(tmp_path):
+    """Without `treatment_time` the share of compliers has no times, whereas its truth has."""
+    options = StudyOptions(designs="late-start", replicates=2, analysis={"treatment_time": None})
+    (case,) = cases_of(options)
+    summary = run_case(case, options, LocalRunner(), Checkpoints(str(tmp_path)), lambda *_: None).summary
+    assert set(summary["quantity"]) == {"survival_difference", "itt"}
+    assert (summary["warned_late_start"] == 1).all()
