@@ -54,6 +54,4 @@ def _say_if_compiling() -> None:
 
     import_module("ivsurv.tasks.stages.analysis")
     if not has_been_compiled():
-        say(
-            "Compiling the numerical code, which takes about 15 s. It is cached for later runs, if it can be."
-        )
+        say("Compiling the numerical code, which takes about half a minute. Later runs reuse it if they can.")

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from doubleml import DoubleMLData, DoubleMLPLIV
+from scipy import stats
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import KFold
 from support import literal
@@ -207,6 +208,11 @@ def test_vitamin_d_has_the_known_values(shared_data):
     result = ivsurv.estimate(shared_data / "vitd.csv", **columns, treatment_step=1, times=[5, 10, 15])
     assert errors_in_se(rows(result), [0.00210, 0.00471, 0.00517]).max() < 0.05
     assert "weak" in result.diagnostics["warning_codes"]
+    # The published F of 7.35 assumes equal variances in the arms. Welch's does not, and neither does ours.
+    arms = [arm for _, arm in pd.read_csv(shared_data / "vitd.csv").groupby("filaggrin")["vitd"]]
+    assert stats.ttest_ind(*arms).statistic ** 2 == pytest.approx(7.35, abs=0.005)
+    welch = stats.ttest_ind(*arms, equal_var=False).statistic ** 2
+    assert result.diagnostics["instrument_strength"]["all"]["f_statistic"] == pytest.approx(welch, rel=0.01)
 
 
 @pytest.mark.parametrize(
