@@ -19,6 +19,7 @@ from .errors import InputError
 from .store.provenance import analysis_options, versions
 from .store.publish import RECORD, publish, read_file, read_record, to_json
 from .store.storage import Folder, Location
+from .warning_filters import restoring_warning_filters
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,17 +73,20 @@ class Result:
             f"{len(self.table):,} rows; see .summary(), .effect(), .table, .plot() and .save(folder)>"
         )
 
+    @restoring_warning_filters()
     def _repr_html_(self) -> str:
         from .report.notebook import notebook_view
 
         return notebook_view(self)
 
+    @restoring_warning_filters()
     def summary(self) -> str:
         """The main findings and the warnings, as text to print."""
         from .report.summary import summarise
 
         return _ShownAsText(summarise(self))
 
+    @restoring_warning_filters()
     def effect(
         self,
         time: float | None = None,
@@ -100,6 +104,7 @@ class Result:
 
         return find_row(self, time, quantity, group, estimator)
 
+    @restoring_warning_filters()
     def tables(self) -> dict[str, pd.DataFrame]:
         """The report's tables by name, as frames of formatted text for `to_latex` or `to_markdown`."""
         from .report.manuscript import as_frame
@@ -108,12 +113,14 @@ class Result:
 
         return {name: as_frame(table) for name, table in tables_of(Reading(self)).items()}
 
+    @restoring_warning_filters()
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """The effect over time, with its intervals and band, on a new Matplotlib figure or on `ax`."""
         from .report.figures.effect import plot_effect
 
         return plot_effect(self, ax)
 
+    @restoring_warning_filters()
     def save(self, folder: Location | Folder) -> None:
         """Write the estimates, diagnostics, report and tables to a folder or fsspec URL, all or nothing.
 
@@ -129,6 +136,7 @@ class Result:
         publish(Folder.at(folder), record, files | report_files(self))
 
 
+@restoring_warning_filters()
 def load(folder: Location | Folder) -> Result:
     """Open a result that `Result.save` or the `ivsurv` command wrote. Nothing is unpickled."""
     source = Folder.at(folder)

@@ -6,15 +6,15 @@ and sums repeat to the last bit only at one thread count. The host has its own s
 
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
 from threadpoolctl import LibController, ThreadpoolController
 
+from ..warning_filters import restoring_warning_filters
 from .allocation import reuse_freed_memory
 from .threadpoolctl_internals import set_limit
 
@@ -23,9 +23,6 @@ _guests = 0
 # Limits that hold for the whole process, which only the last guest to leave may restore.
 _to_restore: list[tuple[LibController, int]] = []
 _is_process_wide: dict[str, bool] = {}
-# Libraries change the warning filters for a moment. Threads that overlap in that leave the change in place.
-_hosts_warning_filters = ExitStack()
-_filtering = threading.RLock()
 
 
 @contextmanager
@@ -33,7 +30,8 @@ def as_guest() -> Iterator[None]:
     """May be nested, and entered by several threads at once."""
     own_thread = _arrive()
     try:
-        yield
+        with restoring_warning_filters():
+            yield
     finally:
         _leave(own_thread)
 
@@ -41,14 +39,6 @@ def as_guest() -> Iterator[None]:
 def call_as_guest(function: Callable[..., Any], *arguments: Any) -> Any:
     with as_guest():
         return function(*arguments)
-
-
-@contextmanager
-def ignoring_warnings_of(package: str) -> Iterator[None]:
-    """One thread at a time, since the filters belong to the whole process."""
-    with _filtering, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=package)
-        yield
 
 
 def _arrive() -> list[tuple[LibController, int]]:
@@ -62,7 +52,6 @@ def _arrive() -> list[tuple[LibController, int]]:
                 (_to_restore if _limit_is_process_wide(pool) else own_thread).append((pool, threads))
         if not _guests:
             reuse_freed_memory(True)
-            _hosts_warning_filters.enter_context(warnings.catch_warnings())
         _guests += 1
     return own_thread
 
@@ -75,7 +64,6 @@ def _leave(own_thread: list[tuple[LibController, int]]) -> None:
             set_limit(pool, threads)
         if not _guests:
             reuse_freed_memory(False)
-            _hosts_warning_filters.close()
             while _to_restore:
                 pool, threads = _to_restore.pop()
                 set_limit(pool, threads)

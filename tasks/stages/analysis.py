@@ -8,6 +8,7 @@ from ..diagnostics import Look
 from ..looks import earlier_looks
 from ..options import Options
 from ..result import Result
+from ..warning_filters import restoring_warning_filters
 from .assembly import assemble
 from .bootstrap import bootstrap
 from .execution import Execution
@@ -23,12 +24,14 @@ def analyse(data: Any, options: Options, execution: Execution) -> Result:
     return analyse_cohort(prepare(data, options, execution), looks, options, execution)
 
 
+@restoring_warning_filters()
 def prepare(data: Any, options: Options, execution: Execution) -> PreparedCohort:
     """Validate the data, and partition them into a Dask frame."""
     stage = execution.stage("prepare", prepare_cohort, "validate and partition")
     return stage(data, options, execution.runner)
 
 
+@restoring_warning_filters()
 def analyse_cohort(
     cohort: PreparedCohort, looks: list[Look], options: Options, execution: Execution
 ) -> Result:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ...runtime.guest import ignoring_warnings_of
+from ...warning_filters import ignoring_warnings
 from .files import File
 from .layout import HEADER_ROWS, Layout, RawRows, Request, Segment, title_entries
 from .ledger import Entry, entry
@@ -101,7 +101,7 @@ def _open_sheets(file: File) -> Iterator[dict[str, _Sheet]]:
 
     # Its warnings are about styles and extensions, or quote a cell.
     with (
-        ignoring_warnings_of("openpyxl"),
+        ignoring_warnings(module="openpyxl"),
         closing(openpyxl.load_workbook(BytesIO(content), read_only=True, data_only=True)) as book,
     ):
         for sheet in book.worksheets:

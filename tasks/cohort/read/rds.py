@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
-from ...runtime.guest import ignoring_warnings_of
+from ...warning_filters import ignoring_warnings
 from .files import File
 from .layout import Layout, RawRows, Request, Segment, gather, numbered
 from .ledger import entry
@@ -70,7 +70,7 @@ def _frames(file: File) -> dict[str, dict[str, _Object]]:
             f"{file.name} is an R file, which needs an extra: pip install 'ivsurv[r]'."
         ) from None
     # Its warnings are about classes, or quote a cell.
-    with file.open() as stream, ignoring_warnings_of("rdata"):
+    with file.open() as stream, ignoring_warnings(module="rdata"):
         top = parse(stream.read())
         convert = rdata.conversion.SimpleConverter({}, default_encoding=top.extra.encoding or "utf-8").convert
         found = _named(top.object, convert) if top.object.info.type.name == "LIST" else {"": top.object}

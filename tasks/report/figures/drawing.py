@@ -2,7 +2,6 @@
 
 import io
 import threading
-import warnings
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -19,6 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from PIL import Image
 
+from ...warning_filters import ignoring_warnings
 from .. import text
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -81,9 +81,8 @@ def house_style() -> Iterator[None]:
 
 def _render(figure: Figure, form: str, **settings: Any) -> bytes:
     content = io.BytesIO()
-    with warnings.catch_warnings():
-        # One for each letter that no installed font has. The SVG keeps those letters.
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+    # Matplotlib warns of each letter that no installed font has. The SVG keeps those letters.
+    with ignoring_warnings(message="Glyph .* missing from|Matplotlib currently does not support"):
         figure.savefig(content, format=form, **settings)
     return content.getvalue()
 

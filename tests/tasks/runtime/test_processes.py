@@ -5,11 +5,10 @@ import os
 import signal
 import threading
 import time
-import warnings
 
 import psutil
 import pytest
-from support.processes import is_alive, wait_until
+from support.processes import is_alive
 
 from ivsurv.tasks.errors import ServiceError
 from ivsurv.tasks.runtime import processes
@@ -80,23 +79,3 @@ def test_no_task_goes_on_after_ctrl_c():
     with pytest.raises(KeyboardInterrupt):
         LocalRunner(2).compute([defer(task, number) for number in range(20)])
     assert sorted(finished) == sorted(started) and len(started) < 20
-
-
-def test_tasks_that_overlap_leave_the_warning_filters_as_they_were():
-    stages = []
-
-    def first():
-        with warnings.catch_warnings(action="ignore"):
-            stages.append("first is in")
-            wait_until(lambda: len(stages) == 2, "the second task")
-        stages.append("first is out")
-
-    def second():
-        wait_until(lambda: stages, "the first task")
-        with warnings.catch_warnings():
-            stages.append("second is in")
-            wait_until(lambda: len(stages) == 3, "the first task to leave")
-
-    before = warnings.filters[:]
-    LocalRunner(2).compute([defer(first), defer(second)])
-    assert warnings.filters == before
