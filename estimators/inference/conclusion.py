@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, divide, mean, total
+from ..arrays import divide, mean, total
 from ..data.support import is_supported
 from ..diagnostics import (
     DirectEffectSensitivity,
@@ -25,7 +25,7 @@ from .doses import dose_weights, negative_dose_weights
 from .effects import ByRepeat, Key, point_estimates, solve_all
 from .intervals import Estimate, solve_or_pool
 from .misfit import Rescored, influential, left_out_of_trees, many_levels, misfit
-from .one_subject import OneSubject
+from .one_subject import Coarsening, OneSubject
 from .review import FitReview
 from .rows import Tabulator
 from .sensitivity import direct_effects, informative_dropout
@@ -46,7 +46,7 @@ class Conclusion:
     tabulated: Tabulated
     diagnostics: StatisticalDiagnostics
     warnings: list[AnalysisWarning]
-    one_subject: Floats | None  # only with `min_cell`: how far one subject can move each row of the table
+    coarsening: Coarsening | None  # only with `min_cell`
 
 
 def conclude(
@@ -76,10 +76,8 @@ def conclude(
         *negative_dose_weights(diagnostics["dose_weights"]),
         *many_levels(plan),
     ]
-    moves = None
-    if settings.min_cell:
-        moves = np.concatenate([OneSubject(estimates, scores.checks, plan).moves(*each) for each in rows])
-    return Conclusion(tabulate(rows, point_estimates(estimates, settings)), diagnostics, warnings, moves)
+    coarsening = OneSubject(estimates, scores.checks, plan).coarsening(rows) if settings.min_cell else None
+    return Conclusion(tabulate(rows, point_estimates(estimates, settings)), diagnostics, warnings, coarsening)
 
 
 def _diagnostics(

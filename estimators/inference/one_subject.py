@@ -1,12 +1,14 @@
 """How far one subject can move each estimate, which tells `min_cell` how coarsely to round it.
 
 The subject has a typical weight, is in the smaller arm, and has an event that stands for all those like them
-who were censored earlier.
+who were censored earlier. An estimate's denominator counts subjects, usually the compliers, so it is first
+lowered to the smallest count that `min_cell` would round in the same way.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,27 +23,54 @@ from .rows import Rows
 from .small_samples import variance_of_one_event
 
 
+class Coarsening(NamedTuple):
+    """What `min_cell` needs to know of each row of the table. It is NaN where that is unknown."""
+
+    # How far one subject moves the estimate: a ratio's logarithm, a test's z, and a covariate's mean in units
+    # of its range.
+    move: Floats
+    # The factor by which lowering the denominator raises the standard error. Without it, the standard
+    # error of the intent-to-treat effect over that of the compliers' effect would count the compliers.
+    widening: Floats
+
+
 @dataclass(frozen=True)
 class OneSubject:
     estimates: Mapping[Key, Estimate]
     checks: ModelChecks
     plan: Plan
 
-    def moves(self, key: Key, rows: Rows) -> Floats:
-        """Return the move of each row: of a ratio's logarithm, and of a test's z. It is NaN if unknown."""
-        return np.broadcast_to(self._moves(key, rows), len(rows["estimate"]))
+    def coarsening(self, blocks: Sequence[tuple[Key, Rows]]) -> Coarsening:
+        """`blocks` are the rows of the table, in order."""
+        moves, widenings = [], []
+        for key, rows in blocks:
+            moves.append(np.broadcast_to(self._moves(key, rows), len(rows["estimate"])))
+            widenings.append(np.broadcast_to(self._widening(key), len(rows["estimate"])))
+        return Coarsening(np.concatenate(moves), np.concatenate(widenings))
+
+    def _widening(self, key: Key) -> Floats | float:
+        if key.quantity == "subgroup_difference":
+            # Subgroups that have no analytic standard error count equally.
+            errors = np.nan_to_num([self.estimates[each].se for each in self._compared(key)], nan=1.0)
+            widened = [
+                error * self._widening(each) for error, each in zip(errors, self._compared(key), strict=True)
+            ]
+            return divide(np.hypot(*widened), np.hypot(*errors), 1.0)
+        if key.quantity in ("modifier_effect", "modifier_slope"):
+            return self._widening(self._effect(key._replace(group="all")))
+        if (quantity := self._quantity(key)) and quantity.scale == "log ratio":
+            return self._widening(self._effect(key))
+        if key not in self.estimates:
+            return 1.0
+        return self._subjects_in_denominator(key) * self._share(key)
 
     def _moves(self, key: Key, rows: Rows) -> Floats | float:
-        settings, estimator = self.plan.settings, ESTIMATORS[key.estimator]
-        quantities = {each.name: each for each in self.plan.quantities(estimator)}
-        if key.quantity in quantities:
-            return self._of_quantity(key, quantities[key.quantity])
+        if quantity := self._quantity(key):
+            return self._of_quantity(key, quantity)
         if key.quantity in ("complier_mean", "cohort_mean"):
-            return self._of_ratio(key)
+            return self._share(key)
         if key.quantity == "subgroup_difference":
-            pairs = [subgroup_pairs(key.estimator, index, settings) for index in settings.subgroup_variables]
-            pair = next(each[key] for each in pairs if key in each)
-            return np.maximum(*(self._of_effect(each) for each in pair))
+            return np.maximum(*map(self._of_effect, self._compared(key)))
         if key.quantity == "modifier_effect":
             # A subject at the end of a modifier's range has more leverage than their share of the variance.
             by_error = self._in_errors(key._replace(group="all")) * rows["se"]
@@ -54,6 +83,15 @@ class OneSubject:
             return float(np.fmin.reduce(self._in_errors(key)))
         return math.nan
 
+    def _quantity(self, key: Key) -> Quantity | None:
+        declared = self.plan.quantities(ESTIMATORS[key.estimator])
+        return next((each for each in declared if each.name == key.quantity), None)
+
+    def _compared(self, key: Key) -> tuple[Key, Key]:
+        settings = self.plan.settings
+        pairs = (subgroup_pairs(key.estimator, index, settings) for index in settings.subgroup_variables)
+        return next(each[key] for each in pairs if key in each)
+
     def _tested(self) -> list[str]:
         """Return the whole cohort, and the subgroups that have an estimate at some time."""
         return [
@@ -63,20 +101,16 @@ class OneSubject:
     def _of_quantity(self, key: Key, quantity: Quantity) -> Floats:
         estimate = self.estimates[key]
         if quantity.scale == "ratio":
-            risks = self.estimates[key._replace(quantity="risk_ratio")].sums
-            fewer = np.minimum(np.abs(risks.numerator), np.abs(risks.denominator))
-            return self._share_of(fewer, key) * self._censoring_weight(key)
+            return self._share(key) * self._censoring_weight(key)
         if quantity.scale == "log ratio":
             return self._in_errors(key) * divide(estimate.se, estimate.value, np.nan)
         if quantity.scale == "duration":
-            return self._of_ratio(key) * self.plan.times
+            return self._share(key) * self.plan.times
         if quantity.scale == "slope":
-            return (
-                self._of_ratio(key) * max(map(abs, quantity.numerator.coefficients.values())) * self._doses()
-            )
+            return self._share(key) * max(map(abs, quantity.numerator.coefficients.values())) * self._doses()
         if not quantity.varies_with_time:
-            return self._of_ratio(key)
-        moves = self._of_ratio(key) * self._censoring_weight(key)
+            return self._share(key)
+        moves = self._share(key) * self._censoring_weight(key)
         # The second of two ratios may rest on fewer subjects than the first, which its variance shows.
         return np.fmax(moves, self._in_errors(key) * estimate.se) if quantity.minus else moves
 
@@ -85,16 +119,23 @@ class OneSubject:
         grid, step = self.plan.design.dose_grid, self.plan.settings.treatment_step
         return max(float(np.ptp(grid.doses)) / step, 1.0) if grid and step else 1.0
 
-    def _of_ratio(self, key: Key) -> Floats:
-        return self._share_of(np.abs(self.estimates[key].sums.denominator), key)
+    def _share(self, key: Key) -> Floats:
+        """Return the subject's share of the lowered denominator, or NaN if that is a small count."""
+        least = self.plan.settings.min_cell or 1
+        multiples = self._subjects_in_denominator(key) / least
+        lowered = least * np.maximum(np.round(multiples) - 0.5, 1)
+        return np.where(multiples < 1, np.nan, 1 / lowered)
 
-    def _share_of(self, total: Floats, key: Key) -> Floats:
-        """Return the subject's share of a sum, or NaN if a step would show the sum to be a small count."""
-        share = divide(self._weight(key), total, np.nan)
-        return np.where(share * (self.plan.settings.min_cell or 0) > 1, np.nan, share)
+    def _subjects_in_denominator(self, key: Key) -> Floats:
+        """A ratio of two risks has the smaller of them in its place."""
+        total = np.abs(self.estimates[key].sums.denominator)
+        if (quantity := self._quantity(key)) and quantity.scale == "ratio":
+            risks = self.estimates[key._replace(quantity="risk_ratio")].sums
+            total = np.minimum(np.abs(risks.numerator), np.abs(risks.denominator))
+        return divide(total, self._weight(key), np.nan)
 
     def _of_effect(self, key: Key) -> Floats:
-        return self._of_ratio(self._effect(key)) * self._censoring_weight(key)
+        return self._share(self._effect(key)) * self._censoring_weight(key)
 
     def _in_errors(self, key: Key) -> Floats:
         """Return the move of the group's headline effect, in standard errors."""

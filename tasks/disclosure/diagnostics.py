@@ -23,7 +23,7 @@ _KEPT = ("lead_time", "probability_edges", "folds", "bootstrap")
 @dataclass(frozen=True)
 class DiagnosticsRelease:
     exact: Diagnostics
-    table: pd.DataFrame  # as it goes out, with the `step` to which each row was rounded
+    table: pd.DataFrame  # as it goes out, with each row's `step` of rounding and its `widening`
     unnamed: Collection[str]  # the levels that are too small to name
     options: Options
     rounding: Rounding
@@ -166,7 +166,7 @@ class DiagnosticsRelease:
             effects["step"].min() / self.rounding.min_cell / self.options.treatment_step
         )
         estimate, se = to_multiple(np.array(exact["estimate"], float), step), np.array(exact["se"], float)
-        rounded_se = self.rounding.standard_error(se, step)
+        rounded_se = self.rounding.standard_error(se * effects["widening"].iloc[0], step)
         margin = rounded_se * divide(_margins(exact), se).round(2)
         return {"dose": exact["dose"], "se": rounded_se, **_around(estimate, margin)}
 

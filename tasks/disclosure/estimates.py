@@ -20,7 +20,7 @@ from .rounding import Rounding, to_digits, to_multiple
 # These columns describe no subject.
 _KEPT = ("estimator", "quantity", "group", "time", "note", "note_code", "compared", "modifier_value")
 # The limits, by the start of their names, and the decimals of a standard error to which they are placed.
-_LIMITS = {"": 2, "band_": 1, "robust_": 1, "gap_": 1, "bootstrap_": 1}
+_LIMITS = {"": 2, "band_": 1, "robust_": 1, "bootstrap_": 1}
 _SIDES = {"lower": -1, "upper": 1}
 _DIGITS = 6
 
@@ -30,6 +30,7 @@ Columns = dict[str, Floats]
 @dataclass(frozen=True)
 class _Scale:
     step: Floats  # for each row
+    widening: Floats  # of its standard error
     rounding: Rounding
     confidence: float
 
@@ -45,7 +46,7 @@ def _linear(exact: Columns, scale: _Scale, origin: float = 0.0) -> Columns:
         name: to_digits(origin + to_multiple(exact[name] - origin, step), 12)
         for name in ("estimate", "raw_estimate")
     }
-    released["se"] = scale.rounding.standard_error(se, step)
+    released["se"] = scale.rounding.standard_error(se * scale.widening, step)
     if "bootstrap_se" in exact:
         released["bootstrap_se"] = to_digits(released["se"] * divide(exact["bootstrap_se"], se).round(2), 3)
     for kind, decimals in _LIMITS.items():
@@ -56,6 +57,9 @@ def _linear(exact: Columns, scale: _Scale, origin: float = 0.0) -> Columns:
                 errors = np.sign(limit - exact["estimate"]) * np.abs(usual + excess)
                 placed = to_digits(released["estimate"] + errors * released["se"], _DIGITS)
                 released[kind + side] = np.where(np.isfinite(limit), placed, limit)
+    # The gap is what a robust set leaves out, so it may only shrink.
+    for name, inwards in (("gap_lower", np.ceil), ("gap_upper", np.floor)):
+        released[name] = to_digits(origin + step * inwards((exact[name] - origin) / step), 12)
     return released | {"p_value": np.where(np.isnan(exact["p_value"]), np.nan, _p_value(released, scale))}
 
 
@@ -148,24 +152,31 @@ _RULES: dict[str, _Rule] = {
 
 
 def released_table(
-    table: pd.DataFrame, one_subject: Floats, rounding: Rounding, confidence: float
+    table: pd.DataFrame, steps: Floats, widening: Floats, rounding: Rounding, confidence: float
 ) -> pd.DataFrame:
-    """Round a table before `finish_table`. `one_subject` is how far one subject can move each row."""
-    steps = rounding.step(one_subject)
+    """Round a table before `finish_table`. Each row has its step, and the widening of its standard error."""
     exact = {name: table[name].to_numpy(float) for name in table if name not in _KEPT}
     released = {name: np.full(len(table), np.nan) for name in exact}
     blocks = table.groupby(["estimator", "quantity", "group"]).indices
     for (_, quantity, _), rows in blocks.items():
         if rule := _RULES.get(quantity):
-            scale = _Scale(steps[rows], rounding, confidence)
+            scale = _Scale(steps[rows], widening[rows], rounding, confidence)
             for name, values in rule({name: each[rows] for name, each in exact.items()}, scale).items():
                 released[name][rows] = values
     _share_limits(released, blocks)
+    codes = _close_gaps(released, table["note_code"].to_numpy())
     is_withheld = np.isnan(released["estimate"]) & ~np.isnan(exact["estimate"])
     return table.assign(
         **{name: np.where(is_withheld, np.nan, values) for name, values in released.items()},
-        note_code=np.where(is_withheld, int(Note.SMALL_CELL), table["note_code"]),
+        note_code=np.where(is_withheld, int(Note.SMALL_CELL), codes),
     )
+
+
+def _close_gaps(released: Columns, codes: Ints) -> Ints:
+    """Where rounding has left no gap between two rays, the robust set is the whole line. Return the codes."""
+    is_closed = released["gap_lower"] >= released["gap_upper"]
+    released["gap_lower"][is_closed] = released["gap_upper"][is_closed] = np.nan
+    return np.where(is_closed & (codes & Note.TWO_RAYS > 0), codes & ~Note.TWO_RAYS | Note.WHOLE_LINE, codes)
 
 
 def _share_limits(released: Columns, blocks: dict[tuple[str, str, str], Ints]) -> None:

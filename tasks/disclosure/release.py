@@ -5,7 +5,7 @@ from typing import cast
 
 import pandas as pd
 
-from ivsurv.estimators.arrays import Floats
+from ivsurv.estimators.inference.one_subject import Coarsening
 from ivsurv.estimators.notes import AnalysisWarning
 
 from ..cohort.prepared import PreparedCohort
@@ -29,16 +29,12 @@ VETTED_WARNINGS = frozenset(
 
 def release(
     table: pd.DataFrame,
-    one_subject: Floats,
+    coarsening: Coarsening,
     diagnostics: Diagnostics,
     cohort: PreparedCohort,
     options: Options,
 ) -> tuple[pd.DataFrame, Diagnostics]:
-    """Return the table, which is not yet finished, and the diagnostics as they may go out.
-
-    `one_subject` is how far one subject can move each row's estimate. For a covariate's mean, it is in units
-    of the covariate's range.
-    """
+    """Return the table, which is not yet finished, and the diagnostics as they may go out."""
     assert options.min_cell
     rounding = Rounding(options.min_cell)
     description = released_description(cohort, rounding)
@@ -54,9 +50,10 @@ def release(
         each.name: cohort.extents[each.name].width or 1.0 for each in cohort.covariates if not each.levels
     }
     is_mean = table["quantity"].isin(("complier_mean", "cohort_mean"))
-    one_subject = one_subject * table["group"].map(widths).where(is_mean).fillna(1.0).to_numpy(float)
-    table = released_table(table, one_subject, rounding, options.confidence)
-    with_steps = table.assign(step=rounding.step(one_subject))
+    units = table["group"].map(widths).where(is_mean).fillna(1.0).to_numpy(float)
+    steps = rounding.step(coarsening.move * units)
+    table = released_table(table, steps, coarsening.widening, rounding, options.confidence)
+    with_steps = table.assign(step=steps, widening=coarsening.widening)
     released = DiagnosticsRelease(diagnostics, with_steps, unnamed, options, rounding).build()
     return without_groups(table, unnamed, undescribed), cast(
         "Diagnostics", released | {"cohort": description}

@@ -47,8 +47,8 @@ def assemble(
         "looks": None,
         "rounding": None,
     }
-    if conclusion.one_subject is not None:
-        table, diagnostics = release(table, conclusion.one_subject, diagnostics, cohort, options)
+    if conclusion.coarsening:
+        table, diagnostics = release(table, conclusion.coarsening, diagnostics, cohort, options)
         warnings = released_warnings(warnings)
     # With `min_cell`, all that follows is worked out from figures that have been rounded.
     table = finish_table(table, planned.plan.design.has_arms)

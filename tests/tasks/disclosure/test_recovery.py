@@ -107,6 +107,25 @@ def effect_in_a_subgroup(frame, random, size):
     return options, from_the_other_subgroup
 
 
+def treated_in_a_subgroup(frame, random, size):
+    """Few comply, so the compliers' standard error is very sensitive to their number."""
+    # With the same outcomes in both arms, the ratio of the standard errors is exactly their share.
+    frame.loc[frame.arm == 1, ["days", "died"]] = frame.loc[frame.arm == 0, ["days", "died"]].to_numpy()
+    frame["took"] = 0
+    for site, treated in (("A", 25), ("B", size)):
+        encouraged = frame[(frame.arm == 1) & (frame.site == site)]
+        frame.loc[random.permutation(encouraged.index)[:treated], "took"] = 1
+
+    def from_the_standard_errors(result):
+        errors = result.table.query("time > 0").pivot(
+            index="time", columns=["quantity", "group"], values="se"
+        )
+        shares = (errors["itt"] / errors["survival_difference"]).median()
+        return 1_000 * shares["all"] - 800 * shares["site=A"]
+
+    return {"by": "site", "times": "200:800:50"}, from_the_standard_errors
+
+
 def deaths_in_a_stretch(frame, random, size):
     frame.loc[(frame.arm == 0) & frame.days.between(EARLIER, LATER, "right"), "days"] = LATER + 1
     frame.loc[controls(frame[frame.days > LATER], random, size), ["days", "died"]] = [LATER - 1, 1]
@@ -155,6 +174,7 @@ PLACES = {
     deaths_in_a_stretch: DESIGNS,
     the_missing: DESIGNS,
     the_censored: ONE_EVENT,
+    treated_in_a_subgroup: ["trial", "late start"],
 }
 CASES = [(plant, design) for plant, designs in PLACES.items() for design in designs]
 

@@ -97,6 +97,7 @@ def test_every_figure_goes_out_near_its_exact_value(design):
     )
     assert len(both) == len(exact.table)
     assert set(both.dropna(subset="estimate").quantity) == set(both.dropna(subset="estimate_r").quantity)
+    assert not (both.se.notna() & both.estimate_r.notna() & both.se_r.isna()).any()
     both = both.query("se > 0 and se_r > 0 and quantity != 'number_needed'")
     assert ((both.estimate - both.estimate_r).abs() / both.se).median() < 0.1
     assert (both.se_r / both.se).median() == pytest.approx(1, abs=0.03)
@@ -135,9 +136,26 @@ def test_the_p_value_is_that_of_the_rounded_figures(options):
     assert np.log(rounded.p_value / exact.p_value).abs().median() < 0.5
 
 
+def test_rounding_takes_nothing_from_a_robust_set_of_two_rays():
+    def with_few_compliers(cohort):
+        place = cohort.groupby("instrument").cumcount()
+        return cohort.assign(treatment=(place % 3 == 0) | (place < 45 * cohort.instrument))
+
+    options = {"change": with_few_compliers, "covariates": [], "times": "0.25:10:0.25"}
+    exact, rounded = (analyse(**options, min_cell=each).table for each in (None, LEAST))
+    both = exact.merge(rounded, on=["estimator", "quantity", "group", "time"], suffixes=("", "_r"))
+    both = both.query("gap_lower < gap_upper and estimate_r == estimate_r and quantity != 'number_needed'")
+    has_gap = both.gap_lower_r.notna()
+    assert has_gap.any() and not has_gap.all()
+    assert (both.gap_lower_r >= both.gap_lower)[has_gap].all()
+    assert (both.gap_upper_r <= both.gap_upper)[has_gap].all()
+    assert both.note_r[has_gap].str.contains("two rays").all()
+    assert both.note_r[~has_gap].str.contains("whole line").all()
+
+
 def test_what_has_no_rule_is_withheld(monkeypatch):
-    def with_more(table, one_subject, diagnostics, *others):
-        return release(table.assign(new=1.5), one_subject, diagnostics | {"new": 3}, *others)
+    def with_more(table, coarsening, diagnostics, *others):
+        return release(table.assign(new=1.5), coarsening, diagnostics | {"new": 3}, *others)
 
     release = assembly.release
     monkeypatch.setattr(assembly, "release", with_more)
