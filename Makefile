@@ -5,7 +5,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt
 OLDEST ?= build/oldest
-PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+# Tests wait for servers and clusters to start, so it takes three processes to keep two cores busy.
+PYTEST := -m pytest --numprocesses 3 --dist loadfile
 FAST_TESTS := tests/estimators/score/test_twin.py tests/estimators/test_agreement.py tests/estimators/test_truth.py \
 	tests/estimators/nuisance/test_learners.py
 # pip would compile on one core. Some packages ship files that are not meant to compile.

@@ -16,7 +16,7 @@ from distributed import Client, LocalCluster
 
 ROOT = Path(__file__).resolve().parents[2]
 BIN = Path(sys.executable).parent
-PATIENCE = 240
+PATIENCE = 360  # seconds after which a process is taken to have hung
 
 
 def environment(**more):
