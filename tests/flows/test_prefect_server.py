@@ -66,6 +66,7 @@ def test_a_schedule_month_after_month(server, analysis_file, cohort, expected):
         # The server goes down in mid-run, and comes back having forgotten when the slot expires.
         server.kill()
         try:
+            server.drop_scheduled_runs()
             (first_folder,) = wait_until(lambda: list(out.glob("2*")), "a result without the server", serving)
             wait_until(lambda: "Tracking was lost" in serving.log.read_text(), "the warning", serving)
             wait_until(lambda: serving.log.read_text().count("Runs resume") > 3, "more polls", serving)

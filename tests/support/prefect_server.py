@@ -53,6 +53,11 @@ class Server:
     def kill(self):
         self._running.close()
 
+    def drop_scheduled_runs(self):
+        """For when it is down. While it is up, its scheduler may still add runs of a deleted schedule."""
+        with closing(sqlite3.connect(self.home / "prefect.db", timeout=PATIENCE)) as database, database:
+            database.execute("delete from flow_run where state_type = 'SCHEDULED'")
+
     def answers(self):
         with suppress(httpx.TransportError):
             return self.http.get("/health").is_success
