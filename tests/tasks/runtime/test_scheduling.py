@@ -20,13 +20,16 @@ import json, resource
 import numpy as np
 from ivsurv.tasks.runtime.graph import defer
 
-def faults():
+def faults(arrays):
+    # Free blocks inside the heap are reused under any setting, so these arrays occupy them first.
+    held = [np.empty(250_000) for _ in range(arrays)]
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
     for _ in range(100):
         np.ones(250_000)
     return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
 
-print(json.dumps([faults(), defer(faults).compute(scheduler="sync"), faults()]))
+# The last call holds more arrays, since those of the task may have left free blocks too.
+print(json.dumps([faults(20), defer(faults, 20).compute(scheduler="sync"), faults(60)]))
 """
 
 
@@ -35,7 +38,8 @@ def test_a_task_reuses_freed_memory_and_leaves_the_workers_setting_as_it_was():
     as_dask_starts_it = environment(MALLOC_TRIM_THRESHOLD_="65536")
     output = subprocess.check_output([sys.executable, "-c", COUNT_PAGE_FAULTS], env=as_dask_starts_it)
     before, during, after = json.loads(output)
-    assert during < min(before, after) / 10
+    assert during < before / 10
+    assert after > before / 2
 
 
 @pytest.fixture
