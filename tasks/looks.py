@@ -29,6 +29,11 @@ _PLAN = (
 )  # fmt: skip
 
 
+def _as_text(option: Any) -> Any:
+    """A code is text when a flag gives it, and may be a number in Python or in an analysis file."""
+    return [str(each) for each in option] if isinstance(option, list) else option
+
+
 def earlier_looks(previous: Any, options: Options) -> list[Look]:
     """Return the looks so far, from the last one's `Result` or folder. A change of the plan is refused."""
     if previous is None:
@@ -39,7 +44,7 @@ def earlier_looks(previous: Any, options: Options) -> list[Look]:
     before, now = result.run["options"], analysis_options(options)
     if not (before.get("planned_events") or options.planned_events):
         return []
-    changed = [name for name in _PLAN if before.get(name) != now[name]]
+    changed = [name for name in _PLAN if _as_text(before.get(name)) != _as_text(now[name])]
     if not before.get("planned_events"):
         changed = ["planned_events"]
     elif main_estimator(before["estimators"]) != main_estimator(options.estimators):

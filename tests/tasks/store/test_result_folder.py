@@ -15,6 +15,7 @@ import pytest
 
 import ivsurv
 from ivsurv.tasks.options import parse_options
+from ivsurv.tasks.options.job import read_job
 from ivsurv.tasks.redaction import redact
 from ivsurv.tasks.result import FORMAT_VERSION, run_record
 from ivsurv.tasks.store import provenance, retries
@@ -22,7 +23,7 @@ from ivsurv.tasks.store.storage import Folder
 from ivsurv.tasks.study.designs import analysis_options, simulate
 
 # Folders as the releases wrote them. They are never regenerated.
-STORED = [Path(__file__).parent / name for name in ("stored-result-1", "stored-result-1-from-0.2.0")]
+STORED = sorted(Path(__file__).parent.glob("stored-result-*"))
 COLUMNS = {"time": "t", "event": "e", "instrument": "z", "treatment": "a"}
 AWKWARD_TEXT = [
     "all",
@@ -264,8 +265,15 @@ def test_a_result_stored_in_format_1_still_opens(stored, tmp_path):
     assert_same(ivsurv.load(copy), result)
 
 
-def test_a_series_of_looks_stored_by_version_0_2_goes_on():
-    earlier = ivsurv.load(STORED[1])
+def test_an_analysis_file_of_version_0_3_still_gives_its_options():
+    job = read_job(str(Path(__file__).parent / "stored-analysis-from-0.3.0.toml"), {})
+    stored = ivsurv.load(Path(__file__).parent / "stored-result-1-from-0.3.0").run["options"]
+    assert job.options == parse_options(stored)
+
+
+@pytest.mark.parametrize("stored", STORED[1:], ids=lambda path: path.name)
+def test_a_stored_series_of_looks_goes_on(stored):
+    earlier = ivsurv.load(stored)
     options = analysis_options("competing") | {
         "times": [2, 5, 10, 50],
         "primary_time": 5,
@@ -276,7 +284,7 @@ def test_a_series_of_looks_stored_by_version_0_2_goes_on():
         "by": "sex",
     }
     looks = ivsurv.estimate(simulate("competing", 3000, 1), **options, previous=earlier).diagnostics["looks"]
-    assert len(looks) == 3 and looks[:2] == earlier.diagnostics["looks"]
+    assert looks[:-1] == earlier.diagnostics["looks"]
 
 
 @pytest.mark.parametrize("ending", [b"\n", b"\r\n"])
