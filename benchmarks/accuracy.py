@@ -1,6 +1,7 @@
 """What `ivsurv study` does not measure: DoubleML's error, the cost of sampling, and repeated looks."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,18 @@ from baselines import doubleml_effect
 from support import Finding
 
 import ivsurv
-from ivsurv.estimators.synthetic.random_structure import RandomStructure
-from ivsurv.tasks.study.designs import analysis_options, simulate
+from ivsurv.tasks.study.designs import MECHANISMS, analysis_options, simulate
 
 _MILLION, _COHORTS = 1_000_000, 10
-_RANDOM_COHORTS, _TIME = {30_000: 50, 150_000: 10}, 6.0
+_TIME = 6.0
+# The design, the subjects in a cohort, and the number of cohorts.
+_AGAINST_DOUBLEML = (
+    ("random", 30_000, 20),
+    ("random", 150_000, 10),
+    ("network", 30_000, 20),
+    ("network", 150_000, 10),
+    ("real-table", 10_000, 40),
+)
 _TRIALS, _LOOKS, _SUBJECTS_A_LOOK = 1_000, 12, 100
 
 
@@ -22,18 +30,17 @@ def _effect(cohort: pd.DataFrame, **options: object) -> pd.DataFrame:
 
 
 def against_doubleml(_: int) -> Iterator[Finding]:
-    options = analysis_options("random") | {"times": [_TIME]}
-    for subjects, cohorts in _RANDOM_COHORTS.items():
-        errors = []
+    for design, subjects, cohorts in _AGAINST_DOUBLEML:
+        errors, options = [], analysis_options(design) | {"times": [_TIME]}
         for seed in range(cohorts):
             generator = np.random.default_rng([subjects, seed])
-            mechanism = RandomStructure(censored=False).for_one_cohort(generator)
+            mechanism = replace(MECHANISMS[design], censored=False).for_one_cohort(generator)
             cohort = mechanism.draw(subjects, generator)
             (true,) = mechanism.truth(np.array([_TIME]))["survival_difference", "all"]
             ours = _effect(cohort, **options)["estimate"].item()
             errors.append([ours - true, doubleml_effect(cohort, options["covariates"], _TIME) - true])
         ours, theirs = np.sqrt(np.square(errors).mean(axis=0))
-        measure = f"RMSE against DoubleML's, {cohorts} uncensored `random` cohorts of {subjects:,}"
+        measure = f"RMSE against DoubleML's, {cohorts} uncensored `{design}` cohorts of {subjects:,}"
         yield Finding(measure, f"{ours:.4f} against {theirs:.4f}", "lower", ours < theirs)
 
 

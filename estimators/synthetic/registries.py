@@ -134,7 +134,7 @@ class ClosingDay(_Registry):
         return 20 - people.covariates["entry"].to_numpy()
 
 
-class _WithIndex(_Registry, ABC):
+class WithIndex(_Registry, ABC):
     """One function of the covariates confounds, and drop-out is at random."""
 
     subjects, times = 150_000, "3,6,9"
@@ -154,7 +154,7 @@ class _WithIndex(_Registry, ABC):
         return generator.uniform(8, 20, len(treatment))
 
 
-class SiteTrends(_WithIndex, _WithSites):
+class SiteTrends(WithIndex, _WithSites):
     """The index rises over the years at some sites and falls at others."""
 
     numbers, sites, spread = 3, 50, 0.6
@@ -171,7 +171,7 @@ class SiteTrends(_WithIndex, _WithSites):
         return np.clip(self.sickness(people) * years / 5, -1.5, 1.5)
 
 
-class ThreeWay(_WithIndex):
+class ThreeWay(WithIndex):
     """An interaction of three numbers, none of which has an effect alone or in a pair."""
 
     numbers = 6
@@ -180,7 +180,7 @@ class ThreeWay(_WithIndex):
         return 0.8 * np.tanh(_x(people, 1)) * np.sign(_x(people, 2) * _x(people, 3))
 
 
-class LongTail(_WithIndex):
+class LongTail(WithIndex):
     """Last year's costs span many orders of magnitude, and act through their logarithm."""
 
     @property
@@ -194,7 +194,7 @@ class LongTail(_WithIndex):
         return 0.25 * (np.log(people.covariates["costs"].to_numpy()) - 5)
 
 
-class Diagnoses(_WithIndex):
+class Diagnoses(WithIndex):
     """Two hundred rare diagnoses, each of which confounds a little."""
 
     numbers = 1

@@ -11,7 +11,8 @@ DesignName = Literal[
     "plco", "cox", "additive", "continuous", "scenario-i", "scenario-ii", "scenario-iii",
     "curved", "stepped", "trial", "modified", "competing", "clustered", "weighted", "weak", "invalid",
     "practices", "wide", "closing-day", "biobank", "site-trends", "three-way", "long-tail", "diagnoses",
-    "random", "random-shift", "dose", "score", "providers", "late-start",
+    "random", "random-shift", "network", "rota", "districts", "catchments", "real-table",
+    "dose", "score", "providers", "late-start",
     "weak-dose", "weak-score", "weak-providers", "weak-late-start",
 ]  # fmt: skip
 # The nuisance models that are given distorted covariates.

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ivsurv.estimators.arrays import Floats
-from ivsurv.estimators.synthetic import beyond_two_arms, paper, registries, screening, trials
+from ivsurv.estimators.synthetic import beyond_two_arms, irregular, paper, registries, screening, trials
 from ivsurv.estimators.synthetic.mechanism import Simulation
 from ivsurv.estimators.synthetic.random_structure import RandomStructure
 
@@ -41,6 +41,11 @@ MECHANISMS: dict[DesignName, Simulation] = {
     "diagnoses": registries.Diagnoses(),
     "random": RandomStructure(),
     "random-shift": RandomStructure(shift=1.0),
+    "network": irregular.Network(),
+    "rota": irregular.Rota(),
+    "districts": irregular.Districts(),
+    "catchments": irregular.Catchments(),
+    "real-table": irregular.RealTable(),
     "dose": beyond_two_arms.Dose(),
     "score": beyond_two_arms.Score(),
     "providers": beyond_two_arms.Providers(),

@@ -14,7 +14,8 @@ from ivsurv.tasks.study.designs import mechanism_of, simulate, truth
 
 
 @pytest.mark.parametrize(
-    "design", ["scenario-i", "additive", "continuous", "stepped", "random", "random-shift"]
+    "design",
+    ["scenario-i", "additive", "continuous", "stepped", "random", "random-shift", "network", "districts"],
 )
 def test_the_truth_is_the_effect_on_simulated_compliers(design):
     mechanism, rng, size = mechanism_of(design, 0), np.random.default_rng(1), 400_000
