@@ -23,10 +23,10 @@ def _analysis(frame: pd.DataFrame, options: dict[str, Any]) -> Callable[[], obje
 
 def in_fits(rounds: int) -> Iterator[Finding]:
     for registry in (Registry(10), Registry(50), Registry(10, 300)):
-        yield _in_fits(str(registry), registry.cohort(), registry.options, 3, rounds)
-    for design, target in (("site-trends", 12), ("three-way", 12), ("diagnoses", 5)):
+        yield _in_fits(str(registry), registry.cohort(), registry.options, 4, rounds)
+    for design, target in (("site-trends", 15), ("three-way", 15), ("diagnoses", 4), ("network", 40)):
         options = analysis_options(design) | {"times": "1:12:1"}
-        yield _in_fits(f"`{design}`", simulate(design), options, target, rounds)
+        yield _in_fits(f"`{design}`", simulate(design, 150_000), options, target, rounds)
 
 
 def _in_fits(name: str, frame: pd.DataFrame, options: dict[str, Any], target: int, rounds: int) -> Finding:

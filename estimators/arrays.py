@@ -1,7 +1,7 @@
 """Names for the array types, and the sums that everything else is made of."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -39,6 +39,16 @@ def round_step(least: float) -> float:
 def multiples(step: float, counts: Iterable[int]) -> Floats:
     """Return the multiples of a round `step`, as they would be typed: 0.3, and not 0.30000000000000004."""
     return np.array([float(f"{step * count:.12g}") for count in counts])
+
+
+def arrays_of(value: Any, prefix: str) -> dict[str, np.ndarray]:
+    """Return the fields of a dataclass of arrays, with a prefix to each name, as a checkpoint stores them."""
+    return {prefix + name: array for name, array in vars(value).items()}
+
+
+def with_prefix(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, Any]:
+    """Return the arrays whose names have this prefix, by the rest of their names."""
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
 
 def total(parts: Iterable[Any]) -> Any:

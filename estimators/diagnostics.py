@@ -47,6 +47,7 @@ class NuisanceFit(TypedDict):
     expected: Number
     gain_per_1000: Number
     trees: int
+    correction_trees: int
     training_rows: int | None
     training_share: float
 

@@ -84,10 +84,18 @@ def make_plan(
 
 
 def _plan_models(design: Design, specify: Specifier) -> ModelPlan:
-    settings, main = specify.settings, specify.settings.main_estimator
+    settings = specify.settings
     nuisances: dict[str, Nuisance] = {}
+    weights: dict[str, list[str]] = {}
+    weights_of_outcome: dict[str, list[str]] = {}
     for estimator in settings.all_estimators:
-        nuisances.update(design.for_estimator(estimator).nuisances(estimator, specify))
+        own = design.for_estimator(estimator)
+        nuisances.update(own.nuisances(estimator, specify))
+        if estimator.uses_weighting:
+            weights[estimator.name] = list(dict(own.weight_models(estimator, specify)))
+            weights_of_outcome |= dict.fromkeys(
+                dict(own.outcome_models(estimator, specify)), weights[estimator.name]
+            )
     selects_covariates = any(
         each.learner.is_boosted and len(each.features.columns) > FEW_COLUMNS for each in nuisances.values()
     )
@@ -96,7 +104,9 @@ def _plan_models(design: Design, specify: Specifier) -> ModelPlan:
         layout=specify.layout,
         nuisances=nuisances,
         screening=dict(design.nuisances(ESTIMATORS["if-hazard"], specify)) if selects_covariates else {},
-        sufficient=list(dict(design.for_estimator(main).sufficient_models(main, specify))),
+        weights=[name for name in nuisances if any(name in own for own in weights.values())],
+        main_weights=weights.get(settings.main_estimator.name, []),
+        weights_of_outcome=weights_of_outcome,
         is_sampled=specify.sample.rates.censored < 1,
         instrument_information=specify.instrument_information,
     )

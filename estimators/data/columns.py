@@ -59,6 +59,10 @@ class Scaling:
         self.write(values, scaled := np.empty(len(values)))
         return scaled
 
+    def undo(self, scaled: Floats) -> Floats:
+        """Return values in their own units. It is only for a linear scaling."""
+        return self.centre + self.scale * scaled
+
 
 @dataclass(frozen=True)
 class Column:

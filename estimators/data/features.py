@@ -16,7 +16,7 @@ from .records import Patterns
 Term = Literal["instrument", "treatment", "interaction"]
 # A category with more levels than this is a *factor*, and has a code. With fewer, each level is a column.
 MOST_LEVELS_AS_COLUMNS = 12
-# A factor with more levels than this has only an effect for each level, and no part in the trees.
+# A factor with more levels than this has effects and interactions, but the trees do not split on it.
 MOST_LEVELS_IN_TREES = 1_000
 # A matrix with fewer non-zero entries than this share is quicker to fit in sparse form.
 _SPARSE = 0.2
@@ -95,7 +95,6 @@ class Features:
         return found + [
             TreeColumn(factor.covariate, factor.levels, factor=index)
             for index, factor in enumerate(self.factors)
-            if factor.levels <= MOST_LEVELS_IN_TREES
         ]
 
     @property

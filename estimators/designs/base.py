@@ -116,13 +116,10 @@ class Design(ABC):
         if estimator.uses_weighting:
             yield from self._censoring_models(estimator, specify)
 
-    def sufficient_models(self, estimator: Estimator, specify: Specifier) -> NamedModels:
-        """Yield models that make the estimator consistent if they are right: its weights, if it has any."""
-        if estimator.uses_weighting:
-            yield from self.instrument_models(specify)
-            yield from self._censoring_models(estimator, specify)
-        else:
-            yield from self.nuisances(estimator, specify)
+    def weight_models(self, estimator: Estimator, specify: Specifier) -> NamedModels:
+        """Yield the models from which an estimator's weights are made."""
+        yield from self.instrument_models(specify)
+        yield from self._censoring_models(estimator, specify)
 
     def outcome_models(self, estimator: Estimator, specify: Specifier) -> NamedModels:
         """Yield the hazards of the event and of competing events."""

@@ -89,17 +89,22 @@ class BinaryInstrument(WeightingDesign):
 
     def instrument_weights(self, held_out: HeldOut) -> tuple[InstrumentWeight, InstrumentWeight]:
         """Return Z / delta and (1 - Z) / (1 - delta). A known propensity is never bounded."""
-        arm = self.arm_of(held_out.data.patterns)
-        delta = self.propensity(held_out)
-        share = self.share_in_arm_1
+        predictions, model, share = held_out.predictions, self.propensity_model, self.share_in_arm_1
+        arm, delta = self.arm_of(held_out.data.patterns), self.propensity(held_out)
+        first_order = (1 - (arm - delta) * predictions.correction(model)) * predictions.has_comparison(model)
 
         def inverse(in_arm: Floats, probability: Floats, average: float) -> InstrumentWeight:
-            floor = held_out.plan.floor(average) if self.propensity_model in held_out.predictions else 0.0
-            return InstrumentWeight(
-                in_arm / np.maximum(probability, floor), (in_arm == 1) & (probability < floor)
-            )
+            floor = held_out.plan.floor(average) if model in predictions else 0.0
+            weight = in_arm * first_order / np.maximum(probability, floor)
+            return InstrumentWeight(weight, (in_arm == 1) & (probability < floor))
 
         return inverse(arm, delta, share), inverse(1 - arm, 1 - delta, 1 - share)
+
+    def instrument_residual(self, held_out: HeldOut) -> Floats:
+        """Return r = Z - delta, with the correction of delta."""
+        predictions, model, delta = held_out.predictions, self.propensity_model, self.propensity(held_out)
+        corrected = delta + delta * (1 - delta) * predictions.correction(model)
+        return (self.arm_of(held_out.data.patterns) - corrected) * predictions.has_comparison(model)
 
     def regression_points(self, instrument: Floats, up: Floats, down: Floats) -> list[RegressionPoint]:
         """In the half m(1) + rho (D - m(Z)), rho is 0 unless Z is 1. So m(1) has the coefficient 1 - rho."""

@@ -19,6 +19,11 @@ def _stratum_of(scorer: Scorer) -> Hashes:
     return stratum if scorer.held_out.plan.settings.grouping.strata else np.zeros_like(stratum)
 
 
+def _instrument_residual(scorer: Scorer) -> Floats:
+    assert scorer.contrast.instrument_residual is not None
+    return scorer.contrast.instrument_residual[scorer.subjects.pattern]
+
+
 def sums_by_stratum(scorer: Scorer, instrument: Floats, denominator: Score) -> dict[str, KeyedSums]:
     """Return for each group the sums that its means need. `instrument` has an entry for each pattern."""
     groups = {group: _Sums(scorer, weight) for group, weight in scorer.held_out.group_weights.items()}
@@ -57,7 +62,7 @@ class _Sums:
             "instrument": sum_by(row, weight * instrument[pattern], strata),
             "instrument squared": sum_by(row, weight * instrument[pattern] ** 2, strata),
             "units": sum_by(row[one_of_each_unit], np.ones(len(one_of_each_unit)), strata),
-            "r": sum_by(row, weight * self._scorer.contrast.cohort_size[pattern], strata),
+            "r": sum_by(row, weight * _instrument_residual(self._scorer)[is_member], strata),
         }
         for name, values in self._sums.items():
             sums[name] = values.reshape(strata, values.shape[1] * values.shape[2])
@@ -82,7 +87,7 @@ class Centring(Adjustment):
         self._plain = [index for index, each in enumerate(scorer.components.members) if each.is_plain_mean]
         # A stratum in which the instrument does not vary holds no comparison.
         varies = InstrumentByLevel(sums["weight"], sums["instrument"], sums["instrument squared"]).varies
-        r = scorer.contrast.cohort_size[scorer.subjects.pattern]
+        r = _instrument_residual(scorer)
         self.multiplier = np.where(varies[self._row], r - self._means["r"][self._row], 0.0)
         if scorer.held_out.plan.settings.grouping.strata:
             # A residual from the mean of u units has only (u - 1) / u of the variance.

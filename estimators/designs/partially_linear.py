@@ -2,12 +2,16 @@
 
     r = Z - E[Z | X]        y = D(t) - E[D(t) | X]        a = A - E[A | X]
 
-and the scores are N = r y and Q = r a. The code measures r in standard deviations of a numeric instrument,
-and a in steps of the dose. A provider has already been replaced by a number when the cohort gets here.
+and the scores are N = r y and Q = r a. The regressions of D(t) and of A see the instrument, and are evaluated
+at its mean given X. Without it they would share the noise of the instrument's model, and bias N and Q.
+
+The code measures r in standard deviations of a numeric instrument, and a in steps of the dose. A provider has
+already been replaced by a number when the cohort gets here.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -17,15 +21,12 @@ from ..data.columns import Scaling
 from ..data.doses import DoseGrid
 from ..data.features import Term
 from ..data.keyed import KeyedSums
-from ..data.records import COMPETING, EVENT
 from ..diagnostics import DesignDiagnostics
-from ..nuisance.hazards import Cause
-from ..nuisance.models import Mean, NamedModels, Probability
+from ..nuisance.models import Mean, NamedModels, Nuisance, Probability
 from ..nuisance.predictions import Cell
-from ..nuisance.specification import Specifier
+from ..nuisance.specification import Specification, Specifier
 from ..quantities import COHORT_SIZE, Component, Q, Quantity, declare_partially_linear
-from ..score.contrast import Contrast, RegressionTerm
-from ..score.hazard_names import MARGINAL_HAZARDS
+from ..score.contrast import Contrast, RegressionPoint, RegressionTerm, regression_terms
 from ..score.plan import HeldOut
 from ..score.scorer import Components, Scorer
 from ..settings import Estimator
@@ -49,7 +50,7 @@ class _Residuals(Contrast):
 
     compliance: Floats = field(kw_only=True)
 
-    def coefficients(self, component: Component) -> tuple[Floats, dict[int, Floats]]:
+    def coefficients(self, component: Component) -> tuple[Floats, dict[int, Floats | float]]:
         return (np.ones(len(self.up)), {}) if component.is_plain_mean else super().coefficients(component)
 
     def share_score(self, component: Component) -> Floats:
@@ -97,21 +98,17 @@ class PartiallyLinear(Design):
         return WithinStrata(as_treated) if self.is_stratified else as_treated
 
     def instrument_models(self, specify: Specifier) -> NamedModels:
-        if specify.settings.instrument_probability is None:
-            information = specify.instrument_information
-            yield from _regression(specify, "instrument", self.standardise_instrument, information)
+        specification = specify.regression("instrument", information=specify.instrument_information)
+        if specify.settings.instrument_probability is None and not specification.features.is_constant:
+            yield "instrument", _model_of(specification, "instrument", self.standardise_instrument)
 
     def treatment_models(self, specify: Specifier) -> NamedModels:
-        return _regression(specify, "treatment", self.dose.standardise if self.dose else None)
-
-    def outcome_models(self, estimator: Estimator, specify: Specifier) -> NamedModels:
-        """The hazards for D(t) see the instrument and the treatment. Those for E[D(t) | X] do not."""
-        yield from super().outcome_models(estimator, specify)
-        statuses = (EVENT, COMPETING) if specify.settings.competing else (EVENT,)
-        for name, status in zip(MARGINAL_HAZARDS, statuses, strict=False):
-            hazard = specify.hazard(Cause(status), (), by_arm=False)
-            if name and not hazard.features.is_constant:
-                yield name, hazard
+        if any(not specify.regression(role).features.is_constant for role in ("treatment", "outcome")):
+            specification = specify.regression("treatment", ("instrument",))
+            yield (
+                "treatment",
+                _model_of(specification, "treatment", self.dose.standardise if self.dose else None),
+            )
 
     @property
     def hazard_terms(self) -> tuple[Term, ...]:
@@ -122,38 +119,61 @@ class PartiallyLinear(Design):
         unit = step / (self.standardise_instrument or Scaling()).scale
         return list(declare_partially_linear(competing, self.has_arms, self.dose is not None, unit))
 
+    def _knows_instrument(self, held_out: HeldOut) -> bool:
+        return (
+            "instrument" in held_out.predictions or held_out.plan.settings.instrument_probability is not None
+        )
+
     def _centres(self, held_out: HeldOut) -> bool:
-        fitted, is_known = held_out.predictions, held_out.plan.settings.instrument_probability is not None
-        has_models = (is_known or "instrument" in fitted) and "treatment" in fitted
-        return self.is_stratified or not (has_models and MARGINAL_HAZARDS.event in fitted)
+        return self.is_stratified or not (
+            self._knows_instrument(held_out) and "treatment" in held_out.predictions
+        )
 
     def _instrument(self, held_out: HeldOut) -> Floats:
         return (self.standardise_instrument or Scaling())(held_out.data.patterns.instrument)
 
-    def _instrument_residual(self, held_out: HeldOut) -> Floats:
-        if held_out.plan.settings.instrument_probability is not None:
-            return self._instrument(held_out) - self._arms.propensity(held_out)
-        return self._instrument(held_out) - _predicted(held_out, "instrument")
+    def _instrument_model(self, held_out: HeldOut) -> tuple[Floats, Floats]:
+        """Return E[Z | X] on the scale of `_instrument`, and the residual r with its correction."""
+        instrument, predictions = self._instrument(held_out), held_out.predictions
+        if not self._knows_instrument(held_out):
+            mean = np.full(len(instrument), self._arms.share_in_arm_1 if self.has_arms else 0.0)
+            return mean, instrument - mean
+        if self.has_arms:
+            return self._arms.propensity(held_out), self._arms.instrument_residual(held_out)
+        mean = predictions.mean("instrument")
+        residual = instrument - mean - predictions.correction("instrument")
+        return mean, residual * predictions.has_comparison("instrument")
 
-    def _treatment_residual(self, held_out: HeldOut) -> Floats:
-        treatment, predicted = held_out.data.patterns.treatment, _predicted(held_out, "treatment")
+    def _regressions(self, held_out: HeldOut, mean: Floats) -> list[RegressionTerm]:
+        """Return the cells whose weighted sum stands for the mean given X. `up` holds the weights."""
+        if "treatment" not in held_out.predictions:
+            return []
+        predictions, scaling = held_out.predictions, self.standardise_instrument
+        points = [RegressionPoint(1.0, up=mean, down=0), RegressionPoint(0.0, up=1 - mean, down=0)]
+        if scaling:
+            points = [RegressionPoint(scaling.undo(mean), up=np.ones(len(mean)), down=0)]
         if self.dose is None:
-            return treatment - predicted
-        return (self.dose.standardise(treatment) - predicted) * self.dose.standardise.scale / self.dose.step
+            return regression_terms(points, partial(predictions.probability, "treatment"))
+        doses = (self.dose.standardise.undo(predictions.mean("treatment", z)) for z, *_ in points)
+        return [
+            RegressionTerm(Cell(z, dose), up, down) for (z, up, down), dose in zip(points, doses, strict=True)
+        ]
 
     def contrast(self, held_out: HeldOut, estimator: Estimator, first_pass: object = None) -> Contrast:
         """If the residuals are yet to be centred, it is `Centring` that multiplies them by r."""
-        r, a = self._instrument_residual(held_out), self._treatment_residual(held_out)
-        factor, zeros = np.ones(len(r)) if self._centres(held_out) else r, np.zeros(len(r))
+        treatment, (mean, r) = held_out.data.patterns.treatment, self._instrument_model(held_out)
+        terms, zeros = self._regressions(held_out, mean), np.zeros(len(r))
+        a = treatment - sum(term.up * term.cell.treatment for term in terms)
+        factor = np.ones(len(r)) if self._centres(held_out) else r
         return _Residuals(
             up=factor,
             down=zeros,
-            terms=[RegressionTerm(Cell(0.0, 0.0), up=-factor, down=zeros)],
-            treatment=held_out.data.patterns.treatment,
-            cohort_size=factor * r,
+            terms=[RegressionTerm(term.cell, up=-factor * term.up, down=zeros) for term in terms],
+            treatment=treatment,
+            cohort_size=factor * (self._instrument(held_out) - mean),
             is_bounded=np.zeros(len(r), bool),
-            regressions=MARGINAL_HAZARDS,
-            compliance=factor * a,
+            instrument_residual=r,
+            compliance=factor * a / (self.dose.step if self.dose else 1.0),
         )
 
     def first_pass(
@@ -190,17 +210,8 @@ class PartiallyLinear(Design):
         return self._arms.diagnostics(specify) if self.has_arms else {}
 
 
-def _regression(
-    specify: Specifier,
-    of: Literal["instrument", "treatment"],
-    standardise: Scaling | None,
-    information: float = 1.0,
-) -> NamedModels:
-    """Yield the model of a number's mean or, with no scaling, of a probability."""
-    specification = specify.regression(of, information=information)
-    if not specification.features.is_constant:
-        yield of, Mean(*specification, of, standardise) if standardise else Probability(*specification, of)
-
-
-def _predicted(held_out: HeldOut, name: str) -> Floats | float:
-    return held_out.predictions.mean(name) if name in held_out.predictions else 0.0
+def _model_of(
+    specification: Specification, of: Literal["instrument", "treatment"], standardise: Scaling | None
+) -> Nuisance:
+    """Return the model of a number's mean or, with no scaling, of a probability."""
+    return Mean(*specification, of, standardise) if standardise else Probability(*specification, of)

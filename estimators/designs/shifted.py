@@ -76,15 +76,19 @@ class ShiftedInstrument(WeightingDesign):
     def _density_ratio(self, held_out: HeldOut, direction: Direction) -> InstrumentWeight:
         """Return rho(s) = f(Z - s | X) / f(Z | X) 1{Z - s is in range} + 1{Z + s is not}."""
         shift, patterns, density = self.shift, held_out.data.patterns, held_out.plan.nuisances.get("density")
+        predictions = held_out.predictions
+        # The `slope` is that of the ratio's logarithm in the model's linear predictor.
         if isinstance(density, ConditionalDensity):
-            ratio = density.ratio(held_out.fits["density"][0], patterns, direction * shift.size)
+            model, fit, distance = "density", held_out.fits["density"][0], direction * shift.size
+            ratio, slope = density.ratio(fit, patterns, distance), density.slope(fit, distance)
         else:
-            is_shifted = held_out.predictions.probability(_CLASSIFIERS[direction])
-            ratio = is_shifted / np.maximum(1 - is_shifted, 1e-12)
+            is_shifted = predictions.probability(model := _CLASSIFIERS[direction])
+            ratio, slope = is_shifted / np.maximum(1 - is_shifted, 1e-12), 1.0
         ratio = np.where(shift.reachable(patterns.instrument, direction), ratio, 0.0)
         largest = 1 / held_out.plan.floor(0.5)  # as for a binary instrument with equal arms
         of_those_who_stay = np.where(shift.moves(patterns.instrument, direction), 0.0, 1.0)
-        return InstrumentWeight(np.minimum(ratio, largest) + of_those_who_stay, ratio > largest)
+        weight = np.minimum(ratio, largest) * (1 + slope * predictions.correction(model)) + of_those_who_stay
+        return InstrumentWeight(weight * predictions.has_comparison(model), ratio > largest)
 
     def regression_points(self, instrument: Floats, up: Floats, down: Floats) -> list[RegressionPoint]:
         return [

@@ -86,7 +86,8 @@ class WithinStrata(Design):
         arm, delta = self.binary.arm_of(patterns), self.binary.propensity(held_out)
         points = [RegressionPoint(1.0, up=-delta, down=0), RegressionPoint(0.0, up=0, down=1 - delta)]
         terms = regression_terms(points, partial(self.binary.treatment_probability, held_out.predictions))
-        return Contrast(arm, arm - 1, terms, patterns.treatment, arm - delta, np.zeros(len(arm), bool))
+        is_bounded, r = np.zeros(len(arm), bool), self.binary.instrument_residual(held_out)
+        return Contrast(arm, arm - 1, terms, patterns.treatment, arm - delta, is_bounded, r)
 
     def first_pass(
         self, held_out: HeldOut, estimator: Estimator, components: Components

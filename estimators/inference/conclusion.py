@@ -24,7 +24,7 @@ from ..sums.score_sums import ScoreSums
 from .doses import dose_weights, negative_dose_weights
 from .effects import ByRepeat, Key, point_estimates, solve_all
 from .intervals import Estimate, solve_or_pool
-from .misfit import Rescored, influential, left_out_of_trees, many_levels, misfit
+from .misfit import Rescored, influential, left_out_of_trees, misfit
 from .one_subject import Coarsening, OneSubject
 from .review import FitReview
 from .rows import Tabulator
@@ -39,6 +39,7 @@ class ModelSize(NamedTuple):
 
     training_rows: int
     trees: int
+    correction_trees: int = 0
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,6 @@ def conclude(
         *warnings_from_results(diagnostics, by_key, plan),
         *influential(estimates[headline], by_key[headline], plan),
         *negative_dose_weights(diagnostics["dose_weights"]),
-        *many_levels(plan),
     ]
     coarsening = OneSubject(estimates, scores.checks, plan).coarsening(rows) if settings.min_cell else None
     return Conclusion(tabulate(rows, point_estimates(estimates, settings)), diagnostics, warnings, coarsening)
@@ -195,7 +195,8 @@ def _nuisance_fit(name: str, checks: ModelChecks, size: ModelSize, plan: Plan) -
         "observed": float(fit.observed),
         "expected": float(fit.expected),
         "gain_per_1000": float(1000 * divide(fit.log_likelihood_gain, fit.weight)),
-        "trees": size.trees,
+        "trees": size.trees + size.correction_trees,
+        "correction_trees": size.correction_trees,
         "training_rows": size.training_rows,
         "training_share": size.training_rows / plan.settings.grouping.subjects,
     }

@@ -1,14 +1,15 @@
 """The warnings that an interval cannot be trusted because of the nuisance models."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import divide
 from ..data.features import MOST_LEVELS_AS_COLUMNS, MOST_LEVELS_IN_TREES
 from ..notes import AnalysisWarning
-from ..nuisance.corrections import Correction
+from ..nuisance.correction_trees import most_used_covariates
+from ..nuisance.cross_fitting import CrossFit
 from ..nuisance.models import Nuisance
 from ..plan import Plan
 from ..sums.score_sums import ScoreSums
@@ -22,18 +23,44 @@ _LARGE_MOVE, _SIGNIFICANT_MOVE = 0.5, 2.5
 _HANDFUL, _MANY = 5, 100
 
 
+def with_other_rounds(cross_fits: Sequence[CrossFit], rounds: Mapping[str, int]) -> list[CrossFit]:
+    """Return the first repeat, with so many `rounds` in the corrections of the models that are in doubt."""
+    corrections = [
+        {name: replace(own, used_rounds=rounds.get(name, own.used_rounds)) for name, own in of_fold.items()}
+        for of_fold in cross_fits[0].corrections
+    ]
+    return [replace(cross_fits[0], corrections=corrections)]
+
+
 @dataclass(frozen=True)
 class Rescored:
-    """The first repeat, scored again after correcting some nuisance models for what they missed."""
+    """The first repeat, scored again.
 
-    corrections: Mapping[str, Correction]
+    A model of the user's choosing now has a correction. A default model whose correction was still growing
+    when it had to end now lacks the last round.
+    """
+
+    covariates: dict[str, list[int]]  # by model in doubt, those that its correction relies on most
     scores: list[ScoreSums]
+
+    @classmethod
+    def of(
+        cls, cross_fits: Sequence[CrossFit], sums: Sequence[list[ScoreSums]], names: Iterable[str], plan: Plan
+    ) -> "Rescored":
+        covariates = {
+            name: most_used_covariates(
+                [of_fold[name].rounds[0] for of_fold in cross_fits[0].corrections],
+                plan.models.nuisances[name].features,
+            )
+            for name in names
+        }
+        return cls(covariates, sums[0])
 
 
 def misfit(
     scores: Sequence[ScoreSums], rescored: Rescored, effect: Rows, plan: Plan
 ) -> Iterator[AnalysisWarning]:
-    """Warn if correcting the models moves the estimate.
+    """Warn if the estimate depends on how far the models that are in doubt are corrected.
 
     `scores` are those of the first repeat, and `effect` is the main estimator's rows of the table.
     """
@@ -50,16 +77,26 @@ def misfit(
     if not is_large.any():
         return
     worst = int(np.argmax(np.where(is_large, size, 0)))
-    missed = "; ".join(
-        f"the model `{name}` misses a pattern in {_listed(correction.covariates, plan)}"
-        for name, correction in rescored.corrections.items()
-    )
-    remedies = " ".join(_remedies(rescored.corrections, plan))
+    chosen = {
+        name: covariates
+        for name, covariates in rescored.covariates.items()
+        if not plan.models.nuisances[name].has_pilots
+    }
+    if chosen:
+        missed = (
+            f"the model `{name}` misses a pattern in {_listed(own, plan)}" for name, own in chosen.items()
+        )
+        cause = f"Held-out residuals show that {'; '.join(missed)}. Correcting for that moves"
+    else:
+        cause, move = (
+            "The fitting had to end while the estimate was still moving. Its last round moved",
+            -move,
+        )
     yield AnalysisWarning(
         "misfit",
-        f"Held-out residuals show that {missed}. Correcting for that moves the estimate at time "
-        f"{plan.times[worst]:g} by {move[worst]:+.2g}, or {size[worst]:.1f} standard errors, so the "
-        f"estimates are probably biased and the intervals may miss. {remedies}",
+        f"{cause} the estimate at time {plan.times[worst]:g} by {move[worst]:+.2g}, or {size[worst]:.1f} "
+        "standard errors, so the estimates are probably biased and the intervals may miss. "
+        + " ".join(_remedies(chosen, plan)),
     )
 
 
@@ -74,13 +111,16 @@ def _listed(covariates: list[int], plan: Plan) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def _remedies(corrections: Mapping[str, Correction], plan: Plan) -> Iterator[str]:
+def _remedies(chosen: Mapping[str, list[int]], plan: Plan) -> Iterator[str]:
+    """`chosen` has the models of the user's choosing that missed something, and the covariates concerned."""
     settings = plan.settings
-    if all(plan.models.nuisances[name].learner.is_boosted for name in corrections):
-        yield "Set a larger `n_estimators` in `learner_params`, or try another `learner`."
+    if not chosen:
+        yield "If you know a score or a rule that sums up the confounding, add it to `covariates`."
+    elif all(plan.models.nuisances[name].learner.is_boosted for name in chosen):
+        yield "Leave `n_estimators` out of `learner_params`, so that the fitting goes on as far as is needed."
     else:
         yield "Use the default `learner`, which fits curves and interactions."
-    concerned = sorted({index for each in corrections.values() for index in each.covariates})
+    concerned = sorted({index for covariates in chosen.values() for index in covariates})
     factors = [
         index
         for index in concerned
@@ -102,22 +142,6 @@ def left_out_of_trees(nuisance: Nuisance, plan: Plan) -> list[str]:
         and factor.levels > MOST_LEVELS_IN_TREES
         and factor.covariate < len(variables)
     ]
-
-
-def many_levels(plan: Plan) -> Iterator[AnalysisWarning]:
-    """Warn of each factor whose interactions with the other covariates could not be fitted."""
-    if len(plan.settings.variables) < 2:
-        return
-    names = (
-        name for nuisance in plan.models.nuisances.values() for name in left_out_of_trees(nuisance, plan)
-    )
-    for name in dict.fromkeys(names):
-        yield AnalysisWarning(
-            "many_levels",
-            f"`{name}` has more than {MOST_LEVELS_IN_TREES:,} levels, which is too many for the trees. Each "
-            "level has an effect of its own, but no interaction with another covariate is adjusted for or "
-            "checked. If you expect one, add a coarser grouping of the levels to `covariates`.",
-        )
 
 
 def influential(estimate: Estimate, effect: Rows, plan: Plan) -> Iterator[AnalysisWarning]:

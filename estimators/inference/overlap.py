@@ -9,18 +9,17 @@ from scipy import special
 
 from ..arrays import Flags, Floats, divide, sum_by
 from ..data.counts import CohortCounts, InstrumentByLevel
-from ..data.features import MOST_LEVELS_AS_COLUMNS
 from ..data.folds import nested_in_clusters
-from ..data.records import EVENT, Patterns, Records
+from ..data.records import Patterns, Records
 from ..data.small_cells import subjects_in_words
 from ..notes import AnalysisWarning
+from ..nuisance.correction_plan import corrects_levels, is_thin
 from ..plan import Plan
 from ..settings import Variable
 
 # This is the probability, for each covariate, that chance alone is taken for a lack of overlap.
 _BY_CHANCE = 1e-4
 _SMALLEST_LEVEL, _MOST_NAMED = 10, 3
-_TOLERABLE_BIAS = 0.3
 _ROWS_SEARCHED = 10_000
 _REMEDY = (
     "Leave them out with `where`, or compare within levels by naming the column in `strata`. If whole "
@@ -191,40 +190,34 @@ def overlap_from_counts(sample: Records, counts: CohortCounts, plan: Plan) -> It
             yield warning
             if warning.fatal:
                 continue
-        if len(variable.levels) > MOST_LEVELS_AS_COLUMNS and settings.instrument_probability is None:
-            yield from _thin_levels(
-                variable, levels, float(sample.instrument.var()), counts.exits[EVENT].sum(), plan
-            )
+        if index in _thin_and_uncorrected(plan):
+            yield from _thin_levels(variable, levels, float(sample.instrument.var()), plan)
+
+
+def _thin_and_uncorrected(plan: Plan) -> set[int]:
+    """Return the covariates whose thin levels are left to a model of the instrument that the user chose."""
+    models = (plan.models.nuisances[name] for name in plan.models.main_weights)
+    return {
+        factor.covariate
+        for model in models
+        if not (model.is_of_censoring or corrects_levels(model, plan.models))
+        for factor in model.features.factors
+        if is_thin(factor, plan.models)
+    }
 
 
 def _thin_levels(
-    variable: Variable, levels: _Levels, variance: float, events: float, plan: Plan
+    variable: Variable, levels: _Levels, variance: float, plan: Plan
 ) -> Iterator[AnalysisWarning]:
     size, mean = levels.size[levels.size > 0], levels.mean[levels.size > 0]
-    degrees_of_freedom = len(size) - 1
-    statistic = (
-        np.maximum(size * plan.models.instrument_information, 1)
-        @ (mean - np.average(mean, weights=size)) ** 2
-        / variance
-    )
-    if degrees_of_freedom < MOST_LEVELS_AS_COLUMNS or special.chdtrc(degrees_of_freedom, statistic) > 1e-3:
-        return
-    # Estimate the bias in standard errors, if the levels differed as much in risk as in the instrument. It is
-    # the product of how far the two models shrink them.
-    between_levels = (statistic / degrees_of_freedom - 1) / (
-        size.mean() * (variance if plan.design.has_arms else 0.25)
-    )
-    events_in_a_level = min(events, plan.settings.training_rows / 3) / len(size)
-    shrinkage = degrees_of_freedom / statistic / (1 + between_levels * events_in_a_level)
-    if between_levels * shrinkage * math.sqrt(events) / 2 > _TOLERABLE_BIAS or np.median(size) < 50:
-        remedy = "Name it in `strata`"
-        if not plan.design.allows_strata:
-            remedy = "Group its levels, or split the instrument and use `strata`"
+    trials = np.maximum(size * plan.models.instrument_information, 1)
+    statistic = trials @ (mean - np.average(mean, weights=size)) ** 2 / variance
+    if special.chdtrc(len(size) - 1, statistic) < 1e-3:
         yield AnalysisWarning(
             "thin_levels",
             f"`{variable.name}` has {len(size):,} levels, of about {size.mean():,.0f} subjects each, and "
-            "they predict the instrument. No model can learn so many from so few, so confounding remains and "
-            f"the intervals may miss. {remedy}, which compares within each level.",
+            "they predict the instrument. The chosen model cannot learn so many from so few, so confounding "
+            "remains and the intervals may miss. The default `learner` and `folds` adjust for them.",
         )
 
 

@@ -12,11 +12,12 @@ import numpy as np
 
 from ..arrays import total
 from ..data.sample import FoldSplit
+from .corrections import FoldCorrections
 from .learners import Pilot, StartingPoint
 from .linear import select_covariates
 from .models import Fit, Nuisance, TrainingData
 from .plan import ModelPlan
-from .tuning import PilotTest
+from .tuning import PILOT_TREES, ScoreTest
 
 # One fold's fits: for each nuisance model, its fit in each step.
 FoldFits = Mapping[str, Sequence[Fit]]
@@ -46,7 +47,12 @@ class CrossFit:
 
     repeat: int
     folds: Sequence[FoldFits]
+    corrections: Sequence[FoldCorrections]  # by fold
     replicate: int | None = None
+
+    def refitted(self, folds: Sequence[FoldFits], replicate: int) -> "CrossFit":
+        """A replicate keeps the corrections, since they would take copies of a subject for signal."""
+        return replace(self, folds=folds, replicate=replicate)
 
 
 def training_data_key(nuisance: Nuisance, step: int) -> Hashable:
@@ -80,7 +86,7 @@ def _starting_point(
 
 
 def pilot_folds(plan: ModelPlan, step: Step) -> range:
-    """Return the folds of the first repeat whose pilots decide the number of trees in every fold."""
+    """Return the folds of the first repeat whose pilots decide whether every fold has trees."""
     settings, nuisance = plan.settings, plan.nuisances[step.nuisance]
     if not nuisance.has_pilots:
         return range(0)
@@ -104,15 +110,6 @@ def run_pilot(
     return plan.nuisances[key.nuisance].pilot(data, split.training, split.held_out, key.step, start)
 
 
-def _trees_to_grow(nuisance: Nuisance, step: int, pilots: Sequence[Pilot | None], plan: ModelPlan) -> int:
-    test: PilotTest | None = total(pilot.test for pilot in pilots if pilot)
-    if test is None or not test.is_significant:
-        return 0
-    if nuisance.undersmooths(step):
-        return min(test.best_for_estimation(len(pilots) / plan.settings.folds_used), nuisance.most_trees)
-    return test.best_for_prediction if test.gains.max() > 0 else 0
-
-
 def fit_fold(
     plan: ModelPlan,
     key: FitKey,
@@ -121,14 +118,14 @@ def fit_fold(
     screened: Collection[set[int]],
     initial_fit: Fit | None,
     pilots: Sequence[Pilot | None],
-    inherited_pilots: Sequence[Pilot | None],
 ) -> Fit:
-    """Make one fit. It grows as many trees as its own `pilots`, or those of the step before, call for."""
+    """Make one fit. It has interactions and trees only if the `pilots` of its step show a need."""
+    test: ScoreTest | None = total(pilot.test for pilot in pilots if pilot)
     nuisance = plan.nuisances[key.nuisance]
     start = replace(
         _starting_point(plan, data, screened, initial_fit),
         pilot=pilots[key.fold] if key.repeat == 0 and key.fold < len(pilots) else None,
-        trees=max(_trees_to_grow(nuisance, key.step, each, plan) for each in (pilots, inherited_pilots)),
+        trees=PILOT_TREES if test and test.is_significant else 0,
     )
     return _fit_step(nuisance, key.step, data, split, start)
 

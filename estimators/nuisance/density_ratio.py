@@ -54,7 +54,7 @@ class DensityRatioClassifier(Nuisance):
     """Tells shifted rows from observed ones. The odds that a row is shifted are the density ratio.
 
     The default learner takes two steps. In the initial fit, a few trees on everything give the ratio its
-    shape. Splits on the instrument are noisy, above all when the shift is small, so the many trees that
+    shape. Splits on the instrument are noisy, above all when the shift is small, so the trees that
     remove confounding come afterwards, and see only the covariates.
     """
 
@@ -69,11 +69,8 @@ class DensityRatioClassifier(Nuisance):
         weight = sum_by(exits.pattern, exits.weight, len(patterns))
         observed = np.where(self.shift.reachable(patterns.instrument, self.direction), weight, 0.0)
         shifted = np.where(self.shift.moves(patterns.instrument, self.direction), weight, 0.0)
-        kind = PairedBernoulli if self.undersmooths(step) else Bernoulli
+        kind = PairedBernoulli if step == self.steps - 1 else Bernoulli
         return kind(np.append(np.zeros_like(weight), shifted), np.append(observed, shifted))
-
-    def undersmooths(self, step: int) -> bool:
-        return step == self.steps - 1
 
     def held_out_fit(self, fits: Sequence[Fit], data: SubjectData) -> HeldOutFit:
         predicted = np.clip(self.predict(fits, self.matrix(data.patterns))[:, 0], 0, 1)
@@ -113,3 +110,7 @@ class ConditionalDensity(Mean):
             return np.exp(np.minimum((residual**2 - origin**2) / (2 * fit.tables["sd"] ** 2), 30))
         there, here = np.interp([origin, residual], fit.tables["residuals"], fit.tables["density"], 0, 0)
         return there / np.maximum(here, 1e-12)
+
+    def slope(self, fit: Fit, distance: float) -> float:
+        """Return the derivative of the ratio's logarithm in the predicted mean, if the density is normal."""
+        return float(-distance / self.standardise.scale / fit.tables["sd"][0] ** 2)

@@ -9,14 +9,11 @@ import numpy as np
 from ..arrays import Flags, Floats, Ints, divide, sum_by, sum_from_end
 from ..data.features import DesignMatrix
 from ..data.records import CENSORED, EVENT, STATUSES, Patterns
-from ..data.subjects import Exits, SubjectData, Subjects
+from ..data.subjects import Exits, Subjects
 from ..data.support import ARM_AXIS, TREATMENT_AXIS
 from .learners import Model, StartingPoint
-from .losses import Link, RiskSet, SamplingVariance
-from .models import Fit, Nuisance, Residuals, Subsampling, TrainingData
-
-# It is the models of the weights whose further trees remove bias. In an outcome's they only add variance.
-_MOST_TREES_FOR_AN_OUTCOME = 16
+from .losses import Link, Residuals, RiskSet, SamplingVariance
+from .models import Fit, Nuisance, Subsampling, TrainingData
 
 
 @dataclass(frozen=True)
@@ -54,6 +51,12 @@ class Cause:
             return cases, entering - (by_any_cause - cases)
         return cases, entering
 
+    def spared(self, exits: Floats) -> Floats:
+        """Return by interval the share at risk, had there been no exits by this cause."""
+        cases, at_risk = self.life_table(exits)
+        surviving = np.cumprod(np.append(1.0, 1 - divide(cases, at_risk)[:-1]))
+        return divide(at_risk, surviving * (cases if self.among_observed else exits).sum())
+
 
 @dataclass(frozen=True)
 class CaseCohort(Subsampling):
@@ -88,6 +91,7 @@ class Hazard(Nuisance):
     cause: Cause
     grid: Floats
     spans: tuple[range, ...]  # the intervals of each step
+    spared: Floats  # by interval, the share of the cohort that no other cause would yet have removed
     first_block: int = 0  # the step of the first block, which is 1 if there is an initial fit
     link: ClassVar[Link] = "log"
 
@@ -96,8 +100,11 @@ class Hazard(Nuisance):
         return len(self.spans) - self.first_block
 
     @property
-    def most_trees(self) -> int:
-        return super().most_trees if self.cause.status == CENSORED else _MOST_TREES_FOR_AN_OUTCOME
+    def is_of_censoring(self) -> bool:
+        return self.cause.status == CENSORED
+
+    def in_order(self, subjects: Subjects) -> Subjects:
+        return subjects[np.argsort(self.cause.last_at_risk(subjects), kind="stable")]
 
     def loss(self, patterns: Patterns, exits: Exits, step: int = 0) -> RiskSet:
         """The `exits` must be in order of their last interval at risk."""
@@ -145,16 +152,28 @@ class Hazard(Nuisance):
         # Only an additive model's prediction may be negative: it is added to a baseline, and is not a rate.
         return predicted if self.learner.choice == "additive" else np.maximum(predicted, 0.0, out=predicted)
 
-    def residuals(self, fits: Sequence[Fit], data: SubjectData) -> Residuals:
-        """Return the martingale residuals, summed over the blocks."""
-        matrix, subjects = self.matrix(data.patterns), self.cause.follow_up(data.subjects)
-        exits = subjects[np.argsort(self.cause.last_at_risk(subjects), kind="stable")]
-        observed, expected = np.zeros((2, len(data.patterns)))
+    def residuals(
+        self, fits: Sequence[Fit], matrix: DesignMatrix, patterns: Patterns, exits: Exits
+    ) -> Residuals:
+        """Return the martingale residuals, summed over the blocks. The `exits` are in order, as in `loss`.
+
+        Their curvature is the number of events that the covariates lead one to expect. With the time that
+        was really spent at risk, a small group's ratio of observed to expected events would be too large.
+        """
+        observed, expected, curvature = np.zeros((3, len(patterns)))
+        entering = sum_by(exits.pattern, exits.weight * self.cause.is_eligible(exits), len(patterns))
         for step, predicted in enumerate(self.predict(fits, matrix).T, self.first_block):
-            risk_set, tables = self.loss(data.patterns, exits, step), fits[step].tables
+            risk_set, tables = self.loss(patterns, exits, step), fits[step].tables
             observed += risk_set.events_by_pattern
             expected += risk_set.exposure(tables["base"]) + predicted * risk_set.exposure(tables["slope"])
-        return Residuals(matrix.for_trees(), expected - observed, np.maximum(expected, 0))
+            cumulative = np.maximum(tables["base"].sum() + predicted * tables["slope"].sum(), 0)
+            surviving, crude = np.exp(-cumulative), tables["crude"]
+            events = crude * np.exp(-np.cumsum(crude))
+            curvature += (
+                entering * (1 - surviving) * divide(self.spared[self.spans[step]] @ events, events.sum())
+            )
+            entering *= surviving
+        return Residuals(expected - observed, curvature)
 
     def block_of_interval(self) -> Ints:
         """Return for each interval the column of `predict` that applies in it."""

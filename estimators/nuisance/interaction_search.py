@@ -2,7 +2,8 @@
 
 A candidate has three *parts*, of which the last may be empty. Its categories are crossed into *cells*. Each
 of its numbers enters as a polynomial of the number's rank, of the first or the second degree. The test is
-whether the product of those polynomials has a slope in any of the cells.
+whether the product of those polynomials has a slope in any of the cells. A number may also be *cut* into
+bins, which then serve as the levels of a category.
 """
 
 from collections.abc import Iterable, Iterator
@@ -10,11 +11,12 @@ from itertools import chain, combinations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Ints, divide
 from ..compiling import compiled, compiled_summing_in_any_order
 from ..data.features import MOST_LEVELS_AS_COLUMNS
-from .ranks import QUANTILES, Ranks
+from .ranks import Ranks
 
 
 class Part(NamedTuple):
@@ -28,17 +30,29 @@ COLUMN, CELLS, DEGREE = range(3)
 _IN_PAIRS, _IN_TRIPLES = (60, 12), (24, 6)
 # A number is also cut into so many bins and crossed with each factor, which gives each level its own curve.
 BINS_OF_A_CUT = 16
+# On its own, a number is cut ever more finely, by this factor, until each of its values has a cell.
+_FINER = 4
+_MOST_CELLS = 2**18
 # Rare indicators are not combined if less than this share of the rows would have them all.
 _RAREST = 0.002
 # A score that rests on fewer events than this is too skewed for the test.
 _FEWEST_EVENTS = 5
+_CELLS_FOR_AN_EVENT = 2
 _ROWS_AT_ONCE = 512
+
+
+class CandidateTests(NamedTuple):
+    """Each array has an entry for each candidate."""
+
+    statistic: Floats  # nearly standard normal if there is no interaction
+    chi_squared: Floats  # less its mean
+    cells: Floats  # the effective number, in which an empty cell does not count
 
 
 def candidates_among(levels: Ints, quantiles: Floats) -> Ints:
     """Return candidates x parts x fields. Those that cross the same columns stand together."""
     distinct = 1 + np.count_nonzero(np.diff(quantiles), axis=1)
-    commonest = (quantiles == quantiles[:, [QUANTILES // 2]]).mean(axis=1)
+    commonest = (quantiles == quantiles[:, [quantiles.shape[1] // 2]]).mean(axis=1)
     # If there are too many columns, those that hardly vary are the first to be left out.
     columns = np.argsort(np.maximum(commonest, 0.5), kind="stable").tolist()
     factors = [Part(each, levels[each]) for each in columns if levels[each] > MOST_LEVELS_AS_COLUMNS]
@@ -51,10 +65,20 @@ def candidates_among(levels: Ints, quantiles: Floats) -> Ints:
     parts = [*factors, *others, *curved]
     found = [*_combined(parts, 2, *_IN_PAIRS), *_combined(parts, 3, *_IN_TRIPLES)]
     found += [(factor, Part(each.column, BINS_OF_A_CUT)) for factor in factors for each in curved]
+    found += [(cut,) for each in curved[: _IN_PAIRS[0]] for cut in _cuts(each, distinct, quantiles.shape[1])]
     candidates = as_array(found)
+    candidates = candidates[candidates[..., CELLS].prod(axis=1) <= _MOST_CELLS]
     shares = np.where(candidates[..., DEGREE] > 0, 1 - commonest[candidates[..., COLUMN]], 1.0)
     candidates = candidates[shares.prod(axis=1) >= _RAREST]
     return candidates[np.argsort(_crossing(candidates), kind="stable")]
+
+
+def _cuts(number: Part, distinct: Ints, quantiles: int) -> Iterator[Part]:
+    """These find what changes faster than a spline or a tree can follow, such as a weekly cycle in a date."""
+    yield Part(number.column, cells := quantiles)
+    while (cells := cells // _FINER) > BINS_OF_A_CUT:
+        if cells < distinct[number.column]:
+            yield Part(number.column, cells)
 
 
 def as_array(candidates: Iterable[tuple[Part, ...]]) -> Ints:
@@ -71,9 +95,9 @@ def _combined(parts: list[Part], size: int, most: int, most_categories: int) -> 
 
 
 def _crossing(candidates: Ints) -> Ints:
-    """Return for each candidate a number that identifies the columns which it crosses."""
+    """Return for each candidate a number that identifies its cells."""
     crossed = np.sort(np.where(candidates[..., CELLS] > 1, 1 + candidates[..., COLUMN], 0))
-    identifier: Ints = crossed @ (2**20) ** np.arange(3)
+    identifier: Ints = crossed @ (2**14) ** np.arange(3) + 2**42 * candidates[..., CELLS].prod(axis=1)
     return identifier
 
 
@@ -90,23 +114,32 @@ def cells_of(ranks: Ranks, parts: Ints) -> Ints:
     return cell
 
 
-def score_tests(ranks: Ranks, candidates: Ints, gradient: Floats, variance: Floats) -> tuple[Floats, Floats]:
-    """Return for each candidate a nearly standard normal statistic, and its chi-squared less its mean."""
-    sums = []
+def score_tests(ranks: Ranks, candidates: Ints, gradient: Floats, variance: Floats) -> CandidateTests:
+    """Test each candidate, given the gradient of the loss in each row and the gradient's variance."""
+    sums: list[ArrayLike] = []
     for alike in np.split(candidates, 1 + np.flatnonzero(np.diff(_crossing(candidates)))):
         # The rows of the basis are the constant, and then both polynomials of each column that needs one.
-        columns = np.unique(alike[..., COLUMN][alike[..., DEGREE] > 0])
+        columns, cell = np.unique(alike[..., COLUMN][alike[..., DEGREE] > 0]), cells_of(ranks, alike[0])
+        if not len(columns):
+            score, information = np.bincount(cell, gradient), np.bincount(cell, variance)
+            sums.append(
+                [[score @ score, variance.sum(), information @ information, variance.sum()]] * len(alike)
+            )
+            continue
         degree = alike[..., DEGREE]
         in_basis = np.where(degree > 0, 2 * np.searchsorted(columns, alike[..., COLUMN]) + degree, 0)
         numbers = np.array([ranks.by_column[each] for each in columns], np.float32).reshape(-1, len(gradient))
-        rows, starts = _rows_by_cell(cells_of(ranks, alike[0]), variance, alike[0, :, CELLS].prod())
+        rows, starts = _rows_by_cell(cell, variance, alike[0, :, CELLS].prod())
         sums.append(_sums_over_cells(numbers, in_basis.astype(np.uint32), rows, starts, gradient, variance))
     observed, expected, squared_information, fourth_cumulant = np.concatenate(sums).T
     # The sum of squared scores is nearly chi-squared, so its cube root is nearly normal (Wilson-Hilferty).
     spread = divide(np.sqrt(2 * squared_information + fourth_cumulant), 3 * expected)
     statistic = divide(np.cbrt(divide(observed, expected)) - 1, spread) + np.minimum(spread, 0.5)
     statistic[expected**2 < _FEWEST_EVENTS * fourth_cumulant] = 0
-    return statistic, divide((observed - expected) * expected, squared_information)
+    cells = divide(expected**2, squared_information, 1.0)
+    # With many more cells than the data have information, the test would be one of overdispersion.
+    statistic[cells > _CELLS_FOR_AN_EVENT * variance.sum()] = 0
+    return CandidateTests(statistic, divide((observed - expected) * cells, expected), cells)
 
 
 @compiled

@@ -10,14 +10,14 @@ fitted in turn, by alternating least squares.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from ..arrays import Floats, Ints, sum_by
+from ..arrays import Floats, Ints, divide, sum_by
 from ..compiling import compiled
 from .interaction_search import (
     BINS_OF_A_CUT,
@@ -31,7 +31,7 @@ from .interaction_search import (
     polynomial,
     score_tests,
 )
-from .ranks import QUANTILES, Ranks, quantiles_of
+from .ranks import Ranks, quantiles_of
 
 # Given what is added to each row's linear predictor, it returns the gradient and the gradient's variance.
 Derivatives = Callable[[Floats], tuple[Floats, Floats]]
@@ -40,10 +40,8 @@ _MOST_INTERACTIONS = 24
 # The number of candidates that are expected to pass the test by chance.
 _FALSE_DISCOVERIES = 0.3
 _WORTH_RETESTING = 1.0  # in standard deviations
-# A curve has so many bins for each unit of the root of its interaction's chi-squared.
-_BINS_FOR_A_STANDARD_DEVIATION, _FEWEST_BINS = 4, 4
-# The penalty is this share of the one that would predict best, since shrinkage would leave confounding in.
-_UNDERSMOOTHING = 0.1
+_FEWEST_BINS, _MOST_BINS = 4, 256
+_TOKEN_PENALTY = 0.02  # as a share of the information in a typical cell
 _ALTERNATIONS = 2
 _LARGEST_EFFECT = 2.0  # on the scale of the linear predictor
 
@@ -75,7 +73,7 @@ class Interactions:
     """A sum of interactions as plain arrays, which a checkpoint stores without pickle."""
 
     levels: Ints = field(default_factory=lambda: np.zeros(0, int))
-    quantiles: Floats = field(default_factory=lambda: np.zeros((0, QUANTILES)))
+    quantiles: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # of the columns that are used
     parts: Ints = field(default_factory=lambda: np.zeros((0, 3, 3), int))
     bins: Ints = field(default_factory=lambda: np.zeros((0, 3), int))
     coefficients: Floats = field(default_factory=lambda: np.zeros(0))
@@ -87,7 +85,8 @@ class Interactions:
             return cls()
         parts, bins, coefficients, gains = zip(*fitted, strict=True)
         arrays = np.array(parts), np.array(bins), np.concatenate(coefficients), np.array(gains)
-        return cls(ranks.levels, ranks.quantiles, *arrays)
+        quantiles = [ranks.quantiles[column] for column in np.unique(arrays[0][..., COLUMN]).tolist()]
+        return cls(ranks.levels, np.array(quantiles), *arrays)
 
     def __len__(self) -> int:
         return len(self.parts)
@@ -98,7 +97,8 @@ class Interactions:
 
     def predict(self, values: Floats) -> Floats:
         """Return what they add to the linear predictor of each row of `values`."""
-        return self.at(Ranks.of(values, self.levels, self.quantiles, self.parts[..., COLUMN]))
+        used = np.unique(self.parts[..., COLUMN]).tolist()
+        return self.at(Ranks.of(values, self.levels, dict(zip(used, self.quantiles, strict=True))))
 
     def at(self, ranks: Ranks) -> Floats:
         effects = (_effects(each.indices(ranks), each.coefficients) for each in self)
@@ -121,7 +121,8 @@ class Candidates:
         """`levels` has the number of levels of each column of `values`, and 0 for a number."""
         levels, quantiles = np.where(levels > 2, levels, 0), quantiles_of(values)
         parts = candidates_among(levels, quantiles)
-        return cls(parts, Ranks.of(values, levels, quantiles, parts[..., COLUMN]))
+        used = np.unique(parts[..., COLUMN]).tolist()
+        return cls(parts, Ranks.of(values, levels, {column: quantiles[column] for column in used}))
 
     def with_single_index(self, single_index: Floats) -> "Candidates":
         """Add a last column, and as a candidate a curve in that column alone."""
@@ -133,17 +134,13 @@ class Candidates:
         fitted: list[Interaction] = []
         candidates, added = self.parts, np.zeros(self.ranks.rows)
         critical_value = -ndtri(_FALSE_DISCOVERIES / max(len(candidates), 100))
-        while len(fitted) < _MOST_INTERACTIONS:
+        while len(candidates) and len(fitted) < _MOST_INTERACTIONS:
             gradient, variance = derivatives(added)
-            # More cells than the data have information would test for overdispersion, not for an interaction.
-            candidates = candidates[candidates[..., CELLS].prod(axis=1) <= variance.sum()]
-            if not len(candidates):
-                break
-            statistic, chi_squared = score_tests(self.ranks, candidates, gradient, variance)
+            statistic, chi_squared, cells = score_tests(self.ranks, candidates, gradient, variance)
             if not (significant := np.flatnonzero(statistic > critical_value)).size:
                 break
             # Of two that describe the same pattern, the one with fewer cells will be fitted with less noise.
-            strength = chi_squared / np.sqrt(candidates[..., CELLS].prod(axis=1))
+            strength = chi_squared / np.sqrt(cells)
             best = significant[strength[significant].argmax()]
             first_guess = _as_tested(candidates[best], self.ranks.levels, chi_squared[best])
             indices = first_guess.indices(self.ranks)
@@ -155,6 +152,25 @@ class Candidates:
     def refit(self, original: Interactions, derivatives: Derivatives) -> Interactions:
         """Fit the same interactions with the same bins, for a bootstrap replicate."""
         return self._backfit(list(original), original.at(self.ranks), derivatives)
+
+    def unshrunk(self, found: Iterable[Interaction], derivatives: Derivatives) -> Interactions:
+        """Fit a new slope in each cell of some interactions, with no shrinkage. Their curves are kept."""
+        fitted, added = [], np.zeros(self.ranks.rows)
+        for each in found:
+            if not set(each.parts[:, COLUMN].tolist()) <= self.ranks.by_column.keys():
+                continue
+            coefficients, slopes, indices = (
+                each.coefficients.copy(),
+                slice(each.starts[1]),
+                each.indices(self.ranks),
+            )
+            coefficients[slopes] = 1.0
+            score, information = _sums_by_coefficient(indices, coefficients, 0, *derivatives(added))[slopes].T
+            token_penalty = _TOKEN_PENALTY * divide(information @ information, information.sum())
+            coefficients[slopes] = divide(score, information + token_penalty)
+            fitted.append(each._replace(coefficients=coefficients, gain=float(score @ coefficients[slopes])))
+            added = added + _effects(indices, coefficients)
+        return Interactions.of(self.ranks, fitted)
 
     def _backfit(self, fitted: list[Interaction], added: Floats, derivatives: Derivatives) -> Interactions:
         """Fit each interaction again to what all the others leave. `added` is the sum of them all."""
@@ -183,8 +199,7 @@ def _as_tested(parts: Ints, levels: Ints, chi_squared: float) -> Interaction:
 
 
 def _number_of_bins(chi_squared: float) -> int:
-    wanted = round(_BINS_FOR_A_STANDARD_DEVIATION * math.sqrt(max(chi_squared, 0)))
-    return min(max(wanted, _FEWEST_BINS), QUANTILES)
+    return min(max(round(math.sqrt(max(chi_squared, 0))), _FEWEST_BINS), _MOST_BINS)
 
 
 def _fit(
@@ -198,7 +213,7 @@ def _fit(
         score, information = _sums_by_coefficient(indices, coefficients, table, gradient, variance)[own].T
         # The method of moments gives the coefficients' variance, whose reciprocal is the best penalty.
         excess = score @ score - information.sum()
-        penalty = _UNDERSMOOTHING * (information @ information) / excess if excess > 0 else np.inf
+        penalty = (information @ information) / excess if excess > 0 else np.inf
         coefficients[own] = score / (information + penalty)
     return start._replace(coefficients=coefficients, gain=float(score @ coefficients[own]))
 

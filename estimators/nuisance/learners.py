@@ -14,13 +14,15 @@ from .losses import Link, Loss, RiskSet, inverse_link
 from .newton import minimise, null_coefficients
 from .tree_matrix import TreeMatrix, tree_matrix_of, with_column
 from .trees import Boosted, Boosting, grow_forest
-from .tuning import PilotTest, grow_pilot
+from .tuning import ScoreTest, grow_pilot
 from .xgboost_internals import Trees
 
 # Keeps a maximum-likelihood fit finite when a level has no events or two columns are the same.
 _TOKEN_PENALTY = 1e-4
 # This tolerance is on the chi-squared scale, where sampling error is 1 for each coefficient.
 _CLOSE_ENOUGH = 0.1
+# Covariates that have no effect seldom gain this much deviance in any fit.
+_GAIN_BY_CHANCE = 20
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Model:
     link: Link
     coefficients: Floats
     penalties: Floats = field(default_factory=lambda: np.zeros(0))
+    covariate_gain: float = np.inf  # as in `TunedFit`. Only the default learner measures it.
     boosted: Boosted = field(default_factory=Boosted)
     forest: Trees = field(default_factory=Trees)
     # A forest or a classifier takes only numbers, so it sees each level of a factor as that level's effect.
@@ -38,6 +41,10 @@ class Model:
     @property
     def trees(self) -> int:
         return len(self.boosted.trees) + len(self.forest)
+
+    @property
+    def depends_on_covariates(self) -> bool:
+        return bool(self.trees or self.covariate_gain > _GAIN_BY_CHANCE)
 
     def linear_predictor(self, matrix: DesignMatrix) -> Floats:
         """Return the prediction for each row on the scale of the link. The code calls it `eta`."""
@@ -88,7 +95,7 @@ class Pilot:
 
     regression: Model
     interactions: Interactions
-    test: PilotTest
+    test: ScoreTest
 
 
 @dataclass(frozen=True)
@@ -114,15 +121,15 @@ class Learner:
         regression = _fit_regression(matrix, loss, start)
         eta = regression.linear_predictor(matrix) + start.offset
         tree_matrix = _tree_matrix(matrix, loss, regression, index_for_trees=False)
-        boosting, test = grow_pilot(
+        interactions, test = grow_pilot(
             tree_matrix, _derivatives(loss, eta), held_out.for_trees(eta), self.parameters, self.seed
         )
-        return Pilot(regression, boosting.interactions, test)
+        return Pilot(regression, interactions, test)
 
     def fit(self, matrix: DesignMatrix, loss: Loss, start: StartingPoint) -> Model:
         """Minimise the loss. With no information in it, the model has only a constant."""
         if not loss.is_informative():
-            return Model(loss.link, null_coefficients(matrix, loss))
+            return Model(loss.link, null_coefficients(matrix, loss), covariate_gain=0.0)
         if isinstance(self.choice, str):
             return LEARNERS[self.choice](self, matrix, loss, start)
         return _fit_classifier(self, matrix, loss)
@@ -132,9 +139,8 @@ def _fit_regression(matrix: DesignMatrix, loss: Loss, start: StartingPoint) -> M
     if start.original and len(penalties := start.original.penalties):
         first_guess = start.original.coefficients
         coefficients = minimise(matrix, loss, penalties, _CLOSE_ENOUGH, first_guess, start.offset)
-    else:
-        coefficients, penalties = linear.tuned_fit(matrix, loss, _CLOSE_ENOUGH, start.selected, start.initial)
-    return Model(loss.link, coefficients, penalties)
+        return Model(loss.link, coefficients, penalties)
+    return Model(loss.link, *linear.tuned_fit(matrix, loss, _CLOSE_ENOUGH, start.selected, start.initial))
 
 
 def _tree_matrix(matrix: DesignMatrix, loss: Loss, regression: Model, index_for_trees: bool) -> TreeMatrix:
@@ -174,8 +180,7 @@ def _level_effects(matrix: DesignMatrix, loss: Loss) -> Floats:
     """Return the effect of each level of each factor, for the learners that take only numbers."""
     if not matrix.codes:
         return np.zeros(0)
-    coefficients, _ = linear.tuned_fit(matrix, loss, _CLOSE_ENOUGH)
-    return coefficients[matrix.first_level :]
+    return linear.tuned_fit(matrix, loss, _CLOSE_ENOUGH).coefficients[matrix.first_level :]
 
 
 def _fit_additive(learner: Learner, matrix: DesignMatrix, loss: Loss, start: StartingPoint) -> Model:

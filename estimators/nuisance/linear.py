@@ -6,13 +6,14 @@ covariates that matter as hard as the many that do not, and leave part of their 
 
 import math
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints, divide, sum_by
 from ..compiling import compiled
 from ..data.features import DesignMatrix
-from .losses import Derivatives, Loss, RiskSet
+from .losses import Derivatives, Loss, Residuals, RiskSet
 from .newton import minimise, weighted_gram
 
 _CANDIDATE_PENALTIES = np.logspace(0, 8, 33)
@@ -22,6 +23,12 @@ _PENALTY_ON_TERMS = 0.2
 _LEAST_DEVIANCE = 2.0
 # Among so few columns, there is too little to gain by choosing.
 FEW_COLUMNS = 8
+
+
+class TunedFit(NamedTuple):
+    coefficients: Floats
+    penalties: Floats
+    covariate_gain: float  # the fall in marginal deviance that the covariates bring
 
 
 class _Quadratic:
@@ -91,8 +98,8 @@ def tuned_fit(
     tolerance: float,
     selected: Collection[int] = (),
     initial: Floats | None = None,
-) -> tuple[Floats, Floats]:
-    """Return the coefficients and their penalties. The covariates that another model `selected` are kept.
+) -> TunedFit:
+    """Choose the penalties and fit the coefficients. The covariates that another model `selected` are kept.
 
     Given the linear predictor of an `initial` fit, it fits only the departures from it that the data support.
     """
@@ -102,48 +109,48 @@ def tuned_fit(
     penalties = np.full(matrix.size, np.inf)
     penalties[:unselected] = _PENALTY_ON_TERMS
 
-    def consider(columns: Flags, least_gain: float) -> None:
-        if columns.any():
-            penalty, gain = approximation.empirical_bayes_penalty(columns)
-            if gain > least_gain:
-                penalties[: matrix.width][columns] = penalty
-                approximation.enter(columns, penalty)
-            approximation.not_entered &= ~columns
+    def consider(columns: Flags, least_gain: float) -> float:
+        if not columns.any():
+            return 0.0
+        penalty, gain = approximation.empirical_bayes_penalty(columns)
+        if gain > least_gain:
+            penalties[: matrix.width][columns] = penalty
+            approximation.enter(columns, penalty)
+        approximation.not_entered &= ~columns
+        return gain
 
     consider(approximation.not_entered & (np.arange(matrix.width) < features.leading_columns), 0.0)
     kept = approximation.not_entered.copy()
     if len(features.columns) > FEW_COLUMNS:
         kept[features.leading_columns :] = [column.covariate in selected for column in features.columns]
         kept |= approximation.forward_selection()
-    consider(kept, 0.0 if initial is None else _LEAST_DEVIANCE)
-    consider(approximation.not_entered.copy(), _LEAST_DEVIANCE)
+    gains = consider(kept, 0.0 if initial is None else _LEAST_DEVIANCE)
+    gains += consider(approximation.not_entered.copy(), _LEAST_DEVIANCE)
     coefficients = minimise(matrix, loss, penalties, tolerance, offset=offset)
 
     without_splines = np.count_nonzero(np.isfinite(penalties))
-    derivatives = loss.at(matrix.linear_predictor(coefficients) + offset)
-    _add_splines(matrix, derivatives, kept, penalties)
+    residuals = loss.residuals(matrix.linear_predictor(coefficients) + offset)
+    gains += _add_splines(matrix, residuals, kept, penalties)
     for levels, codes in zip(matrix.levels, matrix.codes, strict=True):
         score, eigenvalues = (
-            sum_by(codes, each, levels.stop - levels.start)
-            for each in (derivatives.gradient, derivatives.curvature)
+            sum_by(codes, each, levels.stop - levels.start) for each in residuals.for_trees()
         )
         penalty, gain = empirical_bayes_penalty(score[eigenvalues > 0], eigenvalues[eigenvalues > 0])
         if gain > _LEAST_DEVIANCE:
-            penalties[levels] = penalty
+            penalties[levels] = penalty * residuals.dispersion
+            gains += gain
     if np.count_nonzero(np.isfinite(penalties)) > without_splines:
         coefficients = minimise(matrix, loss, penalties, tolerance, coefficients, offset)
-    return coefficients, penalties
+    return TunedFit(coefficients, penalties, gains)
 
 
-def _add_splines(matrix: DesignMatrix, derivatives: Derivatives, kept: Flags, penalties: Floats) -> None:
-    """Give a penalty to the hinges of each number that gains from them, over and above its line."""
-    knots = matrix.features.knots
+def _add_splines(matrix: DesignMatrix, residuals: Residuals, kept: Flags, penalties: Floats) -> float:
+    """Give a penalty to the hinges of each number that gains from them, and return the sum of the gains."""
+    knots, gains = matrix.features.knots, 0.0
     numbers = np.flatnonzero(~np.isnan(knots[:, 0]))
     if not len(numbers):
-        return
-    score, information = _hinge_sums(
-        matrix.values.T, numbers, knots, derivatives.gradient, derivatives.curvature
-    )
+        return gains
+    score, information = _hinge_sums(matrix.values.T, numbers, knots, residuals.gradient, residuals.curvature)
     explained = np.linalg.solve(information[:, :2, :2] + 1e-6 * np.eye(2), information[:, :2, 2:])
     score = score[:, 2:] - (score[:, None, :2] @ explained)[:, 0]
     eigenvalues, directions = np.linalg.eigh(information[:, 2:, 2:] - information[:, 2:, :2] @ explained)
@@ -157,6 +164,8 @@ def _add_splines(matrix: DesignMatrix, derivatives: Derivatives, kept: Flags, pe
             column = numbers[index]
             penalties[matrix.hinges(column)] = penalty
             penalties[column] = min(penalties[column], penalty)
+            gains += gain
+    return gains
 
 
 @compiled

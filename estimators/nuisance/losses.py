@@ -12,7 +12,7 @@ from ..arrays import Floats, Ints, divide, sum_by, sum_from_end
 Link = Literal["logit", "log", "identity"]
 # Keeps exp() finite when a held-out covariate is far outside the training range.
 _LARGEST_LINEAR_PREDICTOR = 30.0
-_LEAST_DISPERSION = 1e-3
+_LEAST_DISPERSION = 1e-6
 
 
 def inverse_link(link: Link, eta: Floats) -> Floats:
@@ -38,6 +38,24 @@ class Derivatives:
     curvature: Floats
 
 
+class Residuals(NamedTuple):
+    """What a model leaves unexplained in each row."""
+
+    gradient: Floats  # the expected outcome less the observed one
+    curvature: Floats
+    dispersion: float = 1.0  # the variance of the summed gradient, over the summed curvature
+
+    @classmethod
+    def of(cls, derivatives: Derivatives, variance: float) -> "Residuals":
+        """`variance` is the one that the summed gradient really has."""
+        dispersion = float(divide(variance, derivatives.curvature.sum()))
+        return cls(derivatives.gradient, derivatives.curvature, max(dispersion, _LEAST_DISPERSION))
+
+    def for_trees(self) -> tuple[Floats, Floats]:
+        """Return the quasi-likelihood's gradient for each row, and its variance."""
+        return self.gradient / self.dispersion, self.curvature / self.dispersion
+
+
 class Loss(ABC):
     """A negative log-likelihood, so that its gains are on the chi-squared scale."""
 
@@ -55,10 +73,13 @@ class Loss(ABC):
     def at(self, eta: Floats) -> Derivatives:
         """Return the loss and its derivatives, given each row's linear predictor."""
 
+    def residuals(self, eta: Floats) -> Residuals:
+        derivatives = self.at(eta)
+        return Residuals(derivatives.gradient, derivatives.curvature)
+
     def for_trees(self, eta: Floats) -> tuple[Floats, Floats]:
         """Return the gradient for each row, and its variance."""
-        derivatives = self.at(eta)
-        return derivatives.gradient, derivatives.curvature
+        return self.residuals(eta).for_trees()
 
     @abstractmethod
     def totals(self) -> tuple[Floats, Floats]:
@@ -83,11 +104,11 @@ class Bernoulli(Loss):
         value = -(self.trials @ np.log(rest)) - self.successes @ eta
         return Derivatives(float(value), expected - self.successes, expected * rest)
 
-    def for_trees(self, eta: Floats) -> tuple[Floats, Floats]:
+    def residuals(self, eta: Floats) -> Residuals:
         """This skips the value of the loss, whose logarithms would be most of the cost."""
         probability = inverse_link("logit", eta)
         expected = self.trials * probability
-        return expected - self.successes, expected * (1 - probability)
+        return Residuals(expected - self.successes, expected * (1 - probability))
 
     def totals(self) -> tuple[Floats, Floats]:
         return self.successes, self.trials
@@ -103,17 +124,11 @@ class PairedBernoulli(Bernoulli):
 
     trees_see_terms: ClassVar[bool] = False
 
-    def for_trees(self, eta: Floats) -> tuple[Floats, Floats]:
+    def residuals(self, eta: Floats) -> Residuals:
         derivatives = self.at(eta)
         of_pairs = derivatives.gradient.reshape(2, -1).sum(axis=0)
         subjects = self.trials.reshape(2, -1).max(axis=0)
-        return _over_dispersion(derivatives, divide(of_pairs**2, subjects).sum())
-
-
-def _over_dispersion(derivatives: Derivatives, variance: float) -> tuple[Floats, Floats]:
-    """Return the quasi-likelihood's derivatives, given the `variance` that the summed gradient really has."""
-    dispersion = max(float(divide(variance, derivatives.curvature.sum())), _LEAST_DISPERSION)
-    return derivatives.gradient / dispersion, derivatives.curvature / dispersion
+        return Residuals.of(derivatives, divide(of_pairs**2, subjects).sum())
 
 
 @dataclass(frozen=True)
@@ -131,9 +146,9 @@ class Gaussian(Loss):
         error = eta - self.response
         return Derivatives(float(self.weight @ error**2 / 2), self.weight * error, self.weight)
 
-    def for_trees(self, eta: Floats) -> tuple[Floats, Floats]:
+    def residuals(self, eta: Floats) -> Residuals:
         derivatives = self.at(eta)
-        return _over_dispersion(derivatives, 2 * derivatives.value)
+        return Residuals.of(derivatives, 2 * derivatives.value)
 
     def totals(self) -> tuple[Floats, Floats]:
         return self.weight * self.response, self.weight

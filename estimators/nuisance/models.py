@@ -3,25 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from scipy.special import xlogy
 
-from ..arrays import Floats, sum_by
+from ..arrays import Floats, arrays_of, sum_by, with_prefix
 from ..data.columns import Scaling
 from ..data.features import DesignMatrix, Features
 from ..data.records import EVENT, Patterns
 from ..data.sample import Sample, TrainingSubjects
 from ..data.subjects import Exits, SubjectData, Subjects
-from .interactions import Interactions
 from .learners import Learner, Model, Pilot, StartingPoint
-from .losses import Bernoulli, Gaussian, Link, Loss, apply_link
+from .losses import Bernoulli, Gaussian, Link, Loss, Residuals, apply_link
 from .trees import Boosted
 from .xgboost_internals import Trees
 
-_MOST_TREES = 50
-_MODEL_ARRAYS = ("coefficients", "penalties", "effects")
+_MODEL_ARRAYS = ("coefficients", "penalties", "covariate_gain", "effects")
 # A prediction of exactly 0 for something that happens would make a log-likelihood infinite.
 LEAST_LIKELY = 1e-4
 
@@ -38,28 +36,16 @@ class Fit:
         """Return the fit as plain arrays, so that a checkpoint needs no pickle."""
         model = self.model
         arrays = {"link": np.array(model.link), "training_rows": np.array(self.training_rows)}
-        arrays |= {name: getattr(model, name) for name in _MODEL_ARRAYS}
-        parts = {
-            "interactions": model.boosted.interactions,
-            "trees": model.boosted.trees,
-            "forest": model.forest,
-        }
-        for prefix, part in parts.items():
-            arrays |= {f"{prefix}.{name}": array for name, array in vars(part).items()}
-        return arrays | self.tables
+        arrays |= {name: np.asarray(getattr(model, name)) for name in _MODEL_ARRAYS}
+        tables = {f"tables.{name}": table for name, table in self.tables.items()}
+        return arrays | model.boosted.to_arrays() | arrays_of(model.forest, "forest.") | tables
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Fit":
-        tables = dict(arrays)
-        link, training_rows = tables.pop("link").item(), tables.pop("training_rows").item()
-
-        def take(prefix: str) -> dict[str, Any]:
-            return {name.removeprefix(prefix): tables.pop(name) for name in arrays if name.startswith(prefix)}
-
-        boosted = Boosted(Interactions(**take("interactions.")), Trees(**take("trees.")))
-        linear = {name: tables.pop(name) for name in _MODEL_ARRAYS}
-        model = Model(link, boosted=boosted, forest=Trees(**take("forest.")), **linear)
-        return cls(model, tables, training_rows)
+        boosted, forest = Boosted.from_arrays(arrays), Trees(**with_prefix(arrays, "forest."))
+        linear: dict[str, Any] = {name: arrays[name][()] for name in _MODEL_ARRAYS}
+        model = Model(arrays["link"].item(), boosted=boosted, forest=forest, **linear)
+        return cls(model, with_prefix(arrays, "tables."), arrays["training_rows"].item())
 
 
 @dataclass(frozen=True)
@@ -82,14 +68,7 @@ class TrainingData:
 
     subjects: TrainingSubjects
     matrix: DesignMatrix
-
-
-class Residuals(NamedTuple):
-    """What a model leaves unexplained in some subjects, with a row for each row of its design matrix."""
-
-    values: Floats  # the design matrix as trees see it
-    gradient: Floats  # the expected outcome less the observed one
-    variance: Floats
+    weight_scale: float  # as in `Subsampling`
 
 
 @dataclass(frozen=True)
@@ -143,30 +122,30 @@ class Nuisance(ABC):
 
     @property
     def has_pilots(self) -> bool:
-        """Whether pilot trees, tested on held-out subjects, decide how many trees the model has."""
+        """Whether pilot trees, tested on held-out subjects, decide whether the model has trees."""
         is_open = self.learner.is_boosted and "n_estimators" not in self.learner.parameters
         return is_open and bool(self.features.tree_columns)
 
     @property
-    def most_trees(self) -> int:
-        return _MOST_TREES
-
-    def undersmooths(self, step: int) -> bool:
-        """Say whether this step grows more trees than predict best, in order to leave less bias."""
-        return True
+    def is_of_censoring(self) -> bool:
+        return False
 
     def matrix(self, patterns: Patterns) -> DesignMatrix:
         return self.features.matrix(patterns, self.instrument_offsets)
 
-    def training_data(self, sample: Sample, step: int) -> TrainingData:
-        """Draw the subjects for one step, and build their design matrix."""
-        subsampling = self.subsamplings[step]
+    def training_data(self, sample: Sample, subsampling: Subsampling) -> TrainingData:
+        """Draw some subjects, and build their design matrix."""
         if subsampling.until_start:
             sample = sample.until_start()
         subjects = sample.subsample(subsampling.rates(sample.data.subjects), subsampling.weight_scale)
         matrix = self.matrix(subjects.patterns)
         # The matrix has all that is needed of the covariates, so they are not kept twice.
-        return TrainingData(replace(subjects, patterns=replace(subjects.patterns, covariates=[])), matrix)
+        subjects = replace(subjects, patterns=replace(subjects.patterns, covariates=[]))
+        return TrainingData(subjects, matrix, subsampling.weight_scale)
+
+    def in_order(self, subjects: Subjects) -> Subjects:
+        """Return the subjects in an order that `loss` can take."""
+        return subjects
 
     @abstractmethod
     def loss(self, patterns: Patterns, exits: Exits, step: int = 0) -> Loss:
@@ -194,12 +173,12 @@ class Nuisance(ABC):
         offset = fits[0].model.linear_predictor(matrix) if self.has_initial_fit else 0.0
         return np.column_stack([fit.model.predict(matrix, offset) for fit in fits[-self.blocks :]])
 
-    def residuals(self, fits: Sequence[Fit], data: SubjectData) -> Residuals:
-        """Return the residuals of held-out subjects, for the check of the models."""
-        matrix = self.matrix(data.patterns)
-        loss = self.loss(data.patterns, data.subjects, self.steps - 1)
+    def residuals(
+        self, fits: Sequence[Fit], matrix: DesignMatrix, patterns: Patterns, exits: Exits
+    ) -> Residuals:
+        """Return what one fold's `fits` leave unexplained in some subjects. `matrix` is of their patterns."""
         eta = apply_link(self.link, self.predict(fits, matrix)[:, 0])
-        return Residuals(matrix.for_trees(loss.trees_see_terms), *loss.for_trees(eta))
+        return self.loss(patterns, exits, self.steps - 1).residuals(eta)
 
     def held_out_fit(self, fits: Sequence[Fit], data: SubjectData) -> HeldOutFit | None:
         """Measure the fit on held-out subjects. It is None if `ModelChecker` measures the fit itself."""
@@ -217,6 +196,10 @@ class Probability(Nuisance):
     of: Literal["instrument", "treatment", "observation"]
     # An arm in which everybody takes the same treatment needs no model, and must not affect the other's.
     only_arm: float | None = None
+
+    @property
+    def is_of_censoring(self) -> bool:
+        return self.of == "observation"
 
     def loss(self, patterns: Patterns, exits: Exits, step: int = 0) -> Bernoulli:
         trials = sum_by(exits.pattern, exits.weight, len(patterns))

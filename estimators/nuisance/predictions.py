@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Flags, Floats, Ints
 from ..data.features import DesignMatrix, Features
 from ..data.records import Patterns
+from .corrections import FoldCorrections
 from .cross_fitting import FoldFits
 from .hazards import Hazard
 from .models import Nuisance
@@ -39,8 +40,10 @@ class Predictions:
     fits: FoldFits
     patterns: Patterns
     intervals: int  # the number that are scored
+    corrections: FoldCorrections = field(default_factory=dict)
     _matrices: dict[Features, DesignMatrix] = field(default_factory=dict)
     _as_observed: dict[str, Floats] = field(default_factory=dict)
+    _corrections: dict[str, Floats] = field(default_factory=dict)
 
     def __contains__(self, name: str | None) -> bool:
         return name in self.nuisances
@@ -50,26 +53,54 @@ class Predictions:
         nuisance = self.nuisances[name]
         if cell is None or not nuisance.features.terms:
             if name not in self._as_observed:
-                observed = Cell(self.patterns.instrument, self.patterns.treatment)
-                self._as_observed[name] = nuisance.predict(self.fits[name], self._matrix(nuisance, observed))
+                self._as_observed[name] = nuisance.predict(self.fits[name], self._matrix(nuisance))
             return self._as_observed[name]
         return nuisance.predict(self.fits[name], self._matrix(nuisance, cell))
 
-    def _matrix(self, nuisance: Nuisance, cell: Cell) -> DesignMatrix:
+    def _matrix(self, nuisance: Nuisance, cell: Cell | None = None) -> DesignMatrix:
+        cell = cell or Cell(self.patterns.instrument, self.patterns.treatment)
         if nuisance.features not in self._matrices:
             self._matrices[nuisance.features] = nuisance.features.matrix(self.patterns)
         matrix = self._matrices[nuisance.features]
         nuisance.features.write_terms(cell.instrument, cell.treatment, matrix.values)
         return matrix
 
-    def probability(self, name: str, instrument: Floats | float | None = None) -> Floats:
-        """Return a probability for each pattern, at the observed instrument unless another is given."""
-        cell = None if instrument is None else Cell(instrument, self.patterns.treatment)
-        return np.clip(self._predict(name, cell)[:, 0], 0.0, 1.0)
+    def mean(self, name: str, instrument: Floats | float | None = None) -> Floats:
+        """Return each pattern's prediction, at the observed instrument unless another is given.
 
-    def mean(self, name: str) -> Floats:
-        """Return for each pattern the prediction of a `Probability`, or the standardised one of a `Mean`."""
-        return self._predict(name, None)[:, 0]
+        That of a `Mean` is standardised.
+        """
+        cell = None if instrument is None else Cell(instrument, self.patterns.treatment)
+        return self._predict(name, cell)[:, 0]
+
+    def probability(self, name: str, instrument: Floats | float | None = None) -> Floats:
+        return np.clip(self.mean(name, instrument), 0.0, 1.0)
+
+    def correction(self, name: str | None) -> Floats:
+        """Return each pattern's correction, on the scale of the model's link. No prediction includes it."""
+        if name is None or name not in self.corrections:
+            return np.zeros(len(self.patterns))
+        if name not in self._corrections:
+            nuisance = self.nuisances[name]
+            self._corrections[name] = self.corrections[name].predict(
+                self._matrix(nuisance), nuisance.is_of_censoring
+            )
+        return self._corrections[name]
+
+    def has_comparison(self, name: str) -> Flags:
+        """Flag the patterns that a model of the instrument can adjust for. The others get no weight."""
+        if name not in self.corrections:
+            return np.ones(len(self.patterns), bool)
+        return self.corrections[name].has_comparison(self._matrix(self.nuisances[name]))
+
+    def corrected_hazards(self, name: str | None, cells: Sequence[Cell | None]) -> Hazards:
+        """Return an outcome's hazard in each of the `cells`, with its correction."""
+        hazards = self.hazards(name, cells)
+        if name not in self.corrections or not cells:
+            return hazards
+        return hazards._replace(
+            predicted=hazards.predicted * np.maximum(1 + self.correction(name), 0)[:, None]
+        )
 
     def observed_hazards(self, name: str | None) -> Hazards:
         """Return a hazard in one cell, which holds each pattern's own instrument and treatment."""

@@ -81,13 +81,13 @@ class Specifier:
         """
         role: Role = "censoring" if cause.status == CENSORED else "outcome"
         features, learner, (subsampling,) = self.regression(role, terms)
-        grid = self.timeline.grid
+        grid, spared = self.timeline.grid, cause.spared(self._counts_of(cause).weighted_exits)
         if self.settings.saturated:
             features = Features((), (), ("treatment", "instrument") if by_arm else ("treatment",))
             everyone = (replace(subsampling, until_start=cause.until_start),)
             one_span, exits = (range(self.last_interval + 1),), self._counts_of(cause).weighted
             return LifeTableHazard(
-                features, Learner(LIFE_TABLE), everyone, cause, grid, one_span, cohort_exits=exits
+                features, Learner(LIFE_TABLE), everyone, cause, grid, one_span, spared, cohort_exits=exits
             )
         if as_observed:
             records = self.uniform_subsample
@@ -100,7 +100,7 @@ class Specifier:
         initial = [range(blocks[-1].stop)] if learner.is_boosted and are_alike and len(blocks) > 1 else []
         spans = (*initial, *blocks)
         subsamplings = tuple(self._subsampling(learner, cause, span, blocks[-1].stop) for span in spans)
-        return Hazard(features, learner, subsamplings, cause, grid, spans, first_block=len(initial))
+        return Hazard(features, learner, subsamplings, cause, grid, spans, spared, first_block=len(initial))
 
     def _counts_of(self, cause: Cause) -> CohortCounts:
         counts = self.counts.until_start if cause.until_start else self.counts

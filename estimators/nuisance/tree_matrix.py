@@ -10,9 +10,8 @@ import xgboost
 from scipy.sparse import csr_matrix
 
 from ..arrays import Flags, Floats, Ints
-from ..data.features import DesignMatrix, sparse_form
+from ..data.features import MOST_LEVELS_IN_TREES, DesignMatrix, sparse_form
 from .interactions import Candidates
-from .ranks import QUANTILES
 
 _ROWS_FOR_A_BIN = 16
 # XGBoost is given a sparse matrix if this share of the columns are indicators that are 0 in most rows.
@@ -32,7 +31,8 @@ class TreeMatrix:
 
     @classmethod
     def of(cls, values: Floats, levels: Ints) -> "TreeMatrix":
-        return cls(values, levels, Candidates.of(values, levels))
+        candidates, is_in_trees = Candidates.of(values, levels), levels <= MOST_LEVELS_IN_TREES
+        return cls(values if is_in_trees.all() else values * is_in_trees, levels * is_in_trees, candidates)
 
     def with_single_index(self, single_index: Floats, for_trees: bool) -> "TreeMatrix":
         """Add a last column for the interactions. To add it `for_trees` too, every column is binned again."""
@@ -44,9 +44,7 @@ class TreeMatrix:
     @cached_property
     def sparse_indicators(self) -> Flags:
         """Flag the rare indicators, if most columns are such. Binning is far quicker without their zeros."""
-        quantiles = self.candidates.ranks.quantiles[: len(self.levels)]
-        is_mostly_zero = quantiles[:, int(_MOST_ROWS * QUANTILES)] == 0
-        is_rare = (self.levels == 0) & is_mostly_zero & (quantiles[:, -1] == 1)
+        is_rare = (self.levels == 0) & ((self.values[:1_000] == 0).mean(axis=0) > _MOST_ROWS)
         if is_rare.mean() < _SHARE_FOR_SPARSE_FORM:
             return np.zeros_like(is_rare)
         return is_rare & ((self.values == 0) | (self.values == 1)).all(axis=0)

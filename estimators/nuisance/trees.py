@@ -1,13 +1,13 @@
 """XGBoost: trees boosted from a given start, and random forests."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xgboost
 
-from ..arrays import Floats
+from ..arrays import Floats, arrays_of, with_prefix
 from ..data.features import MOST_LEVELS_AS_COLUMNS
 from .interactions import Derivatives, Interactions
 from .losses import Loss
@@ -56,8 +56,14 @@ class Boosted:
     def predict(self, values: Floats) -> Floats:
         return self.interactions.predict(values) + self.trees.predict(values)
 
-    def first(self, trees: int) -> "Boosted":
-        return replace(self, trees=self.trees.first(trees))
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return arrays_of(self.interactions, "interactions.") | arrays_of(self.trees, "trees.")
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Boosted":
+        return cls(
+            Interactions(**with_prefix(arrays, "interactions.")), Trees(**with_prefix(arrays, "trees."))
+        )
 
     def gains_by_column(self, count: int) -> Floats:
         return self.interactions.gains_by_column(count) + self.trees.gains_by_column(count)
@@ -74,7 +80,7 @@ class Boosting:
         parameters: Mapping[str, Any],
         seed: int,
     ) -> None:
-        self._tree_matrix, self._derivatives, self.interactions = tree_matrix, derivatives, interactions
+        self._tree_matrix, self._derivatives, self._interactions = tree_matrix, derivatives, interactions
         self.from_interactions = interactions.at(tree_matrix.candidates.ranks)
         self._trees, self.from_trees = 0, np.zeros(len(tree_matrix.values))
         information = float(derivatives(self.from_trees)[1].sum())
@@ -104,8 +110,10 @@ class Boosting:
         self.from_trees = self._booster.predict(self._binned, output_margin=True, validate_features=False)
 
     def so_far(self) -> Boosted:
-        trees = trees_of(self._booster, self._tree_matrix.levels, self._tree_matrix.sparse_indicators)
-        return Boosted(self.interactions, trees)
+        levels, sparse_indicators = self._tree_matrix.levels, self._tree_matrix.sparse_indicators
+        return Boosted(
+            self._interactions, trees_of(self._booster, levels, sparse_indicators) if self._trees else Trees()
+        )
 
 
 def grow_forest(values: Floats, loss: Loss, parameters: Mapping[str, Any], seed: int) -> tuple[float, Trees]:

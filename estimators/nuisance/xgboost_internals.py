@@ -33,9 +33,6 @@ class Trees:
     def __len__(self) -> int:
         return int(self.nodes[-1, TREE]) + 1 if len(self.nodes) else 0
 
-    def first(self, count: int) -> "Trees":
-        return Trees(self.nodes[self.nodes[:, TREE] < count], self.goes_right)
-
     def gains_by_column(self, count: int) -> Floats:
         """Return what the splits on each column gained in the training loss."""
         return sum_by(self.nodes[:, COLUMN].astype(int), self.nodes[:, GAIN], count)

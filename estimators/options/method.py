@@ -191,7 +191,8 @@ class MethodOptions(OptionGroup):
     training_rows: int = Field(
         400_000,
         ge=100,
-        description="The most subjects that the models are fitted to. Every subject is scored.",
+        description="The most subjects that the models are fitted to. Their corrections may see 60,000 even "
+        "if this is fewer. Every subject is scored.",
     )
     folds: int = Field(
         5,

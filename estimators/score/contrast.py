@@ -14,7 +14,6 @@ from typing import NamedTuple
 from ..arrays import Flags, Floats
 from ..nuisance.predictions import Cell
 from ..quantities import COHORT_SIZE, Component
-from .hazard_names import HazardNames
 
 
 class RegressionPoint(NamedTuple):
@@ -29,8 +28,8 @@ class RegressionTerm(NamedTuple):
     """A cell (z, a), and the coefficient of the regression S[t](z, a) in each half, for each pattern."""
 
     cell: Cell
-    up: Floats
-    down: Floats
+    up: Floats | float
+    down: Floats | float
 
 
 def regression_terms(
@@ -57,14 +56,14 @@ class Contrast:
     treatment: Floats
     cohort_size: Floats  # the score whose mean is the size of the whole cohort
     is_bounded: Flags  # whether a bound changed rho
-    regressions: HazardNames | None = None  # the hazards in the `terms`, if they are not those of D
+    instrument_residual: Floats | None = None  # r, if the score is yet to be centred and multiplied by it
 
     @property
     def instrument_weight(self) -> Floats:
         """The weight w, which is the coefficient of D in N."""
         return self.up - self.down
 
-    def coefficients(self, component: Component) -> tuple[Floats, dict[int, Floats]]:
+    def coefficients(self, component: Component) -> tuple[Floats, dict[int, Floats | float]]:
         """Return the coefficient of D in a component's score, and that of each of the `terms` in it."""
         of_pseudo_outcome = component.up * self.up + component.down * self.down
         if component.treatment is not None:
@@ -80,4 +79,4 @@ class Contrast:
         if component == COHORT_SIZE:
             return self.cohort_size
         of_pseudo_outcome, of_terms = self.coefficients(component)
-        return sum(of_terms.values(), of_pseudo_outcome)
+        return of_pseudo_outcome + sum(of_terms.values())

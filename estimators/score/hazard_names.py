@@ -19,7 +19,5 @@ class HazardNames(NamedTuple):
         return cls("observed_hazard") if estimator.uses_regression else cls()
 
 
-# These see the covariates alone, and give E[D(t) | X].
-MARGINAL_HAZARDS = HazardNames("marginal_event_hazard", "marginal_competing_hazard")
 # These are of starting treatment, and of having an event before it. Censoring is the same as for the event.
 START_HAZARDS = HazardNames("start_hazard", "event_before_start_hazard", "censoring_hazard")

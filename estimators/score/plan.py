@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,8 @@ from ..arrays import Floats, Ints
 from ..data.follow_up import ScoredTimes
 from ..data.modifiers import Modifier
 from ..data.subjects import SubjectData
-from ..nuisance.cross_fitting import FoldFits
+from ..nuisance.corrections import FoldCorrections
+from ..nuisance.cross_fitting import CrossFit, FoldFits
 from ..nuisance.models import Nuisance
 from ..nuisance.predictions import Predictions
 from ..settings import Settings
@@ -42,10 +43,16 @@ class HeldOut:
     data: SubjectData
     fits: FoldFits
     plan: ScoringPlan
+    corrections: FoldCorrections = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, data: SubjectData, cross_fit: CrossFit, fold: int, plan: ScoringPlan) -> "HeldOut":
+        return cls(data, cross_fit.folds[fold], plan, cross_fit.corrections[fold])
 
     @cached_property
     def predictions(self) -> Predictions:
-        return Predictions(self.plan.nuisances, self.fits, self.data.patterns, len(self.plan.time.grid))
+        intervals = len(self.plan.time.grid)
+        return Predictions(self.plan.nuisances, self.fits, self.data.patterns, intervals, self.corrections)
 
     @cached_property
     def pattern_starts(self) -> Ints:

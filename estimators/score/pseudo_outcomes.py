@@ -24,8 +24,9 @@ class OutcomeModels(NamedTuple):
     event: Hazards
     competing: Hazards
     censoring: Hazards
+    censoring_correction: Floats  # by pattern, to the logarithm of the hazard
     uncensored_floor: Floats  # the least that G[k - 1] may be, by interval
-    observation_probability: Floats  # omega, by pattern, after it has been bounded
+    observation_weight: Floats  # 1 / omega, by pattern, bounded and corrected
     ignorable: bool
     uses_regression: bool
 
@@ -55,7 +56,18 @@ def written_out(outcomes: PseudoOutcomes, outcome: int, pattern: Ints, first_sub
 
 
 @compiled
-def _ignorable(curves: Floats, uncensored: Floats, competing: bool, while_at_risk: Floats) -> None:
+def _invert(uncensored: Floats, floor: Floats, correction: float) -> None:
+    """Turn G into the weight 1 / G, which takes the `correction` of the hazard to first order.
+
+    1 - G stands for the cumulative hazard, which would put the most noise on the largest weights.
+    """
+    for interval in range(len(uncensored)):
+        bounded = max(uncensored[interval], floor[interval])
+        uncensored[interval] = (1 + correction * (1 - bounded)) / bounded
+
+
+@compiled
+def _ignorable(curves: Floats, weights: Floats, competing: bool, while_at_risk: Floats) -> None:
     """Fill in D for a subject who stays at risk, so that the martingale dM[k] = dN[k] - J[k] h[k] is -h[k].
 
     The sums in `formulas` solve these recursions, for survival and for the cumulative incidence:
@@ -64,8 +76,8 @@ def _ignorable(curves: Floats, uncensored: Floats, competing: bool, while_at_ris
         D1(k) = D1(k - 1) + h1[k] D(k - 1) + dM1[k] / G[k-1]
     """
     last_survival, last_incidence, of_survival, of_incidence = 1.0, 0.0, 1.0, 0.0
-    for interval in range(len(uncensored)):
-        ipcw, survival = 1 / uncensored[interval], curves[SURVIVAL, interval]
+    for interval in range(len(weights)):
+        ipcw, survival = weights[interval], curves[SURVIVAL, interval]
         if competing:
             hazard_of_interest = (curves[INCIDENCE, interval] - last_incidence) / last_survival
             of_incidence += hazard_of_interest * (of_survival - ipcw)
@@ -76,11 +88,11 @@ def _ignorable(curves: Floats, uncensored: Floats, competing: bool, while_at_ris
 
 
 @compiled
-def _nonignorable(curves: Floats, omega: float, while_at_risk: Floats) -> None:
+def _nonignorable(curves: Floats, weight: float, while_at_risk: Floats) -> None:
     """Fill in D(t) = mu[t] + R (1{T > t} - mu[t]) / omega, for a subject whose event is seen after t."""
     for interval in range(curves.shape[1]):
         mu = curves[SURVIVAL, interval]
-        while_at_risk[SURVIVAL, interval] = mu + (1 - mu) / omega
+        while_at_risk[SURVIVAL, interval] = mu + (1 - mu) * weight
 
 
 @compiled
@@ -108,7 +120,7 @@ def pseudo_outcomes(
         np.ones((OUTCOMES, subjects)),
     )
     curves, at_risk = np.zeros((OUTCOMES, intervals)), np.empty((OUTCOMES, intervals))
-    uncensored = np.empty(intervals)
+    ipcw = np.empty(intervals)
     times_before = np.searchsorted(axis.reported, np.arange(intervals + 1))
     # Handing `models` to a helper would double the time, as Numba counts a reference to each of its arrays.
     for index in range(patterns):
@@ -116,12 +128,11 @@ def pseudo_outcomes(
         if models.uses_regression:
             fill_curves(models.event, models.competing, OBSERVED_CELL, pattern, axis, curves)
         if models.ignorable:
-            fill_uncensored(models.censoring, pattern, uncensored)
-            for interval in range(intervals):
-                uncensored[interval] = max(uncensored[interval], models.uncensored_floor[interval])
-            _ignorable(curves, uncensored, axis.outcomes > INCIDENCE, at_risk)
+            fill_uncensored(models.censoring, pattern, ipcw)
+            _invert(ipcw, models.uncensored_floor, models.censoring_correction[pattern])
+            _ignorable(curves, ipcw, axis.outcomes > INCIDENCE, at_risk)
         else:
-            _nonignorable(curves, models.observation_probability[pattern], at_risk)
+            _nonignorable(curves, models.observation_weight[pattern], at_risk)
         _fill_area(axis.step_length, axis.step_after, at_risk)
         copy_reported(at_risk, axis, index, result.while_at_risk)
         copy_reported(curves, axis, index, result.curves)
@@ -129,12 +140,12 @@ def pseudo_outcomes(
         for row in range(starts[index], starts[index + 1]):
             subject, last, scale = row - starts[0], min(exit_interval[row], intervals), 1.0
             if not models.ignorable and status[row] == EVENT:
-                scale = 1 - 1 / models.observation_probability[pattern]
+                scale = 1 - models.observation_weight[pattern]
             elif not models.ignorable:
                 # D is mu throughout, as if the subject had left at once.
                 last = 0
             elif last < intervals:
-                jump = 0.0 if status[row] == CENSORED else 1 / uncensored[last]
+                jump = 0.0 if status[row] == CENSORED else ipcw[last]
                 scale = (at_risk[SURVIVAL, last] - jump) / curves[SURVIVAL, last]
                 result.curves_at_exit[SURVIVAL, subject] = curves[SURVIVAL, last]
                 if axis.outcomes > INCIDENCE:

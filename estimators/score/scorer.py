@@ -83,35 +83,32 @@ class Scorer:
         )
         names, competing = HazardNames.of(estimator), held_out.plan.settings.competing
         rows = {**ROW_OF_OUTCOME, "one": _NO_OUTCOME}
-        of_event = self._process(self.subjects, competing, names, contrast.regressions or names, rows)
+        of_event = self._process(self.subjects, competing, names, rows)
         self.axis, self.models, self._processes = of_event.axis, of_event.models, [of_event]
         if any(each.outcome == "started" for each in components.members):
             until_start, rows = self.subjects.until_start(), {"started": INCIDENCE}
-            self._processes.append(self._process(until_start, True, START_HAZARDS, START_HAZARDS, rows))
+            self._processes.append(self._process(until_start, True, START_HAZARDS, rows))
 
     def _process(
-        self,
-        subjects: Subjects,
-        competing: bool,
-        own: HazardNames,
-        in_terms: HazardNames,
-        rows: dict[str, int],
+        self, subjects: Subjects, competing: bool, names: HazardNames, rows: dict[str, int]
     ) -> Process:
         plan, predictions = self.held_out.plan, self.held_out.predictions
+        # Without weights, nothing would average out the noise of a correction.
+        hazards = predictions.corrected_hazards if self.estimator.uses_weighting else predictions.hazards
+        omega = self.observation_probability
+        first_order = 1 - (1 - omega) * predictions.correction("observation")
         models = OutcomeModels(
-            event=predictions.observed_hazards(own.event),
-            competing=predictions.observed_hazards(own.competing),
-            censoring=predictions.observed_hazards(own.censoring),
+            event=hazards(names.event, [None]),
+            competing=hazards(names.competing, [None]),
+            censoring=predictions.observed_hazards(names.censoring),
+            censoring_correction=predictions.correction(names.censoring),
             uncensored_floor=np.full(len(plan.time.grid), plan.floor(plan.time.uncensored)),
-            observation_probability=np.maximum(self.observation_probability, plan.floor(plan.share_observed)),
+            observation_weight=first_order / np.maximum(omega, plan.floor(plan.share_observed)),
             ignorable=self.estimator.censoring == "ignorable",
             uses_regression=self.estimator.uses_regression,
         )
         cells = [term.cell for term in self.contrast.terms]
-        regressions = (
-            predictions.hazards(in_terms.event, cells),
-            predictions.hazards(in_terms.competing, cells),
-        )
+        regressions = hazards(names.event, cells), hazards(names.competing, cells)
         outcome = np.array([rows.get(each.outcome, _OTHER_PROCESS) for each in self.components.members])
         return Process(subjects, TimeAxis.of(plan.time, competing), models, regressions, outcome)
 

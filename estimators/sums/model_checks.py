@@ -89,8 +89,8 @@ class ModelChecker:
             first_bounded, followed = _follow_to_the_end(models.censoring, models.uncensored_floor)
             is_bounded = first_bounded[subjects.pattern] <= subjects.interval
         else:
-            followed = scorer.observation_probability
-            is_under_floor = followed < models.observation_probability
+            followed, plan = scorer.observation_probability, self._held_out.plan
+            is_under_floor = followed < plan.floor(plan.share_observed)
             is_bounded = is_under_floor[subjects.pattern] & (subjects.status == EVENT)
         return BoundedWeights(
             instrument=self._pattern_sizes[scorer.contrast.is_bounded].sum(),

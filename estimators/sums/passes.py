@@ -3,14 +3,16 @@
 One pass can serve several cross-fits, such as the repeats of an analysis or some bootstrap replicates.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple
 
 from ..arrays import total
 from ..data.subjects import SubjectData
+from ..nuisance.corrections import Correction
 from ..nuisance.cross_fitting import CrossFit
-from ..nuisance.levels import level_sums, with_refitted_levels
+from ..nuisance.levels import level_sums, with_level_effects
 from ..plan import Plan
 from ..score.plan import HeldOut
 from .score_sums import ScoreSums, first_pass, sum_scores
@@ -55,27 +57,35 @@ def _add(sums: Sums, key: SumKey, value: Any) -> None:
     sums[key] = total([sums.get(key), value])
 
 
-def sum_levels(batch: Iterable[FoldData], cross_fits: Sequence[CrossFit], plan: Plan) -> Sums:
-    """Return the `LevelSums` of each fold, for refitting the sites' effects on the instrument."""
+def sum_levels(
+    batch: Iterable[FoldData], cross_fits: Sequence[CrossFit], plan: Plan, factors: Mapping[str, int]
+) -> Sums:
+    """Return for each fold the `LevelSums` of some models, each over the levels of one of its `factors`."""
     sums: Sums = {}
     for index, by_fold in _scored_by(batch, cross_fits, plan):
-        for fold, data in by_fold.items():
-            _add(sums, SumKey(index, fold), level_sums(data, cross_fits[index].folds[fold], plan.models))
+        for (own_fold, data), (name, factor) in product(by_fold.items(), factors.items()):
+            nuisance = plan.models.nuisances[name]
+            for fold, added in enumerate(
+                level_sums(nuisance, name, factor, data, own_fold, cross_fits[index])
+            ):
+                _add(sums, SumKey(index, fold), {name: added})
     return sums
 
 
-def refit_levels(cross_fits: Sequence[CrossFit], sums: Sums, plan: Plan) -> list[CrossFit]:
-    """Refit the sites' effects in each fold, from the total of `sum_levels` in the other folds."""
-    refitted = []
+def correct_levels(
+    cross_fits: Sequence[CrossFit], sums: Sums, plan: Plan, factors: Mapping[str, int]
+) -> list[CrossFit]:
+    """Add the levels of the `factors` to the corrections, given the total of `sum_levels`."""
+    corrected = []
     for index, cross_fit in enumerate(cross_fits):
-        folds = []
-        for fold, fits in enumerate(cross_fit.folds):
-            others = (
-                sums.get(SumKey(index, other)) for other in range(len(cross_fit.folds)) if other != fold
+        corrections = [dict(own) for own in cross_fit.corrections]
+        for (fold, own), (name, factor) in product(enumerate(corrections), factors.items()):
+            fits, of_levels = cross_fit.folds[fold][name], sums[SumKey(index, fold)][name]
+            own[name] = with_level_effects(
+                own.get(name, Correction()), name, factor, fits, of_levels, plan.models
             )
-            folds.append(with_refitted_levels(fits, total(others), plan.models))
-        refitted.append(replace(cross_fit, folds=folds))
-    return refitted
+        corrected.append(replace(cross_fit, corrections=corrections))
+    return corrected
 
 
 def first_pass_key(index: int, fold: int, plan: Plan) -> SumKey:
@@ -86,7 +96,7 @@ def first_pass_key(index: int, fold: int, plan: Plan) -> SumKey:
 def _first_pass(index: int, cross_fit: CrossFit, by_fold: dict[int, SubjectData], plan: Plan) -> Sums:
     sums: Sums = {}
     for fold, data in by_fold.items():
-        held_out = HeldOut(data, cross_fit.folds[fold], plan.scoring)
+        held_out = HeldOut.of(data, cross_fit, fold, plan.scoring)
         _add(sums, first_pass_key(index, fold, plan), first_pass(held_out, plan))
     return sums
 
@@ -118,7 +128,7 @@ def sum_second_pass(
         for folds in filter(None, together):
             of_folds = []
             for fold in folds:
-                held_out = HeldOut(by_fold[fold], cross_fit.folds[fold], plan.scoring)
+                held_out = HeldOut.of(by_fold[fold], cross_fit, fold, plan.scoring)
                 of_first_pass = first_sums[first_pass_key(index, fold, plan)]
                 of_folds.append(sum_scores(held_out, plan, of_first_pass, headline_time, totals_only))
             scores: ScoreSums = total(of_folds)

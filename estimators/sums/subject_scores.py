@@ -55,7 +55,7 @@ def _by_pattern(scorer: Scorer, plan: Plan) -> dict[str, Floats]:
         name = estimator.model_name(role)
         nuisance = plan.models.nuisances.get(name)
         if isinstance(nuisance, Mean):
-            predicted = nuisance.standardise.centre + nuisance.standardise.scale * predictions.mean(name)
+            predicted = nuisance.standardise.undo(predictions.mean(name))
         elif isinstance(nuisance, Probability):
             predicted = predictions.probability(name)
             if nuisance.only_arm is not None:

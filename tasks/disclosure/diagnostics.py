@@ -138,6 +138,7 @@ class DiagnosticsRelease:
             expected=None if self.options.weights else count(exact["expected"]),
             gain_per_1000=gain and self.rounding.number(gain, 1000 / self._subjects),
             trees=exact["trees"],
+            correction_trees=exact["correction_trees"],
             training_rows=rows,
             training_share=(rows or 0) / (count(self._subjects) or 1),
         )

@@ -184,7 +184,7 @@ def _models(reading: Reading) -> Iterator[str]:
     if options["pooling"] == "per-fold" and reading.folds > 1:
         yield "The folds' estimates were averaged, unless that average was unstable."
     if reading.cohort["subjects"] > options.get("training_rows", reading.cohort["subjects"]):
-        yield f"Each model was fitted on at most {options['training_rows']:,} subjects, and all were scored."
+        yield f"The regressions saw at most {options['training_rows']:,} subjects, and all were scored."
 
 
 def _weights(reading: Reading) -> Iterator[str]:
@@ -236,8 +236,13 @@ def _trees(reading: Reading) -> Iterator[str]:
         )
     else:
         yield "No gradient-boosted trees were added to the regressions."
+    if any(fit.get("correction_trees") for fit in boosted):
+        yield (
+            "To remove the bias that shrinkage leaves, further trees were fitted to the residuals until the "
+            "estimate stopped moving. They entered the weights to first order."
+        )
     if left_out := list(dict.fromkeys(name for fit in boosted for name in fit["left_out_of_trees"])):
-        yield f"No interaction was fitted for {text.listed(left_out)}, because of the number of levels."
+        yield f"The trees left out {text.listed(left_out)}, because of the number of levels."
 
 
 def _inference(reading: Reading) -> Iterator[str]:

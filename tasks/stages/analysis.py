@@ -11,6 +11,7 @@ from ..result import Result
 from ..warning_filters import restoring_warning_filters
 from .assembly import assemble
 from .bootstrap import bootstrap
+from .correcting import correct
 from .execution import Execution
 from .export import export_scores
 from .fitting import fit
@@ -39,8 +40,9 @@ def analyse_cohort(
     stage = execution.stage
     planned = stage("plan", plan_analysis)(cohort, options, execution.runner)
     fitted = stage("fit", fit)(cohort, planned, options, execution)
-    scored = stage("score", score)(planned, fitted, execution)
-    conclusion = stage("reduce", infer)(planned, fitted, scored, execution.runner)
+    corrected = stage("fit", correct, "correct")(planned, fitted, execution.runner)
+    scored = stage("score", score)(planned, fitted, corrected, execution)
+    conclusion = stage("reduce", infer)(planned, fitted, corrected, scored, execution.runner)
     if options.scores:
         stage("export", export_scores)(planned, scored, options.scores, execution.runner)
     resampled = bootstrap(planned, fitted, scored, execution)

@@ -13,7 +13,7 @@ from dask.delayed import Delayed
 from ivsurv.estimators.arrays import Floats
 from ivsurv.estimators.inference.bootstrap import Replicates
 from ivsurv.estimators.inference.effects import replicate_estimates
-from ivsurv.estimators.nuisance.cross_fitting import CrossFit, FoldFits, Step, refit_fold
+from ivsurv.estimators.nuisance.cross_fitting import CrossFit, Step, refit_fold
 from ivsurv.estimators.nuisance.models import TrainingData
 from ivsurv.estimators.plan import Plan
 from ivsurv.estimators.sums.passes import FoldData
@@ -86,9 +86,9 @@ def _start(batches: Sequence[range], fitted: Fitted, scored: Scored, runner: Run
     training_data = {step: persisted[job.key] for step, job in fitted.training_data.items()}
     passes = scored.passes
     if not scored.in_memory:
-        return partial(_across_partitions, training_data, fitted.by_repeat, passes)
+        return partial(_across_partitions, training_data, fitted.by_repeat, scored)
     # The inputs are one value, since the scheduler is slow if each of many tasks has many inputs.
-    fields = training_data, fitted.by_repeat, passes.remote_plan, passes.shuffle, list(passes.batches)
+    fields = training_data, scored.cross_fits, passes.remote_plan, passes.shuffle, list(passes.batches)
     (inputs,) = runner.persist([defer(_Inputs, *fields)])
     # The scheduler runs earlier submissions first, so the batches end in order and each is saved as it does.
     started = {
@@ -98,10 +98,10 @@ def _start(batches: Sequence[range], fitted: Fitted, scored: Scored, runner: Run
 
 
 def _across_partitions(
-    training_data: Mapping[Step, Delayed], fits: Sequence[Sequence[Delayed]], passes: Passes, batch: range
+    training_data: Mapping[Step, Delayed], fits: Sequence[Sequence[Delayed]], scored: Scored, batch: range
 ) -> list[Delayed]:
     """For a large cohort, each fold is refitted in a task, and a batch's replicates share their passes."""
-    plan, repeats = passes.remote_plan, len(fits)
+    passes, plan, repeats = scored.passes, scored.passes.remote_plan, len(fits)
     models = defer(getattr, plan, "models")
     cross_fits = []
     for number, repeat in product(batch, range(repeats)):
@@ -109,8 +109,10 @@ def _across_partitions(
             defer(refit_fold, number, training_data, models, repeat, fold, original, anywhere=True)
             for fold, original in enumerate(fits[repeat])
         ]
-        cross_fits.append(defer(CrossFit, repeat, refits, number))
-    sums = passes.sum_scores(passes.refit_levels(passes.finish(defer(list, cross_fits))))
+        cross_fits.append(
+            defer(CrossFit.refitted, defer(operator.getitem, scored.cross_fits, repeat), refits, number)
+        )
+    sums = passes.sum_scores(passes.finish(defer(list, cross_fits)))
     by_replicate = (
         defer(operator.getitem, sums, slice(first, first + repeats))
         for first in range(0, len(cross_fits), repeats)
@@ -123,7 +125,7 @@ class _Inputs:
     """All that a replicate needs, when it runs inside one task."""
 
     training_data: Mapping[Step, TrainingData]
-    fits: Sequence[Sequence[FoldFits]]  # of the analysis itself, by repeat and fold
+    cross_fits: Sequence[CrossFit]  # of the analysis itself
     plan: Plan
     shuffle: ShufflePlan
     batches: Sequence[Iterable[FoldData]]
@@ -132,14 +134,14 @@ class _Inputs:
 def replicate(number: int, inputs: _Inputs) -> Floats:
     """Return one resample's estimates. They depend on the seed and on `number`, and on nothing else."""
     plan, cross_fits = inputs.plan, []
-    for repeat, by_fold in enumerate(inputs.fits):
+    for cross_fit in inputs.cross_fits:
         refits = [
-            refit_fold(number, inputs.training_data, plan.models, repeat, fold, original)
-            for fold, original in enumerate(by_fold)
+            refit_fold(number, inputs.training_data, plan.models, cross_fit.repeat, fold, original)
+            for fold, original in enumerate(cross_fit.folds)
         ]
-        cross_fits.append(CrossFit(repeat, refits, number))
-    passes = Passes(plan, plan, inputs.shuffle, inputs.batches, operator.call, identity)
-    return replicate_estimates(passes.sum_scores(passes.refit_levels(cross_fits)), plan)
+        cross_fits.append(cross_fit.refitted(refits, number))
+    passes = Passes(plan, inputs.shuffle, inputs.batches, operator.call, identity)
+    return replicate_estimates(passes.sum_scores(cross_fits), plan)
 
 
 def _replicate(number: int, inputs: _Inputs) -> Floats | str:

@@ -81,7 +81,7 @@ def _tables(
             members = np.flatnonzero(in_fold)
             for rows in np.split(members, range(most_subjects, len(members), most_subjects)):
                 data = plan.models.layout.discretise(records[rows])
-                held_out = HeldOut(data.sorted_by_pattern(), cross_fits[repeat].folds[fold], plan.scoring)
+                held_out = HeldOut.of(data.sorted_by_pattern(), cross_fits[repeat], fold, plan.scoring)
                 scores = subject_scores(held_out, plan, first_sums[first_pass_key(repeat, fold, plan)])
                 # This undoes the sorting by pattern.
                 order = np.argsort(np.argsort(data.subjects.pattern, kind="stable"))

@@ -97,7 +97,6 @@ class FitGraph:
         """Return a task for every fit, building on those that were `resumed` from checkpoints."""
         fits = dict(resumed)
         for name, nuisance in self._plan.nuisances.items():
-            inherited: list[Delayed] = []
             for step in range(nuisance.steps):
                 pilots = [
                     defer(run_pilot, *self._inputs(FitKey(0, fold, name, step), fits), anywhere=True)
@@ -105,11 +104,7 @@ class FitGraph:
                 ]
                 for key in self.keys:
                     if (key.nuisance, key.step) == (name, step) and key not in fits:
-                        fits[key] = defer(
-                            fit_fold, *self._inputs(key, fits), pilots, inherited, anywhere=True
-                        )
-                # A step that stops at the best prediction leaves its pilots for the next one to act on.
-                inherited = [] if nuisance.undersmooths(step) else pilots
+                        fits[key] = defer(fit_fold, *self._inputs(key, fits), pilots, anywhere=True)
         return fits
 
     def by_fold(self, fits: Mapping[FitKey, Delayed], repeat: int) -> list[Delayed]:
@@ -160,4 +155,5 @@ def _nuisance(plan: ModelPlan, name: str) -> Nuisance:
 
 
 def _training_data(plan: ModelPlan, step: Step, sample: Sample) -> TrainingData:
-    return _nuisance(plan, step.nuisance).training_data(sample, step.number)
+    nuisance = _nuisance(plan, step.nuisance)
+    return nuisance.training_data(sample, nuisance.subsamplings[step.number])

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from ivsurv.estimators.arrays import total
-from ivsurv.estimators.nuisance.levels import refitting_passes
-from ivsurv.estimators.plan import Plan
 from ivsurv.estimators.sums import passes
 
 from ..runtime.graph import Call, tree_reduce
@@ -20,18 +18,19 @@ class Passes:
     In a graph, `call` makes a task, and the arguments and results are tasks. Otherwise they are the values.
     """
 
-    plan: Plan
     remote_plan: Any
     shuffle: ShufflePlan
     batches: Sequence[Any]
     call: Call
     finish: Callable[[Any], Any]  # completes one pass before the next is begun
 
-    def refit_levels(self, cross_fits: Any) -> Any:
-        """Return the `cross_fits` with the sites' effects on the instrument refitted from every subject."""
-        for _ in range(refitting_passes(self.plan.models)):
-            sums = self._sum(passes.sum_levels, cross_fits)
-            cross_fits = self.finish(self.call(passes.refit_levels, cross_fits, sums, self.remote_plan))
+    def correct_levels(self, cross_fits: Any, level_passes: Sequence[dict[str, int]]) -> Any:
+        """Return the `cross_fits`, corrected for each factor with thin levels in turn."""
+        for factors in level_passes:
+            sums = self._sum(passes.sum_levels, cross_fits, factors)
+            cross_fits = self.finish(
+                self.call(passes.correct_levels, cross_fits, sums, self.remote_plan, factors)
+            )
         return cross_fits
 
     def first_pass(self, cross_fits: Any) -> Any:

@@ -16,7 +16,7 @@ from ivsurv.estimators.designs.base import Findings
 from ivsurv.estimators.diagnostics import DesignDiagnostics
 from ivsurv.estimators.inference.overlap import overlap_from_counts
 from ivsurv.estimators.notes import AnalysisWarning
-from ivsurv.estimators.nuisance.corrections import in_order_of_key, searched_rates
+from ivsurv.estimators.nuisance.correction_trees import FEWEST_SUBJECTS
 from ivsurv.estimators.options.method import MethodOptions, Role
 from ivsurv.estimators.plan import Extremes, Plan, make_plan
 from ivsurv.estimators.settings import Grouping, Settings
@@ -42,7 +42,7 @@ class Planned:
     # The rest are tasks, whose results stay on the workers.
     remote_plan: Delayed
     sample: Delayed  # the training `Sample`
-    checked_records: Delayed  # those whose residuals the check of the models will search
+    correction_sample: Delayed  # the same, unless `training_rows` makes that too small for the corrections
     frame: dd.DataFrame  # the cohort, after any shuffle
     records: list[Delayed]  # of each of its partitions
 
@@ -68,14 +68,10 @@ def plan_analysis(cohort: PreparedCohort, options: Options, runner: Runner) -> P
     remote_settings = persist_and_wait(defer(identity, settings), runner)
     records = records_by_partition(cohort.frame, remote_settings)
 
-    rates = SamplingRates.of(
-        cohort.subjects, cohort.subjects - description["censored"], settings.training_rows
-    )
-    sampled = defer(SampledRecords.join, _samples(records, rates), rates, settings.training_rows)
-    checked = defer(in_order_of_key, _samples(records, searched_rates(cohort.subjects)))
+    sampled = _sampled(records, cohort, settings.training_rows)
     axes = defer(_choose_axes, sampled, extremes, remote_settings)
-    sampled, checked, timeline, layout = runner.persist(
-        [sampled, checked, defer(getattr, axes, "timeline"), defer(getattr, axes, "layout")]
+    sampled, timeline, layout = runner.persist(
+        [sampled, defer(getattr, axes, "timeline"), defer(getattr, axes, "layout")]
     )
     times, splits_clusters = runner.compute(
         [defer(getattr, timeline, "times"), defer(getattr, layout, "splits_clusters")]
@@ -92,6 +88,10 @@ def plan_analysis(cohort: PreparedCohort, options: Options, runner: Runner) -> P
     )
     plan, warnings = runner.compute([remote_plan, remote_warnings])
 
+    correction_sample = sample
+    if settings.training_rows < min(cohort.subjects, FEWEST_SUBJECTS):
+        correction_sample = defer(Sample.of, _sampled(records, cohort, FEWEST_SUBJECTS), layout)
+
     shuffle = ShufflePlan.of(settings, len(times), splits_clusters, len(records), options.partition_rows)
     frame = shuffle.apply(cohort.frame)
     if shuffle.column:
@@ -106,7 +106,7 @@ def plan_analysis(cohort: PreparedCohort, options: Options, runner: Runner) -> P
         plan.diagnostics | findings.diagnostics,
         remote_plan,
         sample,
-        checked,
+        correction_sample,
         frame,
         records,
     )
@@ -132,8 +132,10 @@ def settings_from(options: Options, cohort: PreparedCohort) -> Settings:
     )
 
 
-def _samples(records: Sequence[Delayed], rates: SamplingRates) -> list[Delayed]:
-    return [defer(SamplingRates.sample, rates, partition) for partition in records]
+def _sampled(records: Sequence[Delayed], cohort: PreparedCohort, most: int) -> Delayed:
+    rates = SamplingRates.of(cohort.subjects, cohort.subjects - cohort.description["censored"], most)
+    parts = [defer(SamplingRates.sample, rates, partition) for partition in records]
+    return defer(SampledRecords.join, parts, rates, most)
 
 
 def _choose_axes(sampled: SampledRecords, extremes: Extremes, settings: Settings) -> _Axes:

@@ -11,7 +11,7 @@ from support.processes import BIN, PATIENCE, ROOT, assert_same_numbers, descenda
 
 import ivsurv
 
-STAGES = {"connect", "validate and partition", "plan", "fit", "score", "reduce", "write results"}
+STAGES = {"connect", "validate and partition", "plan", "fit", "correct", "score", "reduce", "write results"}
 
 
 @pytest.fixture

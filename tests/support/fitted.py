@@ -6,7 +6,9 @@ from scipy.special import expit
 from ivsurv.estimators.data.columns import columns_of
 from ivsurv.estimators.data.features import Factor, Features
 from ivsurv.estimators.data.records import Patterns
+from ivsurv.estimators.nuisance.corrections import Correction
 from ivsurv.estimators.nuisance.losses import Bernoulli
+from ivsurv.estimators.score.plan import HeldOut
 from ivsurv.tasks.cohort.prepare import prepare_cohort
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.runtime.runner import LocalRunner
@@ -25,6 +27,17 @@ def fitted_folds(data, options):
         records, planned.plan, planned.shuffle, [FoldSelection(0, 0, range(len(fits)))]
     )
     return planned.plan, records, list(zip(held_out.by_fold.values(), fits, strict=True))
+
+
+class _Wave(Correction):
+    def predict(self, matrix, with_terms):
+        return 0.4 * np.sin(3 * matrix.for_trees(with_terms)[:, -1].astype(float) + matrix.width)
+
+
+def with_corrections(fold, fits, plan):
+    """The held-out subjects, with an arbitrary correction to every model that may have one."""
+    names = [*plan.models.weights, *plan.models.weights_of_outcome]
+    return HeldOut(fold, fits, plan.scoring, dict.fromkeys(names, _Wave()))
 
 
 def matrix_of(numbers, *factors):

@@ -3,9 +3,9 @@
 import numpy as np
 
 
-def hazards_of(predictions, name, pattern):
-    """One pattern's hazard in each interval, at its own instrument and treatment."""
-    found = predictions.observed_hazards(name)
+def hazards_of(predictions, name, pattern, cell=None):
+    """One pattern's hazard in each interval, in a cell or else at its own instrument and treatment."""
+    found = predictions.hazards(name, [cell])
     return np.minimum(found.base + found.slope * found.predicted[0, pattern, found.block], 1)
 
 

@@ -13,6 +13,7 @@ from support.fitted import fitted_folds
 
 import ivsurv
 from ivsurv.estimators.inference.effects import Key, solve_all
+from ivsurv.estimators.nuisance.predictions import Cell
 from ivsurv.estimators.score.plan import HeldOut
 from ivsurv.estimators.sums.score_sums import first_pass, sum_scores
 from ivsurv.tasks.study.designs import analysis_options, simulate, truth
@@ -37,22 +38,36 @@ def twins_residuals(held_out, kind, t):
     """For each subject: r, y and a in the columns' own units, and D(t)."""
     fitted, patterns, subjects = held_out.predictions, held_out.data.patterns, held_out.data.subjects
 
-    def expected(name):
-        scaling = getattr(held_out.plan.nuisances[name], "standardise", None)
-        return scaling.centre + scaling.scale * fitted.mean(name) if scaling else fitted.mean(name)
+    def expected(name, instrument=None):
+        scaling, mean = (
+            getattr(held_out.plan.nuisances[name], "standardise", None),
+            fitted.mean(name, instrument),
+        )
+        return scaling.centre + scaling.scale * mean if scaling else mean
 
-    found = []
+    # The regressions are averaged over a binary instrument or treatment, and evaluated at a number's mean.
+    def points(mean, is_binary):
+        return [(mean, 1.0), (1 - mean, 0.0)] if is_binary else [(np.ones(len(mean)), mean)]
+
+    z, settings = expected("instrument"), held_out.plan.settings
+    cells = [
+        (of_instrument * of_treatment, Cell(instrument, treatment))
+        for of_instrument, instrument in points(z, settings.binary_instrument)
+        for of_treatment, treatment in points(expected("treatment", instrument), not settings.treatment_step)
+    ]
+    treatment = sum(share * cell.treatment for share, cell in cells)
+
+    found, causes = [], ("event_hazard", "competing_hazard")
     for own, interval, status in zip(subjects.pattern, subjects.interval, subjects.status, strict=True):
-        hazards = [
-            literal.hazards_of(fitted, f"{name}_hazard", own) for name in ("event", "competing", "censoring")
-        ]
-        marginal = [
-            literal.hazards_of(fitted, f"marginal_{name}_hazard", own) for name in ("event", "competing")
-        ]
+        hazards = [literal.hazards_of(fitted, name, own) for name in (*causes, "censoring_hazard")]
         d = literal.pseudo_outcome(kind, t, interval, status, *hazards, FLOOR)
-        r = patterns.instrument[own] - expected("instrument")[own]
-        a = patterns.treatment[own] - expected("treatment")[own]
-        found.append((r, d - literal.curves(*marginal)[kind][t], a, d))
+        regression = sum(
+            share[own]
+            * literal.curves(*(literal.hazards_of(fitted, name, own, cell) for name in causes))[kind][t]
+            for share, cell in cells
+        )
+        r, a = patterns.instrument[own] - z[own], patterns.treatment[own] - treatment[own]
+        found.append((r, d - regression, a, d))
     return pd.DataFrame(found, columns=["r", "y", "a", "d"])
 
 

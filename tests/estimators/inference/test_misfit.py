@@ -67,8 +67,10 @@ def test_the_warning_names_the_model_the_covariates_the_move_and_the_remedies(si
     assert move == pytest.approx(-error, rel=0.5)
 
 
-def test_a_training_sample_too_small_to_find_the_confounding_is_warned_of(site_trends):
-    assert "`training_rows`" in warning(analyse("site-trends", site_trends, training_rows=1_000), "misfit")
+def test_what_a_small_training_sample_misses_is_corrected(site_trends):
+    result = analyse("site-trends", site_trends, training_rows=1_000)
+    assert errors_in_se(rows(result), truth("site-trends", TIMES)).max() < 3
+    assert not warning(result, "misfit")
 
 
 def randomised(size, seed=0):
@@ -173,8 +175,8 @@ def test_a_factor_with_too_many_levels_for_the_trees_is_named(levels, left_out):
     data["practice"] = [f"p{row % levels}" for row in range(len(data))]
     result = ivsurv.estimate(data, **ROLES, covariates=["a", "practice"], folds=2)
     assert result.diagnostics["nuisances"]["instrument"]["left_out_of_trees"] == left_out
-    assert ("`practice`" in warning(result, "many_levels")) == bool(left_out)
-    assert ("No interaction was fitted for practice" in methods(result)) == bool(left_out)
+    assert not result.diagnostics["warnings"]
+    assert ("The trees left out practice" in methods(result)) == bool(left_out)
 
 
 @pytest.mark.parametrize("learner", ["xgboost", "parametric"])

@@ -99,17 +99,17 @@ def test_strong_but_honest_predictors_raise_no_alarm(design):
     assert not {"overlap", "thin_levels"} & set(result.diagnostics["warning_codes"])
 
 
-def test_many_thin_levels_that_predict_the_instrument_are_warned_of_unless_they_are_strata(cohort):
+def test_thin_levels_are_warned_of_only_if_the_chosen_learner_cannot_adjust_for_them(cohort):
     data, options = simulate("practices"), analysis_options("practices")
-    (text,) = [
-        each
-        for each in ivsurv.estimate(data, **options | {"strata": []}).diagnostics["warnings"]
-        if "200 levels" in each
-    ]
-    assert "`site`" in text and "`strata`" in text
-    assert "thin_levels" not in ivsurv.estimate(data, **options).diagnostics["warning_codes"]
+    chosen, default, stratified = (
+        ivsurv.estimate(data, **options | extra).diagnostics
+        for extra in ({"strata": [], "learner": "parametric"}, {"strata": []}, {"learner": "parametric"})
+    )
+    (text,) = [each for each in chosen["warnings"] if "200 levels" in each]
+    assert "`site`" in text and "default `learner`" in text
+    assert "thin_levels" not in default["warning_codes"] + stratified["warning_codes"]
     harmless = cohort.assign(site=(cohort.index % 200).map("S{}".format))
-    assert not analyse(harmless, covariates=["site"]).diagnostics["warnings"]
+    assert not analyse(harmless, covariates=["site"], learner="parametric").diagnostics["warnings"]
 
 
 @pytest.mark.parametrize(

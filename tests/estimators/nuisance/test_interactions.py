@@ -48,7 +48,7 @@ def test_the_chi_squared_of_every_candidate_is_that_of_a_literal_sum():
         terms = pd.DataFrame({"score": gradient * product, "information": variance * product**2})
         score, information = terms.groupby(cells).sum().to_numpy().T
         expected.append((score @ score - information.sum()) * information.sum() / (information @ information))
-    _, chi_squared = score_tests(candidates.ranks, candidates.parts, gradient, variance)
+    chi_squared = score_tests(candidates.ranks, candidates.parts, gradient, variance).chi_squared
     np.testing.assert_allclose(chi_squared, expected, atol=1e-3)
 
 
@@ -81,15 +81,17 @@ def test_a_product_of_three_among_twenty_numbers_is_fitted_with_little_shrinkage
     assert 0.8 < slope < 1.2
 
 
-def test_a_threshold_that_differs_by_site_is_fitted_with_little_shrinkage():
+def test_a_threshold_that_differs_by_site_is_found_and_then_refitted_with_little_shrinkage():
     rng = np.random.default_rng(0)
     training, new, thresholds = columns(rng, 30_000), columns(rng, 30_000), rng.normal(0, 0.8, 30)
 
     def logit(x):
         return 0.6 * np.sign(x[:, 0] - thresholds[x[:, 5].astype(int)])
 
-    fitted = selected(training, LEVELS, logit(training), rng)
-    assert 0.9 < np.polyfit(logit(new), fitted.predict(new), 1)[0] < 1.1
+    candidates, loss = Candidates.of(training, LEVELS), coin_tosses(rng, logit(training))
+    smooth = candidates.select(loss.for_trees)
+    correction = candidates.unshrunk(smooth, lambda added: loss.for_trees(smooth.predict(training) + added))
+    assert 0.9 < np.polyfit(logit(new), smooth.predict(new) + correction.predict(new), 1)[0] < 1.1
 
 
 def test_a_refit_keeps_the_interactions_and_follows_the_new_outcome():

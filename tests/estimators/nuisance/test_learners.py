@@ -44,7 +44,7 @@ def fit_all_blocks(data, make_nuisance):
         SubjectData(patterns, subjects), np.zeros(len(data)), np.zeros((1, len(data))), SamplingRates(1, 1)
     )
     nuisance = make_nuisance(Features((Column(0, "value", Scaling()), Column(1, "value", Scaling()))), grid)
-    training_data = nuisance.training_data(sample, 0)
+    training_data = nuisance.training_data(sample, nuisance.subsamplings[0])
     exits = training_data.subjects.split(0, None).training
     return (
         grid,
@@ -54,7 +54,15 @@ def fit_all_blocks(data, make_nuisance):
 
 
 def hazard(learner, features, grid, spans):
-    return Hazard(features, Learner(learner), (Subsampling(1, 1),) * len(spans), Cause(EVENT), grid, spans)
+    return Hazard(
+        features,
+        Learner(learner),
+        (Subsampling(1, 1),) * len(spans),
+        Cause(EVENT),
+        grid,
+        spans,
+        spared=np.ones(len(grid)),
+    )
 
 
 def one_block(learner):
@@ -139,7 +147,7 @@ def test_the_few_covariates_that_matter_are_hardly_shrunk_and_others_findings_ar
     rng = np.random.default_rng(0)
     x = rng.normal(size=(2_000, 100))
     matrix, loss = matrix_of(x), coin_tosses(rng, 0.5 * x[:, :3].sum(axis=1))
-    coefficients, penalties = tuned_fit(matrix, loss, 1e-6, selected={50})
+    coefficients, penalties, _ = tuned_fit(matrix, loss, 1e-6, selected={50})
     told = LogisticRegression(C=1e9).fit(matrix.values[:, 1:4], loss.successes)
     np.testing.assert_allclose(coefficients[1:4], told.coef_[0], rtol=0.05)
     assert penalties[1 + 50] == penalties[1] < 20 and np.median(penalties[: matrix.width]) > 1_000

@@ -14,6 +14,7 @@ from ivsurv.estimators.nuisance.losses import Bernoulli
 from ivsurv.estimators.nuisance.models import Fit
 from ivsurv.estimators.nuisance.tree_matrix import TreeMatrix
 from ivsurv.estimators.nuisance.trees import Boosting
+from ivsurv.estimators.nuisance.tuning import PILOT_TREES
 from ivsurv.estimators.nuisance.xgboost_internals import trees_of
 
 SUBJECTS, SITES = 30_000, 40
@@ -51,7 +52,7 @@ def pilot_test(matrix, loss):
 def test_the_default_learner_finds_what_a_line_misses(shape):
     matrix, loss, truth = cohort(SHAPES[shape])
     test = pilot_test(matrix, loss)
-    start = StartingPoint(trees=test.best_for_prediction * test.is_significant)
+    start = StartingPoint(trees=PILOT_TREES * test.is_significant)
     line, default = (
         np.abs(Learner(name).fit(matrix, loss, start).predict(matrix) - truth).mean()
         for name in ("parametric", "xgboost")

@@ -148,6 +148,8 @@ def test_a_stratum_with_one_arm_adds_nothing_though_its_chances_of_assignment_di
         "r": [0, 1],
     }
     table = KeyedSums(np.array([1, 2], np.uint64), {name: np.array(values) for name, values in sums.items()})
-    scorer = Mock(**{"components.members": [], "contrast.cohort_size": np.array([0.5, -0.5, 0.7, 0.3])})
+    scorer = Mock(
+        **{"components.members": [], "contrast.instrument_residual": np.array([0.5, -0.5, 0.7, 0.3])}
+    )
     scorer.subjects.stratum, scorer.subjects.pattern = np.array([1, 1, 2, 2], np.uint64), np.arange(4)
     np.testing.assert_allclose(Centring(table, scorer).multiplier, [0.5, -0.5, 0, 0])

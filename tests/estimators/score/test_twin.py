@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-from support.fitted import fitted_folds
+from support.fitted import fitted_folds, with_corrections
 
+from ivsurv.estimators.data.subjects import SubjectData
 from ivsurv.estimators.designs.weighting import WeightTotals
 from ivsurv.estimators.inference.effects import Key, ratio_sums
 from ivsurv.estimators.inference.intervals import solve
-from ivsurv.estimators.nuisance.predictions import Cell, Predictions
+from ivsurv.estimators.nuisance.predictions import Cell
 from ivsurv.estimators.score import formulas
-from ivsurv.estimators.score.plan import HeldOut
 from ivsurv.estimators.sums.score_sums import first_pass, sum_scores
 from ivsurv.tasks.study.designs import analysis_options, simulate
 
@@ -24,7 +24,7 @@ def totals(plan):
 
 
 def predictions_of(plan, fits, patterns):
-    return Predictions(plan.models.nuisances, fits, patterns, len(plan.scoring.time.grid))
+    return with_corrections(SubjectData(patterns, None), fits, plan).predictions
 
 
 class Twin:
@@ -37,21 +37,41 @@ class Twin:
         self.grid = list(plan.scoring.time.grid)
         self.cache = {}
 
-    def hazard(self, name, z, a):
+    def hazard(self, name, z, a, corrected=False):
         if name not in self.fitted:
             return [0.0] * len(self.grid)
         if (name, z, a) not in self.cache:
-            found = self.fitted.hazards(name, [Cell(z, a)])
-            self.cache[name, z, a] = np.minimum(
-                found.base + found.slope * found.predicted[0, 0, found.block], 1
-            )
-        return self.cache[name, z, a]
+            self.cache[name, z, a] = self.fitted.hazards(name, [Cell(z, a)])
+        found = self.cache[name, z, a]
+        rate = found.predicted[0, 0, found.block] * (1 + corrected * self.correction(name))
+        return np.minimum(found.base + found.slope * rate, 1)
+
+    def correction(self, name):
+        return self.fitted.correction(name)[0]
 
     def hazards(self, estimator, z, a):
         if estimator in ("if", "ipw", "plugin"):
-            return self.hazard("observed_hazard", z, a), [0.0] * len(self.grid)
+            return self.hazard("observed_hazard", z, a, estimator != "plugin"), [0.0] * len(self.grid)
         prefix = "as_treated_" if estimator == "naive-hazard" else ""
-        return self.hazard(prefix + "event_hazard", z, a), self.hazard(prefix + "competing_hazard", z, a)
+        return [self.hazard(f"{prefix}{cause}_hazard", z, a, True) for cause in ("event", "competing")]
+
+    def omega(self):
+        """The probability of seeing the event, as the reciprocal of its corrected weight."""
+        omega = self.fitted.probability("observation")[0]
+        return max(omega, FLOOR) / (1 - (1 - omega) * self.correction("observation"))
+
+    def uncensored(self, estimator, k):
+        """G[k - 1], as the reciprocal of its corrected weight."""
+        name = ("as_treated_" if estimator == "naive-hazard" else "") + "censoring_hazard"
+        bounded = max(np.prod([1 - g for g in self.hazard(name, self.z, self.a)[:k]]), FLOOR)
+        return bounded / (1 + (1 - bounded) * self.correction(name))
+
+    def inverse_propensities(self, name, z):
+        delta = self.fitted.probability(name)[0]
+        f = delta * (1 - delta) * self.correction(name)
+        return z * (1 - f / delta) / max(delta, FLOOR), (1 - z) * (1 + f / (1 - delta)) / max(
+            1 - delta, FLOOR
+        )
 
     def regression(self, estimator, kind, t, z, a):
         first, second = self.hazards(estimator, z, a)
@@ -66,16 +86,13 @@ class Twin:
             return 0.0 if estimator == "ipw" else self.regression(estimator, kind, k, self.z, self.a)
 
         if estimator in ("if", "ipw", "plugin"):
-            omega = max(self.fitted.probability("observation")[0], FLOOR)
+            omega = self.omega()
             return own(kind, t) + (self.status == 1) * ((self.time > self.grid[t]) - own(kind, t)) / omega
         first, second = self.hazards(estimator, self.z, self.a)
-        g = self.hazard(
-            ("as_treated_" if estimator == "naive-hazard" else "") + "censoring_hazard", self.z, self.a
-        )
         total = 0.0
         for k in range(t + 1):
             at_risk, leaves = self.time >= self.grid[k], self.time == self.grid[k]
-            uncensored = max(np.prod([1 - g[j] for j in range(k)]), FLOOR)
+            uncensored = self.uncensored(estimator, k)
             any_cause = (leaves and self.status > 0) - at_risk * (first[k] + second[k])
             if kind == "survival":
                 total -= own(kind, t) * any_cause / (own(kind, k) * uncensored)
@@ -89,20 +106,17 @@ class Twin:
     def instrument(self, estimator):
         """Up, down, the subject's own value, and w."""
         if estimator == "naive-hazard":
-            delta = self.fitted.probability("as_treated_instrument")[0]
-            return (
-                1.0,
-                0.0,
-                self.a,
-                self.a / max(delta, FLOOR) / MEAN_UP - (1 - self.a) / max(1 - delta, FLOOR) / MEAN_DOWN,
-            )
+            up, down = self.inverse_propensities("as_treated_instrument", self.a)
+            return 1.0, 0.0, self.a, up / MEAN_UP - down / MEAN_DOWN
         z = self.z
         if self.plan.settings.shift is None:
-            delta = self.fitted.probability("instrument")[0]
-            return 1.0, 0.0, z, z / max(delta, FLOOR) / MEAN_UP - (1 - z) / max(1 - delta, FLOOR) / MEAN_DOWN
+            up, down = self.inverse_propensities("instrument", z)
+            return 1.0, 0.0, z, up / MEAN_UP - down / MEAN_DOWN
         kappa, low, high = self.plan.diagnostics["shift"].values()
         odds = [
-            min(p / (1 - p), 1 / FLOOR) for (p,) in map(self.fitted.probability, ("shift_up", "shift_down"))
+            min(p / (1 - p), 1 / FLOOR) * (1 + self.correction(name))
+            for name in ("shift_up", "shift_down")
+            for p in self.fitted.probability(name)
         ]
         rho_up = odds[0] * (z - kappa >= low) + (z + kappa > high)
         rho_down = odds[1] * (z + kappa <= high) + (z - kappa < low)
@@ -165,7 +179,7 @@ def twins_of(plan, fold, fits):
 
 
 def sums_of(fold, fits, plan, first=None):
-    sums = sum_scores(HeldOut(fold, fits, plan.scoring), plan, first or totals(plan))
+    sums = sum_scores(with_corrections(fold, fits, plan), plan, first or totals(plan))
     return ratio_sums(sums.with_clusters_closed(plan.settings), plan)
 
 
@@ -212,11 +226,9 @@ def plain_pseudo_outcome(twin, estimator, kind):
     grid = np.array(twin.grid)
     of_interest, competing = map(np.array, twin.hazards(estimator, twin.z, twin.a))
     if estimator == "if":
-        omega = max(twin.fitted.probability("observation")[0], FLOOR)
         mu = np.cumprod(1 - of_interest)
-        return formulas.nonignorable_pseudo_outcome(twin.status == 1, twin.time > grid, mu, omega)
-    censoring = np.array(twin.hazard("censoring_hazard", twin.z, twin.a))
-    uncensored = np.maximum(np.append(1, np.cumprod(1 - censoring)[:-1]), FLOOR)
+        return formulas.nonignorable_pseudo_outcome(twin.status == 1, twin.time > grid, mu, twin.omega())
+    uncensored = np.array([twin.uncensored(estimator, k) for k in range(len(grid))])
     at_risk, leaves, any_hazard = twin.time >= grid, twin.time == grid, of_interest + competing
     event, any_event = leaves & (twin.status == 1), leaves & (twin.status > 0)
     if kind == "survival":
@@ -275,11 +287,10 @@ def test_estimate_and_standard_error_equal_the_twins(design):
 
 def test_the_normalising_totals_are_sums_of_bounded_inverse_probabilities():
     plan, fold, fits, _ = fitted_fold("weighted")
-    own, held_out = fold.patterns[fold.subjects.pattern], fold.subjects
-    delta = predictions_of(plan, fits, own).probability("instrument")
-    up, down = own.instrument / np.maximum(delta, FLOOR), (1 - own.instrument) / np.maximum(1 - delta, FLOOR)
+    held_out, twins = fold.subjects, twins_of(plan, fold, fits)
+    up, down = np.transpose([twin.inverse_propensities("instrument", twin.z) for twin in twins])
     expected = [held_out.weight @ up, held_out.weight @ down, held_out.weight.sum()]
-    found = first_pass(HeldOut(fold, fits, plan.scoring), plan)["if-hazard"]
+    found = first_pass(with_corrections(fold, fits, plan), plan)["if-hazard"]
     np.testing.assert_allclose([found.up, found.down, found.subjects], expected, rtol=1e-12)
 
 
@@ -300,7 +311,8 @@ def test_within_strata_the_estimate_and_its_error_equal_the_twins(design, size):
             for z, pi in zip((0.0, 1.0), uptake, strict=True)
         ]
         y = twin.pseudo_outcome("if-hazard", "survival", 5) - np.dot([1 - delta, delta], survival)
-        rows.append((twin.z, twin.z - delta, y, twin.a - np.dot([1 - delta, delta], uptake)))
+        r = twin.z - delta - delta * (1 - delta) * twin.correction("instrument")
+        rows.append((twin.z, r, y, twin.a - np.dot([1 - delta, delta], uptake)))
 
     rows, n, q, scale = np.array(rows), np.zeros(len(rows)), np.zeros(len(rows)), np.zeros(len(rows))
     for stratum in set(subjects.stratum):
@@ -315,7 +327,7 @@ def test_within_strata_the_estimate_and_its_error_equal_the_twins(design, size):
     ]
     correction = len(influence) / (len(influence) - 1) if design == "clustered" else 1
 
-    sums = sums_of(fold, fits, plan, first_pass(HeldOut(fold, fits, plan.scoring), plan))
+    sums = sums_of(fold, fits, plan, first_pass(with_corrections(fold, fits, plan), plan))
     found = solve([[sums[Key("if-hazard", "survival_difference", "all")]]], plan.settings)
     assert found.value[2] == pytest.approx(effect, abs=1e-10)
     assert found.se[2] == pytest.approx(np.sqrt(correction * np.sum(np.square(influence))), abs=1e-10)

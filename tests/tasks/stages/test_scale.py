@@ -12,7 +12,7 @@ from ivsurv.estimators.synthetic.registries import Biobank
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.runtime import graph
 from ivsurv.tasks.runtime.runner import LocalRunner
-from ivsurv.tasks.stages import analysis
+from ivsurv.tasks.stages import analysis, planning
 from ivsurv.tasks.stages.execution import Execution
 
 COLUMNS = {"time": "time", "event": "event", "instrument": "instrument", "treatment": "treatment"}
@@ -20,6 +20,12 @@ MECHANISM = Biobank(numbers=4, sites=50)
 OPTIONS = (
     COLUMNS | MECHANISM.options | {"times": [2], "partition_rows": 20_000, "training_rows": 4_000, "folds": 2}
 )
+
+
+@pytest.fixture
+def small_sample(monkeypatch):
+    """Whether a model is corrected varies by cohort, and a large sample for that would hide the trend."""
+    monkeypatch.setattr(planning, "FEWEST_SUBJECTS", 2 * OPTIONS["training_rows"])
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +49,7 @@ def run(path, **options):
     [{"id": "id", "bootstrap": 2}, {"cluster": "site"}, {"strata": "site"}, {"strata": "family"}],
     ids=str,
 )
-def test_no_tasks_result_grows_with_the_cohort(files, options, monkeypatch):
+def test_no_tasks_result_grows_with_the_cohort(files, options, small_sample, monkeypatch):
     call, sizes = graph.call_as_guest, []
 
     def measured(function, *arguments):
@@ -59,7 +65,7 @@ def test_no_tasks_result_grows_with_the_cohort(files, options, monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{"bootstrap": 2}, {"strata": "site"}], ids=str)
-def test_the_peak_of_memory_does_not_grow_with_the_cohort(files, options):
+def test_the_peak_of_memory_does_not_grow_with_the_cohort(files, options, small_sample):
     run(files[0], **options)  # so that imports are not counted
     peaks = []
     for path in files:
