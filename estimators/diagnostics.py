@@ -101,10 +101,16 @@ class DesignDiagnostics(TypedDict):
 
     arms: NotRequired[ArmCurves | None]
     one_arm_strata: NotRequired[OneArmStrata | None]
+    compares_pairs: NotRequired[bool | None]
     shift: NotRequired[ShiftRange | None]
 
 
-NOT_REPORTED: DesignDiagnostics = {"arms": None, "one_arm_strata": None, "shift": None}
+NOT_REPORTED: DesignDiagnostics = {
+    "arms": None,
+    "one_arm_strata": None,
+    "compares_pairs": None,
+    "shift": None,
+}
 
 
 class BootstrapSummary(TypedDict):

@@ -1,6 +1,6 @@
 """The plan of an analysis: everything that is decided from the whole cohort before any model is fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .arrays import Floats
 from .data.counts import CohortCounts
@@ -12,6 +12,7 @@ from .data.records import EVENT
 from .data.sample import Sample, SampledRecords
 from .designs.base import Design
 from .designs.choice import choose_design
+from .designs.weighting import WeightingDesign
 from .diagnostics import NOT_REPORTED, DesignDiagnostics
 from .nuisance.linear import FEW_COLUMNS
 from .nuisance.models import Nuisance
@@ -37,6 +38,29 @@ class Plan:
     @property
     def times(self) -> Floats:
         return self.scoring.time.times
+
+    @property
+    def first_pass_spans_folds(self) -> bool:
+        """A fold of a few clusters may lack an arm, so with clusters the weights are normalised overall."""
+        settings = self.settings
+        return self.design.first_pass_spans_folds or (settings.clustered and settings.pooling == "pooled")
+
+    @property
+    def leverage_power(self) -> int:
+        """2 gives the jackknife's variance (CR3). Residuals from models of other clusters need only 1 (CR2)."""
+        are_held_out = self.settings.folds_used > 1 and not self.models.layout.splits_clusters
+        return 1 if are_held_out and isinstance(self.design, WeightingDesign) else 2
+
+    def large_cluster(self, group: str) -> int:
+        """Return the subjects above which a cluster may have a leverage of 1% in a group."""
+        sizes, odds = self.follow_up.subgroup_sizes, self.design.allocation_odds
+        subjects = (sizes[group]["subjects"] or 0) if group in sizes else self.settings.grouping.subjects
+        return int(round(subjects / (1 + max(odds, 1 / odds))) // 100)
+
+    def with_findings(self, found: DesignDiagnostics) -> "Plan":
+        """Add what the design's own check of the cohort found."""
+        scoring = replace(self.scoring, compares_pairs=bool(found.get("compares_pairs")))
+        return replace(self, scoring=scoring, diagnostics=self.diagnostics | found)
 
     def quantities(self, estimator: Estimator, group: str = "all") -> list[Quantity]:
         return self.design.for_estimator(estimator).quantities(self.settings.competing, group)

@@ -107,12 +107,18 @@ class Quantity:
     multiplied_by: Ratio | None = None
     minus: Ratio | None = None
     # If this is set, the second ratio is a risk, and what multiplies is the slope of this logarithm there.
+    # With `minus`, both ratios are risks, and it is their logarithms that are subtracted.
     logarithm_of: Logarithm | None = None
 
     @cached_property
     def components(self) -> list[Component]:
         scores = (self.numerator, self.denominator, *(self.multiplied_by or ()), *(self.minus or ()))
         return [component for score in scores for component in score.coefficients]
+
+    @property
+    def is_one_without_effect(self) -> bool:
+        """Whether it is a ratio that is 1 just when the difference in risk is 0."""
+        return self.name in ("risk_ratio", "cumulative_hazard_ratio")
 
     @property
     def is_of_compliers(self) -> bool:
@@ -128,8 +134,13 @@ class Quantity:
         return any(component.outcome != "one" for component in self.components)
 
 
-def declare(competing: bool, uses_instrument: bool, encouraged: float | None) -> Iterator[Quantity]:
-    """Yield the quantities in the table's order. `encouraged` is the share in arm 1, if there are arms."""
+def _risks(competing: bool) -> tuple[Score, Score]:
+    """Return the scores of the compliers' risk with treatment and without it."""
+    return (F1, F0) if competing else (Q - N1, Q - N0)
+
+
+def _of_compliers(competing: bool, uses_instrument: bool) -> Iterator[Quantity]:
+    """Yield the compliers' two curves, and all that compares them."""
     effect = partial(Quantity, robust=uses_instrument)
     yield effect("survival_difference", "Free of every event", N1 - N0, Q, "difference", banded=True)
     yield effect("survival_treated", "With treatment", N1, Q, "falling")
@@ -144,11 +155,16 @@ def declare(competing: bool, uses_instrument: bool, encouraged: float | None) ->
         if uses_instrument:
             yield Quantity("incidence_itt", "Intent to treat", F1 - F0, EVERYONE, "difference")
 
-    risk1, risk0 = (F1, F0) if competing else (Q - N1, Q - N0)
+    risk1, risk0 = _risks(competing)
     yield Quantity("risk_ratio", "Risk ratio", risk1, risk0, "ratio", robust=True)
     yield Quantity("number_needed", "Number needed to treat", risk0 - risk1, Q, "reciprocal")
     areas = Ratio(AREA0, AREA1)
     yield Quantity("average_hazard_ratio", "Average hazard ratio", risk1, risk0, "ratio", multiplied_by=areas)
+
+
+def declare(competing: bool, uses_instrument: bool, encouraged: float | None) -> Iterator[Quantity]:
+    """Yield the quantities in the table's order. `encouraged` is the share in arm 1, if there are arms."""
+    yield from _of_compliers(competing, uses_instrument)
     if not uses_instrument:
         return
     yield Quantity("complier_share", "Compliers", Q, EVERYONE, "share")
@@ -211,24 +227,42 @@ def declare_partially_linear(
 
     `first_stage_unit` turns mean Q / mean r^2 into units of the treatment for each unit of the instrument.
     """
-    yield from _differences(competing, Q, has_arms)
+    if is_dose:
+        yield from _differences(competing, Q, has_arms)
+        yield from _ratios_to_first_order(competing)
+    else:
+        yield from (
+            each for each in _of_compliers(competing, True) if has_arms or each.denominator != EVERYONE
+        )
+        risk1, risk0 = _risks(competing)
+        yield Quantity(
+            "cumulative_hazard_ratio",
+            "Cumulative hazard ratio",
+            risk1,
+            Q,
+            "log ratio",
+            minus=Ratio(risk0, Q),
+            logarithm_of="cumulative hazard",
+        )
+    yield Quantity("first_stage", "First stage", first_stage_unit * Q, EVERYONE, "slope")
+
+
+def _ratios_to_first_order(competing: bool) -> Iterator[Quantity]:
+    """A dose has no curves with and without treatment, so its ratios are about the whole cohort's risk."""
     subjects, survival, incidence = (
         Score.of(Component(outcome, None, 0, 0)) for outcome in ("one", "survival", "incidence")
     )
     risk_difference, risk = (F, incidence) if competing else (-1 * N, subjects - survival)
-    mean_risk = Ratio(risk, subjects)
-    ratio = partial(Quantity, scale="log ratio", robust=True, multiplied_by=mean_risk)
-    yield ratio("risk_ratio", "Risk ratio", risk_difference, Q, logarithm_of="risk")
-    yield ratio(
-        "cumulative_hazard_ratio",
-        "Cumulative hazard ratio",
-        risk_difference,
-        Q,
-        logarithm_of="cumulative hazard",
+    ratio = partial(
+        Quantity,
+        numerator=risk_difference,
+        denominator=Q,
+        scale="log ratio",
+        robust=True,
+        multiplied_by=Ratio(risk, subjects),
     )
-    if not is_dose:
-        yield Quantity("number_needed", "Number needed to treat", -1 * risk_difference, Q, "reciprocal")
-    yield Quantity("first_stage", "First stage", first_stage_unit * Q, EVERYONE, "slope")
+    yield ratio("risk_ratio", "Risk ratio", logarithm_of="risk")
+    yield ratio("cumulative_hazard_ratio", "Cumulative hazard ratio", logarithm_of="cumulative hazard")
 
 
 # Look here only for what does not depend on the design: a quantity's label, and whether it is a curve, a

@@ -13,6 +13,7 @@ REFUTED = 0.05  # The test of the instrument's validity rejects at this level.
 MOST_LEVELS_DESCRIBED = 1_000
 # The name of a hazard's learner when there is nothing to adjust for.
 LIFE_TABLE = "life table"
+FEWEST_CLUSTERS = 5
 _UNITS_IN_A_LARGE_STRATUM = 20
 
 
@@ -75,7 +76,10 @@ class Variable:
 
 @dataclass(frozen=True)
 class Grouping:
-    """The numbers of subjects, clusters and strata. A *unit* is a cluster, or without clusters a subject."""
+    """The numbers of subjects, clusters and strata. A *unit* is a cluster, or without clusters a subject.
+
+    If providers are the independent units, they are the clusters here.
+    """
 
     subjects: int
     clusters: int | None = None
@@ -137,7 +141,9 @@ class Settings(MethodOptions):
 
     @property
     def folds_used(self) -> int:
-        return 1 if self.saturated else self.folds
+        """Every fold needs a cluster, or two if each fold has its own estimate."""
+        most = self.grouping.units // (1 if self.pooling == "pooled" else 2)
+        return 1 if self.saturated else min(self.folds, most if self.clustered else self.folds)
 
     @property
     def repeats_used(self) -> int:

@@ -26,6 +26,7 @@ _PLAN = (
     "event", "event_value", "competing_value", "instrument", "instrument_value", "shift", "treatment",
     "treatment_value", "treatment_step", "treatment_time", "instrument_type", "covariates", "strata",
     "cluster", "weights", "learner", "nuisances", "seed", "event_date", "competing_date",
+    "fixed_providers",
 )  # fmt: skip
 
 

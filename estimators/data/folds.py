@@ -1,12 +1,14 @@
 """Assigns subjects to the folds of cross-fitting, and to the intervals of the time grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Floats, Hashes, Ints
 from ..settings import Settings
 from .grid import first_reaching, place_on_grid
+from .independence import has_copies, hash_of_rows
 from .random_numbers import FOLDS, rehash
 from .records import Patterns, Records, collapse
 from .subjects import NEVER, SubjectData, Subjects
@@ -17,7 +19,8 @@ def nested_in_clusters(sample: Records, settings: Settings) -> list[str]:
 
     A fold of whole clusters would hold only levels that no fit had seen, and so leave their confounding in.
     """
-    if not settings.clustered:
+    # A model that had seen a provider would leave nothing of its instrument but the subject's own treatment.
+    if not settings.clustered or settings.instrument_type == "category":
         return []
 
     def is_nested(codes: Floats) -> bool:
@@ -42,6 +45,7 @@ class GridAndFolds:
     sampled_strata: Hashes | None  # in sorted order
     seed: int
     splits_clusters: bool  # whether a cluster's subjects may be in different folds
+    has_copies: bool  # If so, they stay in one fold, or a model would be scored on rows that it had seen.
 
     @classmethod
     def of(cls, sample: Records, grid: Floats, settings: Settings) -> "GridAndFolds":
@@ -49,18 +53,26 @@ class GridAndFolds:
         relative = sample.weight / sample.weight.max()
         weight_unit = float(sample.weight.max() * (relative @ relative) / relative.sum())
         splits_clusters = settings.pooling == "pooled" and bool(nested_in_clusters(sample, settings))
-        units = np.unique(sample.unit) if settings.clustered and not splits_clusters else sample.key
+        strata = np.unique(sample.stratum) if settings.grouping.strata else None
+        layout = cls(grid, weight_unit, [], strata, settings.seed, splits_clusters, has_copies(sample))
+        if settings.clustered and not splits_clusters:
+            layout = replace(layout, has_copies=False)
+        units = pd.unique(layout._in_one_fold(sample))
         ranks = len(units) * np.arange(1, settings.folds_used) // settings.folds_used
         edges = [
             np.sort(rehash(units, settings.seed, FOLDS, repeat))[ranks]
             for repeat in range(settings.repeats_used)
         ]
-        strata = np.unique(sample.stratum) if settings.grouping.strata else None
-        return cls(grid, weight_unit, edges, strata, settings.seed, splits_clusters)
+        return replace(layout, fold_edges=edges)
+
+    def _in_one_fold(self, records: Records) -> Hashes:
+        if self.has_copies:
+            return hash_of_rows(records.covariates)
+        return records.key if self.splits_clusters else records.unit
 
     def fold_of(self, records: Records, repeat: int) -> Ints:
         """Return each subject's fold in one repeat of cross-fitting."""
-        unit = records.key if self.splits_clusters else records.unit
+        unit = self._in_one_fold(records)
         hashed, fold = rehash(unit, self.seed, FOLDS, repeat), np.zeros(len(unit), np.int8)
         for edge in self.fold_edges[repeat]:
             fold += hashed >= edge
@@ -71,18 +83,20 @@ class GridAndFolds:
 
         A stratum's code becomes the last covariate. All the strata that the sample lacks share one code.
         """
-        covariates = records.covariates
+        rows = Patterns(records.covariates, records.instrument, records.treatment.astype(float))
         if (strata := self.sampled_strata) is not None:
             code = np.searchsorted(strata, records.stratum)
             is_sampled = strata.take(code, mode="clip") == records.stratum
-            covariates = [*covariates, np.where(is_sampled, code, len(strata)).astype(float)]
-        patterns, pattern = collapse(
-            Patterns(covariates, records.instrument, records.treatment.astype(float))
-        )
-        interval = place_on_grid(self.grid, records.time, records.status)
-        weight = records.weight / self.weight_unit
-        start = None
+            as_covariate = np.where(is_sampled, code, len(strata)).astype(float)
+            rows = replace(
+                rows, covariates=[*rows.covariates, as_covariate], stratum=np.where(is_sampled, code, -1)
+            )
+        interval, start = place_on_grid(self.grid, records.time, records.status), None
         if records.start is not None:
             start = np.where(np.isnan(records.start), NEVER, first_reaching(self.grid, records.start))
+            # A censoring is placed at the nearest point of the grid, which may come before the start's.
+            rows = replace(rows, start=np.where(start == NEVER, len(self.grid), np.minimum(start, interval)))
+        patterns, pattern = collapse(rows)
+        weight = records.weight / self.weight_unit
         subjects = Subjects(pattern, interval, records.status, weight, records.unit, records.stratum, start)
         return SubjectData(patterns, subjects)

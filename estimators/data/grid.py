@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Ints, multiples, round_step
 from ..settings import Settings
-from .records import CENSORED
+from .records import CENSORED, Records
 
 # An interval loses at most this share of the cohort, and at most this share of those still at risk.
 _COHORT_SHARE, _RISK_SET_SHARE = 1 / 64, 1 / 10
@@ -120,11 +120,13 @@ class Timeline:
         return first_reaching(self.grid, self.times) < len(self.grid)
 
 
-def make_timeline(uniform: Floats, sampled: Floats, last: float, settings: Settings) -> Timeline:
+def make_timeline(uniform: Floats, sampled: Records, last: float, settings: Settings) -> Timeline:
     """Choose the grid from the times of the `uniform` subsample, of all the `sampled`, and the `last` one."""
     ordered = np.sort(uniform)
-    known = np.sort(sampled) if settings.saturated else ordered
-    internal = internal_grid(known if known[-1] == last else np.append(known, last), settings.saturated)
+    # A late start has a censoring curve for each interval of starting, so the cost would be quadratic.
+    is_exact = settings.saturated and sampled.start is None
+    known = np.sort(sampled.time) if is_exact else ordered
+    internal = internal_grid(known if known[-1] == last else np.append(known, last), is_exact)
     times = default_times(ordered) if settings.times is None else np.array(settings.times, float)
     primary = None
     if settings.primary_time is not None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Floats, Hashes, Ints
+from ..arrays import Flags, Floats, Hashes, Ints
 from ..compiling import compiled
 
 
@@ -21,6 +21,9 @@ class KeyedSums:
         keys = np.union1d(self.keys, other.keys)
         ours, theirs = self._aligned_to(keys), other._aligned_to(keys)
         return KeyedSums(keys, {name: ours[name] + theirs[name] for name in ours})
+
+    def where(self, chosen: Flags) -> "KeyedSums":
+        return KeyedSums(self.keys[chosen], {name: values[chosen] for name, values in self.sums.items()})
 
     def _aligned_to(self, keys: Hashes) -> dict[str, Any]:
         if len(keys) == len(self.keys):

@@ -6,6 +6,7 @@ on the pattern alone, and a trial has far fewer patterns than subjects, so the m
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -73,20 +74,23 @@ class Patterns:
     covariates: list[Floats]
     instrument: Floats
     treatment: Floats
+    stratum: Ints | None = None  # Only with strata: its code, or -1 if the training sample lacks it.
+    start: Ints | None = None  # Only with a late start: the first interval in which the subject is treated.
 
     def __len__(self) -> int:
         return len(self.instrument)
 
     def __getitem__(self, rows: Ints | slice) -> "Patterns":
-        return Patterns(
-            [column[rows] for column in self.covariates], self.instrument[rows], self.treatment[rows]
-        )
+        covariates, *others = vars(self).values()
+        chosen: list[Any] = [None if column is None else column[rows] for column in others]
+        return Patterns([column[rows] for column in covariates], *chosen)
 
 
 def collapse(rows: Patterns) -> tuple[Patterns, Ints]:
     """Return the distinct rows, and each row's index among them. If few are equal, all rows are kept."""
     pattern, distinct = np.zeros(len(rows), np.int64), 1
-    for column in (rows.instrument, rows.treatment, *rows.covariates):
+    starts = () if rows.start is None else (rows.start,)
+    for column in (rows.instrument, rows.treatment, *starts, *rows.covariates):
         codes, values = pd.factorize(column, use_na_sentinel=False)
         pattern, distinct = pattern * len(values) + codes, distinct * len(values)
         if distinct > len(rows):

@@ -10,7 +10,7 @@ from ..arrays import Flags, Floats, Ints, sum_by
 from .folds import GridAndFolds
 from .random_numbers import uniform
 from .records import CENSORED, STATUSES, Patterns, Records, concatenate
-from .subjects import Exits, SubjectData, Subjects
+from .subjects import Exits, Spells, SubjectData, Subjects
 
 
 @dataclass(frozen=True)
@@ -78,9 +78,12 @@ class Sample:
         folds = np.array([layout.fold_of(records, repeat) for repeat in range(len(layout.fold_edges))])
         return cls(layout.discretise(records), uniform(records.key), folds, sampled.rates)
 
-    def until_start(self) -> "Sample":
-        """Return the same subjects, followed until they start treatment."""
-        return replace(self, data=replace(self.data, subjects=self.data.subjects.until_start()))
+    def in_spells(self, spells: Spells) -> "Sample":
+        """Return the same sample with a row for each spell. A subject's spells are sampled together."""
+        if spells == "whole":
+            return self
+        data, owner = self.data.in_spells(spells)
+        return Sample(data, self.uniform_draw[owner], self.folds[:, owner], self.rates)
 
     def subsample(self, rate: Floats, weight_scale: float) -> "TrainingSubjects":
         """Take each subject with probability `rate`, and multiply their weight by `weight_scale` / `rate`."""

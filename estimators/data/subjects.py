@@ -1,6 +1,7 @@
 """Subjects whose times have been placed on the grid, and whose equal rows have been collapsed."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from .random_numbers import RESAMPLES, poisson, rehash
 from .records import Patterns, status_until_start
 
 NEVER = -1
+# The follow-up that a model is fitted to, if treatment begins during it. "Split at start" is the counting
+# process form: a spell until the start, and for those who start a second spell in which they are treated.
+Spells = Literal["whole", "until start", "split at start"]
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,28 @@ class SubjectData:
         pattern = (np.cumsum(used) - 1)[subjects.pattern]
         patterns = self.patterns if used.all() else self.patterns[np.flatnonzero(used)]
         return SubjectData(patterns, replace(subjects, pattern=pattern, weight=subjects.weight * reweight))
+
+    def in_spells(self, spells: Spells) -> tuple["SubjectData", Ints]:
+        """Return a row for each spell, and the subject whose spell each row is."""
+        subjects, patterns, owner = self.subjects, self.patterns, np.arange(len(self.subjects))
+        if spells == "whole":
+            return self, owner
+        before = subjects.until_start()
+        if spells == "until start":
+            return SubjectData(patterns, before), owner
+        starters = np.flatnonzero(subjects.start_interval != NEVER)
+        treated, pattern_after = np.unique(subjects.pattern[starters], return_inverse=True)
+        both = patterns[np.append(np.arange(len(patterns)), treated)]
+        owner = np.append(owner, starters)
+        rows = replace(
+            subjects[owner],
+            pattern=np.append(before.pattern, len(patterns) + pattern_after),
+            interval=np.append(before.interval, subjects.interval[starters]),
+            status=np.append(before.status, subjects.status[starters]),
+        )
+        return SubjectData(
+            replace(both, treatment=1.0 * (np.arange(len(both)) >= len(patterns))), rows
+        ), owner
 
     def sorted_by_pattern(self) -> "SubjectData":
         """Sort the subjects by pattern, so that each pattern's curves need be computed only once."""

@@ -136,7 +136,10 @@ class Design(ABC):
         if estimator.censoring == "nonignorable" and censorings.any():
             yield "observation", Probability(*specify.regression("censoring", terms), "observation")
         if name and censorings[: specify.last_interval].any():
-            yield name, self._hazard(Cause(CENSORED), estimator, specify)
+            yield name, self.censoring_hazard(estimator, specify)
+
+    def censoring_hazard(self, estimator: Estimator, specify: Specifier) -> Hazard:
+        return self._hazard(Cause(CENSORED), estimator, specify)
 
     def _hazard(self, cause: Cause, estimator: Estimator, specify: Specifier) -> Hazard:
         as_observed = not self.sets_the_instrument

@@ -12,6 +12,9 @@ from ..quantities import Score
 from ..score.scorer import Chunk, Scorer
 from .base import Adjustment
 
+# In effective subjects. The weighted mean of so many is as good as unbiased.
+_WEIGHT_OF_A_LARGE_STRATUM = 200.0
+
 
 def _stratum_of(scorer: Scorer) -> Hashes:
     """Without `strata`, the whole cohort is one stratum."""
@@ -89,6 +92,9 @@ class Centring(Adjustment):
         varies = InstrumentByLevel(sums["weight"], sums["instrument"], sums["instrument squared"]).varies
         r = _instrument_residual(scorer)
         self.multiplier = np.where(varies[self._row], r - self._means["r"][self._row], 0.0)
+        if scorer.held_out.plan.compares_pairs:
+            # The sum over pairs, of w w' (r - r') (y - y'), is the centred sum times the stratum's weight.
+            self.multiplier *= np.minimum(sums["weight"], _WEIGHT_OF_A_LARGE_STRATUM)[self._row]
         if scorer.held_out.plan.settings.grouping.strata:
             # A residual from the mean of u units has only (u - 1) / u of the variance.
             self.inflation = np.sqrt(sums["units"] / np.maximum(sums["units"] - 1, 1))[self._row]

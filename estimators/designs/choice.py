@@ -1,5 +1,7 @@
 """Chooses the design that the options ask for."""
 
+import math
+
 from ..arrays import divide
 from ..data.columns import standardising
 from ..data.counts import CohortCounts
@@ -15,6 +17,16 @@ from .shifted import ShiftedInstrument
 from .within_strata import WithinStrata
 
 
+def _for_noise_in_preferences(sample: Records, settings: Settings) -> float:
+    """Return the factor by which a standard error grows if the instrument has the variance of one more mean.
+
+    If a few providers happen to treat alike, all that is left of the instrument is the subject's own
+    treatment, which was taken out of it. The scores would then show a confounded effect with little variance.
+    """
+    noise = sample.treatment.var() / settings.grouping.subjects
+    return math.sqrt(1 + float(divide(noise, sample.instrument.var())))
+
+
 def choose_design(
     settings: Settings, counts: CohortCounts, sample: Records, instrument_range: tuple[float, float]
 ) -> Design:
@@ -28,9 +40,9 @@ def choose_design(
         if settings.treatment_step:
             dose = Dose(settings.treatment_step, standardising(doses), DoseGrid.of(doses))
         standardise = None if settings.binary_instrument else standardising(sample.instrument)
-        return PartiallyLinear(
-            table, standardise, dose, settings.instrument_type == "category", is_stratified
-        )
+        is_provider = settings.instrument_type == "category"
+        inflation = _for_noise_in_preferences(sample, settings) if is_provider else 1.0
+        return PartiallyLinear(table, standardise, dose, is_provider, is_stratified, inflation)
     shares = divide(counts.arm_weights[:, 1], counts.arm_weights.sum(axis=1)).tolist()
     binary = BinaryInstrument(table, subgroup_allocation=dict(zip(settings.groups, shares, strict=True)))
     if counts.until_start:

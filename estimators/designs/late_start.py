@@ -1,8 +1,9 @@
 """A binary instrument, and a treatment that begins during follow-up.
 
-The treated have survived until they began, so treatment is left out of every model: everybody is untreated at
-baseline. N(t) contrasts the arms' survival, and Q(t) their cumulative incidence of starting by t, with the
-event as a competing risk. The ratio is the effect among those whom the instrument moves to start by t.
+The treated have survived until they began, so everybody is untreated at baseline, and only the model of
+censoring sees the treatment. N(t) contrasts the arms' survival, and Q(t) their cumulative incidence of
+starting by t, with the event as a competing risk. The ratio is the effect among those whom the instrument
+moves to start by t.
 """
 
 from collections.abc import Iterator
@@ -10,14 +11,14 @@ from dataclasses import dataclass
 
 from ..arrays import Floats
 from ..data.features import Term
-from ..data.records import COMPETING, EVENT, Records
+from ..data.records import CENSORED, COMPETING, EVENT, Records
 from ..notes import AnalysisWarning
-from ..nuisance.hazards import Cause
+from ..nuisance.hazards import Cause, Hazard
 from ..nuisance.models import NamedModels
 from ..nuisance.specification import Specifier
 from ..quantities import Quantity, declare_late_start
 from ..score.hazard_names import START_HAZARDS
-from ..settings import Settings
+from ..settings import Estimator, Settings
 from .binary import BinaryInstrument
 
 
@@ -36,7 +37,13 @@ class LateStart(BinaryInstrument):
     def treatment_models(self, specify: Specifier) -> NamedModels:
         for name, status in ((START_HAZARDS.event, EVENT), (START_HAZARDS.competing, COMPETING)):
             assert name is not None
-            yield name, specify.hazard(Cause(status, until_start=True), self.hazard_terms, by_arm=True)
+            yield name, specify.hazard(Cause(status, spells="until start"), self.hazard_terms, by_arm=True)
+
+    def censoring_hazard(self, estimator: Estimator, specify: Specifier) -> Hazard:
+        """Drop-out may change when treatment starts, so its hazard sees whether the subject has started."""
+        terms: tuple[Term, ...] = ("treatment", "instrument", "interaction")
+        cause = Cause(CENSORED, spells="split at start")
+        return specify.hazard(cause, terms if self.starters.all() else terms[:2], by_arm=True)
 
     def quantities(self, competing: bool, group: str = "all") -> list[Quantity]:
         return list(declare_late_start(competing))

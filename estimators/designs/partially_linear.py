@@ -68,6 +68,8 @@ class PartiallyLinear(Design):
     dose: Dose | None  # None if the treatment is binary
     is_provider: bool
     is_stratified: bool
+    # What each score is multiplied by for the variance, to allow for the noise in a provider's instrument.
+    inflation: float = 1.0
     allows_strata = True
     first_pass_spans_folds = True
     sets_the_instrument = False
@@ -100,7 +102,8 @@ class PartiallyLinear(Design):
     def instrument_models(self, specify: Specifier) -> NamedModels:
         specification = specify.regression("instrument", information=specify.instrument_information)
         if specify.settings.instrument_probability is None and not specification.features.is_constant:
-            yield "instrument", _model_of(specification, "instrument", self.standardise_instrument)
+            model = _model_of(specification, "instrument", self.standardise_instrument)
+            yield from specify.within_strata([("instrument", model)])
 
     def treatment_models(self, specify: Specifier) -> NamedModels:
         if any(not specify.regression(role).features.is_constant for role in ("treatment", "outcome")):
@@ -185,7 +188,9 @@ class PartiallyLinear(Design):
         return sums_by_stratum(scorer, self._instrument(held_out), Q)
 
     def adjustment(self, scorer: Scorer, group: str, first_pass: dict[str, KeyedSums] | None) -> Adjustment:
-        return Adjustment() if first_pass is None else Centring(first_pass[group], scorer)
+        adjustment = Adjustment() if first_pass is None else Centring(first_pass[group], scorer)
+        adjustment.inflation = adjustment.inflation * self.inflation
+        return adjustment
 
     def cohort_check(self) -> CohortCheck | None:
         return StrataCheck(self.has_arms) if self.is_stratified else None

@@ -10,19 +10,18 @@ from ..data.counts import InstrumentByLevel
 from ..data.keyed import KeyedSums
 from ..data.records import CENSORED, Records
 from ..data.small_cells import subjects_in_words
+from ..diagnostics import DesignDiagnostics
 from ..notes import AnalysisWarning
 from ..settings import Settings
 from .base import Findings
 
-# What sampling weights may depend on, in the order of the columns of the sums.
-_SAMPLED_BY = ("the event", "the treatment")
-# A bias is reported if it is this share of a standard error, and is this many times its own.
+# A bias matters if it is this share of a standard error, and is this many times its own.
 _LARGE_BIAS, _SIGNIFICANT = 0.25, 3.5
 
 
 @dataclass(frozen=True)
 class StrataSummary:
-    """Sums over strata. Each array has an entry for each of `_SAMPLED_BY`, which is called y here."""
+    """Sums over strata. Each array has entries for the event and for the treatment, which are called y."""
 
     without_overlap: int
     subjects_without_overlap: int
@@ -58,9 +57,14 @@ class StrataCheck:
         return StrataSummary(len(sizes), round(sizes.sum()), *totals)
 
     def report(self, summary: StrataSummary, settings: Settings) -> Findings:
-        warnings = [*self._without_overlap(summary, settings), *_biased_by_weights(summary)]
+        warnings = list(self._without_overlap(summary, settings))
         strata, subjects = summary.without_overlap, summary.subjects_without_overlap
-        return Findings(warnings, {"one_arm_strata": {"strata": strata, "subjects": subjects}})
+        pairs = _is_biased_by_weights(summary)
+        diagnostics: DesignDiagnostics = {
+            "one_arm_strata": {"strata": strata, "subjects": subjects},
+            "compares_pairs": pairs,
+        }
+        return Findings(warnings, diagnostics)
 
     def _without_overlap(self, summary: StrataSummary, settings: Settings) -> Iterator[AnalysisWarning]:
         strata, subjects = summary.without_overlap, summary.subjects_without_overlap
@@ -82,15 +86,8 @@ class StrataCheck:
             yield AnalysisWarning("one_arm_strata", text, subjects=subjects)
 
 
-def _biased_by_weights(summary: StrataSummary) -> Iterator[AnalysisWarning]:
+def _is_biased_by_weights(summary: StrataSummary) -> bool:
     """The strata's biases add up, whereas their noise averages out."""
     size = np.abs(summary.bias)
     is_large = divide(size, np.sqrt(np.maximum(summary.variance, 0))) > _LARGE_BIAS
-    is_biased = is_large & (size > _SIGNIFICANT * np.sqrt(summary.squared_biases))
-    if related := [name for name, applies in zip(_SAMPLED_BY, is_biased, strict=True) if applies]:
-        yield AnalysisWarning(
-            "weighted_strata",
-            f"The `weights` are related to {' and to '.join(related)}, as in a case-cohort sample, and the "
-            "`strata` are too small for such weights. The estimates may be biased by more than their "
-            "intervals allow. Use larger strata, or move the column from `strata` to `covariates`.",
-        )
+    return bool((is_large & (size > _SIGNIFICANT * np.sqrt(summary.squared_biases))).any())

@@ -16,6 +16,7 @@ from ..data.keyed import KeyedSums
 from ..data.records import Records
 from ..diagnostics import DesignDiagnostics
 from ..notes import AnalysisWarning
+from ..nuisance.hazards import Hazard
 from ..nuisance.models import NamedModels
 from ..nuisance.specification import Specifier
 from ..quantities import Quantity
@@ -41,10 +42,13 @@ class WithinStrata(Design):
         return WithinStrata(self.binary.as_treated())
 
     def instrument_models(self, specify: Specifier) -> NamedModels:
-        return self.binary.instrument_models(specify)
+        return specify.within_strata(self.binary.instrument_models(specify))
 
     def treatment_models(self, specify: Specifier) -> NamedModels:
         return self.binary.treatment_models(specify)
+
+    def censoring_hazard(self, estimator: Estimator, specify: Specifier) -> Hazard:
+        return self.binary.censoring_hazard(estimator, specify)
 
     @property
     def has_arms(self) -> bool:

@@ -23,8 +23,9 @@ from ..sums.model_checks import PROBABILITY_EDGES, ModelChecks
 from ..sums.score_sums import ScoreSums
 from .doses import dose_weights, negative_dose_weights
 from .effects import ByRepeat, Key, point_estimates, solve_all
+from .influence import few_clusters, influential
 from .intervals import Estimate, solve_or_pool
-from .misfit import Rescored, influential, left_out_of_trees, misfit
+from .misfit import Rescored, left_out_of_trees, misfit
 from .one_subject import Coarsening, OneSubject
 from .review import FitReview
 from .rows import Tabulator
@@ -73,6 +74,7 @@ def conclude(
     warnings = [
         *(misfit(by_repeat[0], rescored, by_key[headline], plan) if rescored else ()),
         *warnings_from_results(diagnostics, by_key, plan),
+        *few_clusters(scores.of_group(headline.estimator), plan),
         *influential(estimates[headline], by_key[headline], plan),
         *negative_dose_weights(diagnostics["dose_weights"]),
     ]

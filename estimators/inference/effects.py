@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, divide
 from ..plan import Plan
-from ..quantities import Logarithm, Quantity, Score
+from ..quantities import Logarithm, Quantity, Ratio, Score
 from ..score.scorer import Components
 from ..settings import Settings
 from ..sums.moments import Moments, RatioSums
@@ -26,14 +26,14 @@ class Key(NamedTuple):
     group: str = "all"
 
 
-def _derivatives_of_logarithm(of: Logarithm, risk: Floats) -> tuple[Floats, Floats]:
-    """Return the first two derivatives of log(risk), or of log(-log(1 - risk)), with respect to the risk."""
+def _logarithm(of: Logarithm, risk: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return log(risk), or log(-log(1 - risk)), and its first two derivatives with respect to the risk."""
     risk = np.where((risk > 1e-9) & (risk < 1 - 1e-9), risk, np.nan)
     if of == "risk":
-        return 1 / risk, -1 / risk**2
+        return np.log(risk), 1 / risk, -1 / risk**2
     cumulative_hazard = -np.log(1 - risk)
     slope = 1 / ((1 - risk) * cumulative_hazard)
-    return slope, (cumulative_hazard - 1) * slope**2
+    return np.log(cumulative_hazard), slope, (cumulative_hazard - 1) * slope**2
 
 
 def sums_of(quantity: Quantity, moments: Moments, components: Components) -> RatioSums:
@@ -44,19 +44,24 @@ def sums_of(quantity: Quantity, moments: Moments, components: Components) -> Rat
         coefficients = components.coefficients(score)
         return np.repeat(coefficients[:, None], totals.shape[1], axis=1), coefficients @ totals
 
-    numerator, numerator_total = coefficients_and_total(quantity.numerator)
-    denominator, denominator_total = coefficients_and_total(quantity.denominator)
-    if second := quantity.multiplied_by or quantity.minus:
-        (above, above_total), (below, below_total) = map(coefficients_and_total, second)
+    def value_and_influence(ratio: Ratio) -> tuple[Floats, Floats]:
+        (above, above_total), (below, below_total) = map(coefficients_and_total, ratio)
         value = ratio_of_totals(above_total, below_total, moments.units)
         influence = divide(above - value * below, below_total, np.nan)
-        if quantity.logarithm_of:
-            value, derivative = _derivatives_of_logarithm(quantity.logarithm_of, value)
-            influence = derivative * influence
-        if quantity.multiplied_by:
-            numerator = numerator * value + numerator_total * influence
-        else:
-            numerator = numerator - value * denominator - denominator_total * influence
+        if quantity.logarithm_of is None:
+            return value, influence
+        logarithm, slope, curvature = _logarithm(quantity.logarithm_of, value)
+        return (logarithm, slope * influence) if quantity.minus else (slope, curvature * influence)
+
+    numerator, numerator_total = coefficients_and_total(quantity.numerator)
+    denominator, denominator_total = coefficients_and_total(quantity.denominator)
+    if quantity.multiplied_by:
+        value, influence = value_and_influence(quantity.multiplied_by)
+        numerator = numerator * value + numerator_total * influence
+    elif quantity.minus:
+        first = Ratio(quantity.numerator, quantity.denominator)
+        (value, influence), (less, its_influence) = map(value_and_influence, (first, quantity.minus))
+        numerator = (value - less) * denominator + denominator_total * (influence - its_influence)
     return moments.ratio(numerator, denominator, quantity.banded)
 
 

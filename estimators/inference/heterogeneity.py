@@ -8,7 +8,6 @@ import numpy as np
 
 from ..arrays import Flags, Floats, divide
 from ..notes import Note
-from ..settings import Settings
 from ..sums.moments import Moments
 from .effects import Key
 from .intervals import Estimate, wald_test
@@ -42,7 +41,7 @@ class Subgroups:
         variance = covariance[:, one, one] + covariance[:, other, other] - 2 * covariance[:, one, other]
         return self.values[:, one] - self.values[:, other], np.sqrt(np.maximum(variance, 0))
 
-    def test(self, usable: Flags, settings: Settings) -> dict[str, np.ndarray]:
+    def test(self, usable: Flags, freedom: float) -> dict[str, np.ndarray]:
         """Return the table's columns for Wald's test that the `usable` (times x subgroups) are equal."""
         statistic, p_value, compared = np.full((3, len(usable)), np.nan)
         variances = np.diagonal(self.covariance, axis1=1, axis2=2)
@@ -51,7 +50,7 @@ class Subgroups:
                 contrasts, compared[time] = np.diff(np.eye(kept.sum()), axis=0), kept.sum()
                 covariance = contrasts @ self.covariance[time][np.ix_(kept, kept)] @ contrasts.T
                 statistic[time], p_value[time] = wald_test(
-                    contrasts @ self.values[time, kept], covariance, settings
+                    contrasts @ self.values[time, kept], covariance, freedom
                 )
         notes = np.where(np.isnan(compared), Note.TOO_FEW_SUBGROUPS, Note.WALD_TEST)
         return {"estimate": statistic, "p_value": p_value, "compared": compared, "note_code": notes}
@@ -85,10 +84,10 @@ class EffectCurve:
         """Return the effect at each time for one value of the basis functions, and its standard error."""
         return self.coefficients @ basis, np.sqrt(np.maximum(basis @ self.covariance @ basis, 0))
 
-    def test(self, settings: Settings) -> dict[str, np.ndarray]:
+    def test(self, freedom: float) -> dict[str, np.ndarray]:
         """Return the table's columns for Wald's test that the effect is constant."""
         by_time = zip(self.coefficients[:, 1:], self.covariance[:, 1:, 1:], strict=True)
-        statistic, p_value = np.array([wald_test(*each, settings) for each in by_time]).T
+        statistic, p_value = np.array([wald_test(*each, freedom) for each in by_time]).T
         return {
             "estimate": statistic,
             "p_value": p_value,

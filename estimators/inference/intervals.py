@@ -100,31 +100,38 @@ def solve_or_pool(by_repeat: Sequence[Sequence[RatioSums]], settings: Settings) 
     return Estimate(value, se, sums, is_pooled=is_pooled)
 
 
+def degrees_of_freedom(sums: RatioSums, settings: Settings) -> float:
+    """Return those of the variance. They are infinite without clusters, and fewer for unequal clusters."""
+    if not settings.clustered:
+        return np.inf
+    clusters = float(sums.units[0])
+    share_effective = np.fmin(divide(sums.sizes.effective_clusters, clusters), 1)
+    return max(float(share_effective * settings.grouping.degrees_of_freedom(clusters)), 1)
+
+
 def pointwise_critical_value(sums: RatioSums, settings: Settings) -> float:
     """Return the normal quantile, or with clusters that of Student's t."""
-    level = (1 + settings.confidence) / 2
-    if settings.clustered:
-        return float(special.stdtrit(settings.grouping.degrees_of_freedom(sums.units[0]), level))
-    return float(special.ndtri(level))
+    return float(special.stdtrit(degrees_of_freedom(sums, settings), (1 + settings.confidence) / 2))
 
 
-def wald_test(values: Floats, covariance: Floats, settings: Settings) -> tuple[float, float]:
-    """Test that all the values are zero. Return the statistic and its p-value."""
+def wald_test(values: Floats, covariance: Floats, freedom: float) -> tuple[float, float]:
+    """Test that all the values are zero. Return the statistic and its p-value.
+
+    With finite degrees of `freedom`, the statistic is taken to have Hotelling's distribution.
+    """
     if np.isnan(covariance).any():
         return np.nan, np.nan
-    statistic, grouping = float(values @ np.linalg.pinv(covariance) @ values), settings.grouping
-    if settings.clustered:
-        degrees_of_freedom = grouping.degrees_of_freedom(grouping.units)
-        return statistic, special.fdtrc(len(values), degrees_of_freedom, statistic / len(values))
-    return statistic, special.chdtrc(len(values), statistic)
+    statistic, count = float(values @ np.linalg.pinv(covariance) @ values), len(values)
+    if np.isinf(freedom):
+        return statistic, special.chdtrc(count, statistic)
+    left = max(freedom - count + 1, 1)
+    return statistic, special.fdtrc(count, left, statistic * left / (freedom * count))
 
 
 def two_sided_p(value: Floats, se: Floats, sums: RatioSums, settings: Settings) -> Floats:
     """Return the p-value of the test that each value is zero, which agrees with the pointwise interval."""
     tail = -np.abs(divide(value, np.where(se > _NEGLIGIBLE, se, 0.0), np.nan))
-    if settings.clustered:
-        return 2 * special.stdtr(settings.grouping.degrees_of_freedom(sums.units[0]), tail)
-    return 2 * special.ndtr(tail)
+    return 2 * special.stdtr(degrees_of_freedom(sums, settings), tail)
 
 
 def imbens_manski_critical_value(width: Floats, se: Floats, pointwise: float, confidence: float) -> Floats:

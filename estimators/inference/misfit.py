@@ -14,13 +14,10 @@ from ..nuisance.models import Nuisance
 from ..plan import Plan
 from ..sums.score_sums import ScoreSums
 from .effects import Key, solve_all
-from .intervals import Estimate
 from .rows import Rows
 
 # A move counts from this many standard errors of the estimate, if it is this many of its own.
 _LARGE_MOVE, _SIGNIFICANT_MOVE = 0.5, 2.5
-# With fewer units, events or subjects at risk than `_MANY`, a handful carry much of any variance.
-_HANDFUL, _MANY = 5, 100
 
 
 def with_other_rounds(cross_fits: Sequence[CrossFit], rounds: Mapping[str, int]) -> list[CrossFit]:
@@ -142,25 +139,3 @@ def left_out_of_trees(nuisance: Nuisance, plan: Plan) -> list[str]:
         and factor.levels > MOST_LEVELS_IN_TREES
         and factor.covariate < len(variables)
     ]
-
-
-def influential(estimate: Estimate, effect: Rows, plan: Plan) -> Iterator[AnalysisWarning]:
-    """Warn if a few units dominate the variance. Each then dominates the bucket that it was pooled into."""
-    if "se" not in effect:
-        return
-    squares = np.sort(np.square(estimate.bucket_influence()), axis=0)
-    share = divide(squares[-_HANDFUL:].sum(axis=0), squares.sum(axis=0))
-    events, at_risk = plan.follow_up.events, plan.follow_up.at_risk.sum(axis=0)
-    has_many = (events >= _MANY) & (at_risk >= _MANY) & (plan.settings.grouping.units >= _MANY)
-    concerned = np.flatnonzero(np.isfinite(effect["se"]) & has_many & (share > 0.5))
-    if not len(concerned):
-        return
-    first = plan.times[concerned[0]]
-    when = f"time {first:g}" if len(concerned) == 1 else f"{len(concerned):,} times from {first:g}"
-    units = "clusters" if plan.settings.clustered else "subjects"
-    yield AnalysisWarning(
-        "influential",
-        f"A handful of {units} carry most of the variance of the estimate at {when}, so the estimate and its "
-        "standard error are both unstable. Look for extreme covariates or `weights`, and at the overlap. A "
-        "larger `min_probability` limits the weight of any one subject.",
-    )

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..arrays import Flags, Floats, divide, sum_by
+from ..arrays import Flags, Floats, Ints, divide, sum_by
 from ..data.counts import CohortCounts, InstrumentByLevel
 from ..data.folds import nested_in_clusters
+from ..data.independence import assigned_together
 from ..data.records import Patterns, Records
 from ..data.small_cells import subjects_in_words
 from ..notes import AnalysisWarning
@@ -21,6 +22,8 @@ from ..settings import Variable
 _BY_CHANCE = 1e-4
 _SMALLEST_LEVEL, _MOST_NAMED = 10, 3
 _ROWS_SEARCHED = 10_000
+# Next to subjects whose instrument a rule sets, the other arm is at least this common, relative to the cohort.
+_NEXT_TO_A_RULE = 0.3
 _REMEDY = (
     "Leave them out with `where`, or compare within levels by naming the column in `strata`. If whole "
     "sites were assigned, name the column in `cluster` and not in `covariates`."
@@ -50,16 +53,26 @@ class _Search:
     """Searches one covariate at a time for levels or ranges in which the instrument does not vary."""
 
     def __init__(self, sample: Records, plan: Plan) -> None:
-        self._sample, self._plan, self._information = sample, plan, plan.models.instrument_information
-        self._values, counts = np.unique(sample.instrument, return_counts=True)
-        self._shares = counts / len(sample)
+        self._sample, self._plan = sample, plan
+        together = assigned_together(sample, plan.settings, plan.models.layout.has_copies)
+        _, first, self._draw = np.unique(together, return_index=True, return_inverse=True)
+        self._are_independent = len(first) == len(sample)
+        self._values, counts = np.unique(sample.instrument[first], return_counts=True)
+        self._shares = counts / len(first)
+
+    def trials(self, level: Ints, size: Floats) -> Floats:
+        """Return how often the instrument was drawn in each level. `level` is that of the first rows."""
+        if self._are_independent:
+            return np.maximum(size, 1)
+        pairs = np.unique(self._draw[: len(level)] * len(size) + level)
+        return np.maximum(np.bincount(pairs % len(size), minlength=len(size)), 1.0)
 
     def _share_of(self, instrument: Floats) -> Floats:
         return self._shares[np.searchsorted((self._values[1:] + self._values[:-1]) / 2, instrument)]
 
-    def fixed_levels(self, levels: _Levels) -> Flags:
+    def fixed_levels(self, levels: _Levels, level: Ints) -> Flags:
         """Flag the levels too large to be in one arm by chance, or all such if there are far too many."""
-        trials = np.maximum(levels.size * self._information, 1)
+        trials = self.trials(level, levels.size)
         sizes, of_level = np.unique(trials, return_inverse=True)
         commonest = np.sort(self._shares)[-30:]
         chance = np.where(sizes == 1, 1, (commonest ** sizes[:, None]).sum(axis=1))[of_level]
@@ -69,26 +82,40 @@ class _Search:
         if everywhere or excess > max(5 * error, 0.05 * levels.size.sum()):
             return levels.is_fixed
         unlikely = self._share_of(levels.mean) ** trials < _BY_CHANCE / len(trials)
-        return levels.is_fixed & unlikely & (levels.size >= _SMALLEST_LEVEL)
+        found: Flags = levels.is_fixed & unlikely & (levels.size >= _SMALLEST_LEVEL)
+        # Fewer subjects than the root of the cohort's size cannot move an estimate by its standard error.
+        return found & (levels.size @ found >= math.sqrt(levels.size.sum()))
 
-    def fixed_ranges(self, levels: _Levels) -> Flags:
-        """Flag the runs of a number's values in one arm that are twice as long as chance makes them."""
+    def fixed_ranges(self, levels: _Levels, level: Ints) -> Flags:
+        """Flag the runs of a number's values in one arm that are twice as long as chance makes them.
+
+        A steep propensity makes long runs too. So the chance is that among as many subjects on either side.
+        """
         goes_on = levels.is_fixed[1:] & levels.is_fixed[:-1] & levels.is_as_before
-        run, subjects = np.append(0, np.cumsum(~goes_on)), levels.size.sum()
-        length = sum_by(run, levels.size, run[-1] + 1)[run]
-        log_chance = length * self._information * np.log(self._share_of(levels.mean))
-        unlikely = -log_chance > 2 * math.log(subjects / _BY_CHANCE)
-        return levels.is_fixed & unlikely & (length >= 0.005 * subjects)
+        run, subjects = np.append(0, np.cumsum(~goes_on)), len(level)
+        lengths = sum_by(run, levels.size, run[-1] + 1)
+        is_long = (lengths >= 0.005 * subjects) & levels.is_fixed[np.append(True, ~goes_on)]
+        if not is_long.any():
+            return is_long[run]
+        in_order = self._sample.instrument[np.argsort(level, kind="stable")]
+        trials, ends = self.trials(run[level], lengths), np.cumsum(lengths).astype(int)
+        for index in np.flatnonzero(is_long):
+            stop, length = ends[index], int(lengths[index])
+            around = in_order[max(stop - 2 * length, 0) : stop + length] == in_order[stop - 1]
+            share_nearby = divide(around.sum() - length, len(around) - length)
+            share = np.maximum(self._share_of(in_order[stop - 1]), share_nearby)
+            is_long[index] = -trials[index] * np.log(share) > 2 * math.log(subjects / _BY_CHANCE)
+        return is_long[run]
 
     def of_number(self, variable: Variable, index: int, rows: int) -> AnalysisWarning | None:
         """Search the first so many `rows`, and all of them only if that finds something."""
         values, instrument = self._sample.covariates[index][:rows], self._sample.instrument[:rows]
         distinct, level = np.unique(values, return_inverse=True)
         levels = _Levels.of(InstrumentByLevel.of(level, instrument, len(distinct)))
-        found = self.fixed_ranges(levels)
+        found = self.fixed_ranges(levels, level)
         # A number whose values repeat may be the code of a site.
         if len(distinct) < len(values) / 2:
-            found |= self.fixed_levels(levels)
+            found |= self.fixed_levels(levels, level)
         if not found.any():
             return None
         if len(values) < len(self._sample):
@@ -169,7 +196,10 @@ def _no_overlap(
 def overlap_from_counts(sample: Records, counts: CohortCounts, plan: Plan) -> Iterator[AnalysisWarning]:
     """Warn of each covariate that fixes the instrument, or whose levels are too small to adjust for."""
     settings, search = plan.settings, _Search(sample, plan)
-    if not any(estimator.uses_instrument for estimator in settings.all_estimators):
+    # A column of known propensities says that each subject could have been in either arm.
+    if settings.probability_column is not None or not any(
+        each.uses_instrument for each in settings.all_estimators
+    ):
         return
     for name in nested_in_clusters(sample, settings) if settings.pooling == "per-fold" else ():
         yield AnalysisWarning(
@@ -184,7 +214,7 @@ def overlap_from_counts(sample: Records, counts: CohortCounts, plan: Plan) -> It
             yield from filter(None, [search.of_number(variable, index, _ROWS_SEARCHED)])
             continue
         levels = _Levels.of(counts.levels[index])
-        if (found := search.fixed_levels(levels)).any():
+        if (found := search.fixed_levels(levels, sample.covariates[index].astype(int))).any():
             names = [variable.levels[level] for level in np.flatnonzero(found)]
             warning = search.warning(variable, names, levels.size[found])
             yield warning
@@ -227,17 +257,20 @@ def overlap_from_propensity(patterns: Patterns, propensity: Floats, plan: Plan) 
     The arguments have a row for each subject of a random sample, and the propensity scores are held out.
     """
     order, subjects = np.argsort(propensity, kind="stable"), len(propensity)
-    ends = []
+    ends, is_abrupt = [], []
     for arm, rows in ((0, order), (1, order[::-1])):
         exceptions = np.cumsum(patterns.instrument[rows] != arm)
         one_arm = np.flatnonzero(exceptions <= 0.003 * np.arange(1, subjects + 1))
-        ends.append((rows[: one_arm.max(initial=-1) + 1], exceptions[-1] / subjects))
-    # A strong predictor leaves a short end with one arm, even where there is overlap.
+        length = one_arm.max(initial=-1) + 1
+        ends.append((rows[:length], exceptions[-1] / subjects))
+        nearby = patterns.instrument[rows[length : 2 * length]] != arm
+        is_abrupt.append(divide(nearby.sum(), len(nearby)) > _NEXT_TO_A_RULE * exceptions[-1] / subjects)
+    # A strong predictor also leaves an end with one arm, but the other arm then appears only gradually.
     least = max(120, 3 * math.sqrt(subjects), 0.01 * subjects) / plan.models.instrument_information
     found = [
         rows
-        for rows, share_of_other_arm in ends
-        if len(rows) * share_of_other_arm / 0.5 >= least and share_of_other_arm > 0
+        for (rows, share_of_other_arm), abrupt in zip(ends, is_abrupt, strict=True)
+        if abrupt and len(rows) * share_of_other_arm / 0.5 >= least and share_of_other_arm > 0
     ]
     both = sum(len(rows) for rows, _ in ends)
     if (

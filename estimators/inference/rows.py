@@ -25,6 +25,7 @@ from .intervals import (
     anderson_rubin_set,
     band_critical_value,
     bounded_exp,
+    degrees_of_freedom,
     imbens_manski_critical_value,
     pointwise_critical_value,
     two_sided_p,
@@ -65,6 +66,21 @@ def _on_the_log_scale(rows: Rows, is_known: Flags, critical: float) -> Rows:
     return {"estimate": value, "se": se, "lower": value / factor, "upper": value * factor, "note_code": notes}
 
 
+def _agreeing_with_the_difference(rows: Rows, strength: Floats) -> Rows:
+    """Return a ratio's limits, which must exclude 1 just when those of the difference exclude 0.
+
+    Where they would not, they are Miettinen's test-based limits. `strength` is the difference's z over the
+    critical value.
+    """
+    disagrees = ((rows["lower"] > 1) | (rows["upper"] < 1)) != (strength > 1)
+    factor = bounded_exp(divide(np.abs(np.log(rows["estimate"])), strength, np.inf))
+    replaced = disagrees & np.isfinite(strength)
+    return {
+        "lower": np.where(replaced, rows["estimate"] / factor, rows["lower"]),
+        "upper": np.where(replaced, rows["estimate"] * factor, rows["upper"]),
+    }
+
+
 def _with_range_checked(rows: Rows, lowest: Floats | float, highest: Floats | float) -> Rows:
     """Add a note to each estimate that no true value could equal."""
     is_outside = (rows["estimate"] < lowest - NO_ERROR) | (rows["estimate"] > highest + NO_ERROR)
@@ -96,9 +112,12 @@ class Tabulator:
         if estimator.has_influence_function and self._key(settings.headline.itt) in self.estimates:
             for group in settings.groups:
                 yield self._key("direct_effect_to_undo", group), self._direct_effect_to_undo(group)
-        # The test is of the compliers' two curves, so it needs a design that has them.
-        has_curves = self._key(settings.headline.treated) in self.estimates
-        if estimator.has_influence_function and estimator.uses_instrument and has_curves:
+        # The test is of the two curves of one group of compliers.
+        if (
+            estimator.has_influence_function
+            and estimator.uses_instrument
+            and self.plan.design.describes_compliers
+        ):
             yield from self._validity()
         yield from self._tipping_points()
         for variable in settings.subgroup_variables:
@@ -123,6 +142,9 @@ class Tabulator:
     def _sums(self, estimate: Estimate | None) -> RatioSums:
         """Return the sums whose clusters give the degrees of freedom: by default, the whole cohort's."""
         return (estimate or self.estimates[self._key(self._headline)]).sums
+
+    def _freedom(self, estimate: Estimate | None = None) -> float:
+        return degrees_of_freedom(self._sums(estimate), self.plan.settings)
 
     def _critical_value(self, estimate: Estimate | None = None) -> float:
         return pointwise_critical_value(self._sums(estimate), self.plan.settings)
@@ -202,7 +224,11 @@ class Tabulator:
             is_weak = f_statistic(self.estimates[self._key("complier_share", key.group)]) < WEAK_F
             rows["note_code"] |= note_where(is_weak & ~np.isnan(estimate.value), Note.FEW_STARTED)
         if quantity.scale in ("ratio", "log ratio"):
-            rows |= _on_the_log_scale(rows, self._has_a_ratio(key, quantity), critical)
+            rows |= _on_the_log_scale(rows, self._has_a_ratio(key), critical)
+            if quantity.is_one_without_effect and "se" in rows:
+                effect = self.estimates[self._key(self._headline, key.group)]
+                z = np.abs(divide(effect.value, effect.se, np.nan))
+                rows |= _agreeing_with_the_difference(rows, z / self._critical_value(effect))
         if self.estimator.has_influence_function:
             if quantity.banded:
                 rows |= self._band(estimate, key.group, critical)
@@ -220,10 +246,10 @@ class Tabulator:
             }
         return widened_to_hold(rows, rows["estimate"]) if "robust_lower" in rows else rows
 
-    def _has_a_ratio(self, key: Key, quantity: Quantity) -> Flags:
+    def _has_a_ratio(self, key: Key) -> Flags:
         """Flag the times at which no risk in a ratio is too near zero."""
         effect, is_known = self.estimates[self._key(self._headline, key.group)], self.estimates[key].value > 0
-        if quantity.scale == "log ratio":
+        if not self.plan.settings.binary_treatment:
             return is_known & ~np.asarray(effect.is_widened)
         risks, one_event = self.estimates[self._key("risk_ratio", key.group)].sums, self._one_event(key.group)
         sign_of_first_stage = np.sign(effect.sums.denominator)
@@ -280,7 +306,13 @@ class Tabulator:
         if len(times := np.flatnonzero(notes & ~int(Note.NO_EVENT) == 0)):
             moments, odds = self.scores.of_group(estimator.name), plan.design.allocation_odds
             statistic, p_value = kitagawa_test(
-                moments, plan.components(estimator), times, self._one_event("all"), odds, plan.settings
+                moments,
+                plan.components(estimator),
+                times,
+                self._one_event("all"),
+                odds,
+                self._freedom(),
+                plan.settings,
             )
             rows = {"estimate": np.array([statistic]), "p_value": p_value, "note_code": 0}
             yield self._key("instrument_validity"), rows
@@ -299,14 +331,13 @@ class Tabulator:
         keys = [self._key(self._headline, group) for group in variable.labels]
         subgroups = Subgroups.of({key: self.estimates[key] for key in keys}, settings.clustered)
         for key, (one, other) in subgroup_pairs(self.estimator.name, index, settings).items():
-            yield (
-                key,
-                self._with_times(
-                    self._with_p_value(*subgroups.difference(one, other)), one.group, other.group
-                ),
-            )
+            # A comparison has the degrees of freedom of the subgroup with the fewest.
+            scarcer = min(self.estimates[one], self.estimates[other], key=self._freedom)
+            rows = self._with_p_value(*subgroups.difference(one, other), scarcer)
+            yield key, self._with_times(rows, one.group, other.group)
         if self.estimator.has_influence_function and len(keys) > 1:
-            test = subgroups.test(np.column_stack([self._is_supported(key.group) for key in keys]), settings)
+            usable = np.column_stack([self._is_supported(key.group) for key in keys])
+            test = subgroups.test(usable, self._freedom())
             if index == settings.by_variable:
                 yield self._key("subgroup_heterogeneity"), self._with_times(test, "all")
             if index in settings.modifier_variables:
@@ -330,4 +361,4 @@ class Tabulator:
             yield self._key("modifier_effect", f"{name}={value:.12g}"), self._with_times(rows, "all")
         slope = self._with_p_value(*line.at(np.array([0, 1 / modifier.scale])))
         yield self._key("modifier_slope", name), self._with_times(slope, "all")
-        yield self._key("modifier_heterogeneity", name), self._with_times(curve.test(settings), "all")
+        yield self._key("modifier_heterogeneity", name), self._with_times(curve.test(self._freedom()), "all")

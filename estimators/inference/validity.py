@@ -20,11 +20,18 @@ _MOST_TIMES, _DRAWS = 10, 2_000
 
 
 def kitagawa_test(
-    moments: Moments, components: Components, times: Ints, one_event: float, odds: float, settings: Settings
+    moments: Moments,
+    components: Components,
+    times: Ints,
+    one_event: float,
+    odds: float,
+    freedom: float,
+    settings: Settings,
 ) -> tuple[float, float]:
     """Return the largest studentised rise between two of the `times`, and its p-value.
 
-    `one_event` is the variance that one event adds, and `odds` are those of being in arm 1.
+    `one_event` is the variance that one event adds, and `odds` are those of being in arm 1. `freedom` is the
+    degrees of freedom of a variance.
     """
     times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int))]
     curves = _curves_that_cannot_rise(moments, components, times, settings.competing)
@@ -52,6 +59,8 @@ def kitagawa_test(
     is_close = statistics >= min(-np.sqrt(np.log(max(moments.units, 3))), statistics.max())
     draws = multipliers(len(influence), settings.seed, settings.clustered)[:_DRAWS]
     largest = (draws @ (influence[:, is_close] / se[is_close]).astype(np.float32)).max(axis=1)
+    if np.isfinite(freedom):
+        largest /= np.sqrt(np.random.default_rng(settings.seed).chisquare(freedom, _DRAWS) / freedom)
     return float(statistics.max()), float((1 + (largest >= statistics.max()).sum()) / (1 + _DRAWS))
 
 

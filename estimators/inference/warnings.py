@@ -16,7 +16,6 @@ from .review import MANY_UNFOLLOWED
 from .rows import Rows
 
 _MANY_BOUNDED = 0.01
-_FEW_CLUSTERS = 30
 
 
 def warnings_from_results(
@@ -113,12 +112,6 @@ def _of_the_study(plan: Plan) -> Iterator[AnalysisWarning]:
                 f"The estimates of {_names(affected)} then describe only those seen to have the event, "
                 "and can be far out. Use `if-hazard`.",
             )
-    if plan.settings.clustered and plan.settings.grouping.units < _FEW_CLUSTERS:
-        yield AnalysisWarning(
-            "few_clusters",
-            f"There are only {plan.settings.grouping.units} clusters, so intervals may be too narrow. "
-            "Read them with care.",
-        )
     if not all(each.uses_instrument for each in estimators):
         yield AnalysisWarning(
             "as_treated",

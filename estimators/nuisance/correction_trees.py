@@ -90,7 +90,7 @@ def _subsampling(nuisance: Nuisance, sample: Sample) -> Subsampling:
         return CaseCohort(
             rates.censored, rates.events, rates.events, nuisance.cause, range(len(nuisance.grid))
         )
-    return Subsampling(rates.censored, rates.censored)
+    return Subsampling(rates.censored, rates.censored, spells=nuisance.spells)
 
 
 def correction_data(plan: ModelPlan, name: str, sample: Sample) -> TrainingData:
@@ -116,7 +116,7 @@ def grow_round(
 ) -> tuple[Round, FoldResiduals]:
     """Fit the `residuals` by least squares, and return also what is left of them."""
     nuisance, (gradient, variance) = plan.nuisances[name], residuals.training.for_trees()
-    tree_matrix = tree_matrix_of(data.matrix, nuisance.is_of_censoring)
+    tree_matrix = tree_matrix_of(data.matrix, nuisance.correction_sees_terms)
 
     def derivatives(added: Floats) -> tuple[Floats, Floats]:
         return gradient + variance * added, variance
@@ -144,7 +144,7 @@ def replay_round(
     plan: ModelPlan, name: str, data: TrainingData, residuals: FoldResiduals, saved: Round
 ) -> tuple[Round, FoldResiduals]:
     """Return what `grow_round` did, given the round from its checkpoint."""
-    values = data.matrix.for_trees(plan.nuisances[name].is_of_censoring)
+    values = data.matrix.for_trees(plan.nuisances[name].correction_sees_terms)
     return saved, residuals.after(saved.boosted.predict(values))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Flags, Floats, Ints, divide, sum_by, sum_from_end
 from ..data.features import DesignMatrix
 from ..data.records import CENSORED, EVENT, STATUSES, Patterns
-from ..data.subjects import Exits, Subjects
+from ..data.subjects import Exits, Spells, Subjects
 from ..data.support import ARM_AXIS, TREATMENT_AXIS
 from .learners import Model, StartingPoint
 from .losses import Link, Residuals, RiskSet, SamplingVariance
@@ -23,12 +23,7 @@ class Cause:
     status: int
     # The outcome model of the estimator `if` is fitted only to those whose event was seen.
     among_observed: bool = False
-    # Whether `status` is one of the follow-up that ends when treatment starts.
-    until_start: bool = False
-
-    def follow_up(self, subjects: Subjects) -> Subjects:
-        """Return the subjects with the exits that this hazard describes."""
-        return subjects.until_start() if self.until_start else subjects
+    spells: Spells = "whole"  # the follow-up whose exits have the `status`
 
     def is_eligible(self, exits: Exits) -> Flags:
         """Flag those who are ever in this hazard's risk set."""
@@ -125,7 +120,13 @@ class Hazard(Nuisance):
             events_by_pattern=sum_by(pattern, event_weight, len(patterns)),
             events_by_interval=sum_by(last_interval, event_weight, len(span)),
             interval_lengths=np.diff(self.grid, prepend=0.0)[span.start : span.stop],
+            first_interval=self._first_interval(patterns, span),
         )
+
+    def _first_interval(self, patterns: Patterns, span: range) -> Ints | None:
+        if self.spells != "split at start" or patterns.start is None:
+            return None
+        return np.clip(np.where(patterns.treatment == 1, patterns.start, 0) - span.start, 0, len(span))
 
     def training_loss(self, data: TrainingData, exits: Exits, step: int) -> RiskSet:
         risk_set = self.loss(data.subjects.patterns, exits, step)
@@ -173,7 +174,10 @@ class Hazard(Nuisance):
                 entering * (1 - surviving) * divide(self.spared[self.spans[step]] @ events, events.sum())
             )
             entering *= surviving
-        return Residuals(expected - observed, curvature)
+        # A spell that ends or begins with treatment is not followed as the cohort is.
+        return Residuals(
+            expected - observed, curvature if self.spells == "whole" else np.maximum(expected, 0)
+        )
 
     def block_of_interval(self) -> Ints:
         """Return for each interval the column of `predict` that applies in it."""
@@ -207,7 +211,12 @@ class LifeTableHazard(Hazard):
     def _tabulate(self, patterns: Patterns, exits: Exits) -> Floats:
         cell = (2 * patterns.instrument + patterns.treatment).astype(int)[exits.pattern]
         position = (cell * STATUSES + exits.status) * len(self.grid) + exits.interval
-        return sum_by(position, exits.weight, self.cohort_exits.size).reshape(self.cohort_exits.shape)
+        table = sum_by(position, exits.weight, self.cohort_exits.size)
+        if (first := self._first_interval(patterns, range(len(self.grid)))) is not None:
+            # An entry undoes what a subject with an event in that interval would add to the risk sets.
+            entry = (cell * STATUSES + EVENT) * len(self.grid) + first[exits.pattern]
+            table -= sum_by(entry, exits.weight * (cell % 2), len(table))
+        return table.reshape(self.cohort_exits.shape)
 
     def predict(self, fits: Sequence[Fit], matrix: DesignMatrix) -> Floats:
         terms = dict(zip(self.features.terms, matrix.values[:, 1:].astype(int).T, strict=True))

@@ -39,6 +39,7 @@ def level_sums(
     nuisance: Nuisance, name: str, factor: int, data: SubjectData, own_fold: int, cross_fit: CrossFit
 ) -> Iterator[LevelSums]:
     """Yield what some subjects of one fold add to the sums of each fold."""
+    data, _ = data.in_spells(nuisance.spells)
     matrix, levels = nuisance.matrix(data.patterns), nuisance.features.factors[factor].levels
     exits, codes, zeros = nuisance.in_order(data.subjects), matrix.codes[factor], np.zeros(levels)
     for fold, (fits, corrections) in enumerate(zip(cross_fit.folds, cross_fit.corrections, strict=True)):
@@ -46,7 +47,7 @@ def level_sums(
             yield LevelSums(zeros, zeros, 0.0, sum_by(codes[exits.pattern], exits.weight, levels))
             continue
         gradient, curvature, dispersion = nuisance.residuals(fits[name], matrix, data.patterns, exits)
-        added = corrections.get(name, Correction()).predict(matrix, nuisance.is_of_censoring)
+        added = corrections.get(name, Correction()).predict(matrix, nuisance.correction_sees_terms)
         score, information = (
             -sum_by(codes, gradient + curvature * added, levels),
             sum_by(codes, curvature, levels),

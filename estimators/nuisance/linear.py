@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Flags, Floats, Ints, divide, sum_by
 from ..compiling import compiled
 from ..data.features import DesignMatrix
-from .losses import Derivatives, Loss, Residuals, RiskSet
+from .losses import Loss, Residuals, RiskSet
 from .newton import minimise, weighted_gram
 
 _CANDIDATE_PENALTIES = np.logspace(0, 8, 33)
@@ -34,9 +34,11 @@ class TunedFit(NamedTuple):
 class _Quadratic:
     """A quadratic approximation to a loss, as a function of the columns that have not entered the model."""
 
-    def __init__(self, matrix: DesignMatrix, derivatives: Derivatives) -> None:
-        self.score = derivatives.gradient @ matrix.compact_values
-        self.information = weighted_gram(matrix.compact_values, derivatives.curvature)
+    def __init__(self, matrix: DesignMatrix, loss: Loss, eta: Floats) -> None:
+        values, derivatives = matrix.compact_values, loss.at(eta)
+        self.score = derivatives.gradient @ values
+        self.information = weighted_gram(values, derivatives.curvature)
+        self.information -= loss.absorbed_information(values, derivatives.curvature)
         self.not_entered = np.ones(matrix.width, bool)
 
     def enter(self, columns: Flags, penalty: float) -> None:
@@ -78,7 +80,7 @@ def _approximation_at_null(
     matrix: DesignMatrix, loss: Loss, offset: Floats | float, unselected: int
 ) -> _Quadratic:
     approximation = _Quadratic(
-        matrix, loss.at(np.full(len(matrix.values), loss.null_linear_predictor()) + offset)
+        matrix, loss, np.full(len(matrix.values), loss.null_linear_predictor()) + offset
     )
     approximation.enter(np.arange(matrix.width) < unselected, _PENALTY_ON_TERMS)
     return approximation

@@ -2,9 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import logit
 
 from ..arrays import Floats, Ints, divide, sum_by, sum_from_end
@@ -80,6 +82,10 @@ class Loss(ABC):
     def for_trees(self, eta: Floats) -> tuple[Floats, Floats]:
         """Return the gradient for each row, and its variance."""
         return self.residuals(eta).for_trees()
+
+    def absorbed_information(self, values: Floats | csr_array, curvature: Floats) -> Floats | float:
+        """Return how far the `curvature` overstates the information about the columns of `values`."""
+        return 0.0
 
     @abstractmethod
     def totals(self) -> tuple[Floats, Floats]:
@@ -183,18 +189,31 @@ class RiskSet(Loss):
     events_by_interval: Floats
     interval_lengths: Floats
     sampling_variance: SamplingVariance = _NOT_SAMPLED
+    # With delayed entry, each pattern's first interval at risk. It may be one past the last of the block.
+    first_interval: Ints | None = None
     link: ClassVar[Link] = "log"
 
     def at_risk(self, values: Floats) -> Floats:
         """Return for each interval the sum of a pattern's value over the subjects at risk."""
         leaving = sum_by(self.last_interval, self.weight * values[self.pattern], len(self.interval_lengths))
-        return sum_from_end(leaving) + self.staying @ values
+        at_risk: Floats = sum_from_end(leaving) + self.staying @ values
+        if self.first_interval is None:
+            return at_risk
+        entering = sum_by(self.first_interval, self._ever_at_risk * values, len(at_risk) + 1)
+        return np.maximum(at_risk - sum_from_end(entering)[1:], 0)
+
+    @cached_property
+    def _ever_at_risk(self) -> Floats:
+        return sum_by(self.pattern, self.weight, len(self.staying)) + self.staying
 
     def exposure(self, values: Floats) -> Floats:
         """Return for each pattern the sum of an interval's value over its subjects' intervals at risk."""
         total = np.cumsum(values)
         leaving = sum_by(self.pattern, self.weight * total[self.last_interval], len(self.staying))
-        return leaving + self.staying * total[-1]
+        exposure: Floats = leaving + self.staying * total[-1]
+        if self.first_interval is None:
+            return exposure
+        return exposure - self._ever_at_risk * np.append(0.0, total)[self.first_interval]
 
     def baseline(self, rate: Floats | None = None) -> Floats:
         """Return Breslow's baseline hazard in each interval. With no `rate`, it is the crude hazard."""

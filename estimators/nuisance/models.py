@@ -13,10 +13,11 @@ from ..data.columns import Scaling
 from ..data.features import DesignMatrix, Features
 from ..data.records import EVENT, Patterns
 from ..data.sample import Sample, TrainingSubjects
-from ..data.subjects import Exits, SubjectData, Subjects
+from ..data.subjects import Exits, Spells, SubjectData, Subjects
 from .learners import Learner, Model, Pilot, StartingPoint
 from .losses import Bernoulli, Gaussian, Link, Loss, Residuals, apply_link
 from .trees import Boosted
+from .within_strata import BernoulliWithinStrata, GaussianWithinStrata
 from .xgboost_internals import Trees
 
 _MODEL_ARRAYS = ("coefficients", "penalties", "covariate_gain", "effects")
@@ -55,8 +56,7 @@ class Subsampling:
     rate: float
     # The weights are scaled by this, so that a gain in log-likelihood is on the chi-squared scale.
     weight_scale: float
-    # Whether the subjects are followed until they start treatment, and not until their event.
-    until_start: bool = field(default=False, kw_only=True)
+    spells: Spells = field(default="whole", kw_only=True)
 
     def rates(self, subjects: Subjects) -> Floats:
         return np.full(len(subjects), self.rate)
@@ -98,6 +98,8 @@ class Nuisance(ABC):
     features: Features
     learner: Learner
     subsamplings: tuple[Subsampling, ...]  # one for each step
+    # Whether it learns only from the differences between subjects of one stratum.
+    is_within_strata: bool = field(default=False, kw_only=True)
     link: ClassVar[Link] = "logit"
 
     @property
@@ -130,13 +132,21 @@ class Nuisance(ABC):
     def is_of_censoring(self) -> bool:
         return False
 
+    @property
+    def spells(self) -> Spells:
+        return self.subsamplings[0].spells
+
+    @property
+    def correction_sees_terms(self) -> bool:
+        """A subject has one correction, so it may see only terms that are never set to another value."""
+        return self.is_of_censoring and self.spells == "whole"
+
     def matrix(self, patterns: Patterns) -> DesignMatrix:
         return self.features.matrix(patterns, self.instrument_offsets)
 
     def training_data(self, sample: Sample, subsampling: Subsampling) -> TrainingData:
         """Draw some subjects, and build their design matrix."""
-        if subsampling.until_start:
-            sample = sample.until_start()
+        sample = sample.in_spells(subsampling.spells)
         subjects = sample.subsample(subsampling.rates(sample.data.subjects), subsampling.weight_scale)
         matrix = self.matrix(subjects.patterns)
         # The matrix has all that is needed of the covariates, so they are not kept twice.
@@ -208,7 +218,10 @@ class Probability(Nuisance):
         if self.of == "observation":
             observed = np.where(exits.status == EVENT, exits.weight, 0.0)
             return Bernoulli(sum_by(exits.pattern, observed, len(patterns)), trials)
-        return Bernoulli(trials * getattr(patterns, self.of), trials)
+        successes = trials * getattr(patterns, self.of)
+        if self.is_within_strata and patterns.stratum is not None:
+            return BernoulliWithinStrata(successes, trials, stratum=patterns.stratum)
+        return Bernoulli(successes, trials)
 
     def fit(self, data: TrainingData, exits: Exits, step: int, start: StartingPoint) -> Fit:
         loss = self.loss(data.subjects.patterns, exits)
@@ -232,7 +245,10 @@ class Mean(Nuisance):
         return self.response(patterns) - fit.model.predict(self.matrix(patterns))
 
     def loss(self, patterns: Patterns, exits: Exits, step: int = 0) -> Gaussian:
-        return Gaussian(self.response(patterns), sum_by(exits.pattern, exits.weight, len(patterns)))
+        response, weight = self.response(patterns), sum_by(exits.pattern, exits.weight, len(patterns))
+        if self.is_within_strata and patterns.stratum is not None:
+            return GaussianWithinStrata(response, weight, stratum=patterns.stratum)
+        return Gaussian(response, weight)
 
     def held_out_fit(self, fits: Sequence[Fit], data: SubjectData) -> HeldOutFit:
         """The likelihood is a normal's, whose standard deviation is 1 unless the fit has estimated it."""

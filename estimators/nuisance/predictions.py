@@ -30,6 +30,8 @@ class Hazards(NamedTuple):
     base: Floats
     slope: Floats
     crude: Floats  # the hazard with no covariates
+    # For each pattern, the interval from which cell 1 is the observed one. It is empty if cell 0 always is.
+    switch: Ints = np.zeros(0, int)
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ class Predictions:
         if name not in self._corrections:
             nuisance = self.nuisances[name]
             self._corrections[name] = self.corrections[name].predict(
-                self._matrix(nuisance), nuisance.is_of_censoring
+                self._matrix(nuisance), nuisance.correction_sees_terms
             )
         return self._corrections[name]
 
@@ -103,7 +105,11 @@ class Predictions:
         )
 
     def observed_hazards(self, name: str | None) -> Hazards:
-        """Return a hazard in one cell, which holds each pattern's own instrument and treatment."""
+        """Return a hazard at each pattern's own instrument and treatment, which may start late."""
+        if name and name in self and self.nuisances[name].spells == "split at start":
+            assert self.patterns.start is not None
+            hazards = self.hazards(name, [None, Cell(self.patterns.instrument, 1.0)])
+            return hazards._replace(switch=self.patterns.start.astype(int))
         return self.hazards(name, [None])
 
     def hazards(self, name: str | None, cells: Sequence[Cell | None]) -> Hazards:
@@ -121,4 +127,5 @@ class Predictions:
 
         predicted = np.array([self._predict(name, cell) for cell in cells] or np.zeros((0, 0, 0)))
         block = np.append(nuisance.block_of_interval(), 0)[: self.intervals]
-        return Hazards(predicted, block, *map(over_all_blocks, ("base", "slope", "crude")))
+        base, slope, crude = map(over_all_blocks, ("base", "slope", "crude"))
+        return Hazards(predicted, block, base, slope, crude)

@@ -1,5 +1,6 @@
 """Specifies a nuisance model: its features, its learner, its blocks of time and the subjects it sees."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -7,18 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Floats
 from ..data.columns import Column, columns_of, scaling_of, standardising
 from ..data.counts import CohortCounts
 from ..data.features import MOST_LEVELS_AS_COLUMNS, MOST_LEVELS_IN_TREES, Factor, Features, Term
 from ..data.folds import GridAndFolds
 from ..data.grid import Timeline, ends_around_ties, equal_event_ends
+from ..data.independence import assigned_together, information_in_a_subject
 from ..data.records import CENSORED, COMPETING, EVENT, Records
 from ..data.sample import Sample
+from ..data.support import TREATMENT_AXIS
 from ..options.method import Role
 from ..settings import LIFE_TABLE, Settings
 from .hazards import CaseCohort, Cause, Hazard, LifeTableHazard
 from .learners import Learner
-from .models import Subsampling
+from .models import NamedModels, Nuisance, Subsampling
 
 # With more patterns than this, the default learner fits a hazard on a case-cohort sample.
 _FEW_PATTERNS = 10_000
@@ -29,6 +33,10 @@ _SHARE_FOR_CASES = {EVENT: 1 / 3, COMPETING: 1 / 3, CENSORED: 1 / 24}
 _IMPORTANCE_OF_STARTING = 1 / 8
 _CONTROLS_FOR_A_CASE, _FEWEST_CONTROLS = 2, 4_000
 _SUBJECTS_IN_A_LARGE_STRATUM = 200
+
+
+def _importance(cause: Cause) -> float:
+    return _IMPORTANCE_OF_STARTING if cause.spells == "until start" else 1.0
 
 
 class Specification(NamedTuple):
@@ -54,12 +62,16 @@ class Specifier:
     @cached_property
     def instrument_information(self) -> float:
         """The independent observations of the instrument in one subject: under 1 if clusters are assigned."""
-        if not self.settings.clustered:
-            return 1.0
-        records = self.uniform_subsample
-        units, first, unit = np.unique(records.unit, return_index=True, return_inverse=True)
-        is_constant_in_clusters = (records.instrument == records.instrument[first][unit]).all()
-        return len(units) / len(records) if is_constant_in_clusters else 1.0
+        together = assigned_together(self.uniform_subsample, self.settings, self.layout.has_copies)
+        return information_in_a_subject(together)
+
+    def within_strata(self, models: Iterable[tuple[str, Nuisance]]) -> NamedModels:
+        """Have each model compare subjects within their stratum, unless it has an effect for each stratum."""
+        for name, model in models:
+            features, stratum = model.features, len(self.uniform_subsample.covariates)
+            sees_strata = any(factor.covariate == stratum for factor in features.factors)
+            applies = self.settings.grouping.strata and features.has_covariates and not sees_strata
+            yield name, replace(model, is_within_strata=bool(applies))
 
     def regression(self, role: Role, terms: tuple[Term, ...] = (), information: float = 1.0) -> Specification:
         """Specify a model with one step. `information` is the number of observations in one subject."""
@@ -84,8 +96,8 @@ class Specifier:
         grid, spared = self.timeline.grid, cause.spared(self._counts_of(cause).weighted_exits)
         if self.settings.saturated:
             features = Features((), (), ("treatment", "instrument") if by_arm else ("treatment",))
-            everyone = (replace(subsampling, until_start=cause.until_start),)
-            one_span, exits = (range(self.last_interval + 1),), self._counts_of(cause).weighted
+            everyone = (replace(subsampling, spells=cause.spells),)
+            one_span, exits = (range(self.last_interval + 1),), self._exits_by_cell(cause)
             return LifeTableHazard(
                 features, Learner(LIFE_TABLE), everyone, cause, grid, one_span, spared, cohort_exits=exits
             )
@@ -103,9 +115,17 @@ class Specifier:
         return Hazard(features, learner, subsamplings, cause, grid, spans, spared, first_block=len(initial))
 
     def _counts_of(self, cause: Cause) -> CohortCounts:
-        counts = self.counts.until_start if cause.until_start else self.counts
+        counts = self.counts.until_start if cause.spells == "until start" else self.counts
         assert counts is not None
         return counts
+
+    def _exits_by_cell(self, cause: Cause) -> Floats:
+        """The spells after the start are the whole follow-up, less the part until the start."""
+        exits = self._counts_of(cause).weighted
+        if cause.spells != "split at start" or self.counts.until_start is None:
+            return exits
+        before = self.counts.until_start.weighted.sum(axis=TREATMENT_AXIS)
+        return np.stack([before, exits.sum(axis=TREATMENT_AXIS) - before], axis=TREATMENT_AXIS)
 
     def _blocks(self, cause: Cause, learner: Learner) -> tuple[list[range], bool]:
         """Return the blocks' intervals, and whether the blocks are alike enough to share an initial fit."""
@@ -114,7 +134,7 @@ class Specifier:
             ends = np.union1d(timeline.intervals, [self.last_interval])
         else:
             count = self.settings.time_blocks or (1 if learner.is_parametric else None)
-            events = exits[cause.status] * (_IMPORTANCE_OF_STARTING if cause.until_start else 1)
+            events = exits[cause.status] * _importance(cause)
             ends = equal_event_ends(timeline.grid, timeline.internal, events, count)
             if cause.status == CENSORED and count is None:
                 before, at = ends_around_ties(timeline.grid, timeline.internal, exits[CENSORED] / exits.sum())
@@ -128,23 +148,23 @@ class Specifier:
     def _subsampling(self, learner: Learner, cause: Cause, span: range, last_stop: int) -> Subsampling:
         rate = self.sample.rates.censored
         # Only those with an event are oversampled in the training sample.
-        case_rate = rate if cause.status == CENSORED or cause.until_start else self.sample.rates.events
+        case_rate = rate if cause.status == CENSORED or cause.spells != "whole" else self.sample.rates.events
         samples_further = learner.is_boosted and len(self.sample.data.patterns) > _FEW_PATTERNS
         if not samples_further:
             if rate == case_rate:
-                return Subsampling(rate, rate, until_start=cause.until_start)
+                return Subsampling(rate, rate, spells=cause.spells)
             span = range(len(self.timeline.grid))
         cases_by_interval, at_risk = cause.life_table(self._counts_of(cause).exits)
         cases, entering = max(cases_by_interval[span].sum(), 1), max(at_risk[span.start], 1)
         if samples_further:
-            share = _SHARE_FOR_CASES[cause.status] * (_IMPORTANCE_OF_STARTING if cause.until_start else 1)
+            share = _SHARE_FOR_CASES[cause.status] * _importance(cause)
             most_cases = max(share * self.settings.training_rows, _FEWEST_CONTROLS)
             case_rate = min(case_rate, most_cases / max(cases_by_interval[:last_stop].sum(), 1))
             controls = max(_CONTROLS_FOR_A_CASE * cases * case_rate, _FEWEST_CONTROLS)
             rate = min(rate, controls / max(entering - cases, 1))
         # The variance of the likelihood score for each case: the cases' own, and what sampling controls adds.
         variance = 1 / case_rate + cases / entering * max(1 / rate - 1 / case_rate, 0)
-        return CaseCohort(rate, 1 / variance, case_rate, cause, span, until_start=cause.until_start)
+        return CaseCohort(rate, 1 / variance, case_rate, cause, span, spells=cause.spells)
 
     def _features(self, role: Role, terms: tuple[Term, ...], learner: Learner) -> Features:
         settings, adjusted = self.settings, self.settings.adjusts_for[role]

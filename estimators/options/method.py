@@ -155,6 +155,11 @@ class MethodOptions(OptionGroup):
         description="`number` for a score or a distance, and `category` for a provider or several arms. By "
         "default the instrument has two arms, or is a number with a `shift`.",
     )
+    fixed_providers: bool = Field(
+        False,
+        description="Take the providers, or the arms, as fixed, so that subjects are the independent units. "
+        "By default the providers are.",
+    )
     shift: float | None = Field(
         None, gt=0, description="For a continuous instrument: compare it raised and lowered by this much."
     )

@@ -43,10 +43,18 @@ def hazard_at(hazards: Hazards, predicted: Floats, interval: int) -> float:
 
 
 @compiled
+def first_treated(hazards: Hazards, pattern: int) -> int:
+    """Return the interval from which the second cell of some observed hazards holds for a pattern."""
+    return int(hazards.switch[pattern]) if len(hazards.switch) else len(hazards.block)
+
+
+@compiled
 def fill_uncensored(censoring: Hazards, pattern: int, uncensored: Floats) -> None:
     """Fill `uncensored` with G[k - 1] for each interval k: the running product of 1 - g."""
-    predicted, product = censoring.predicted[0, pattern], 1.0
+    predicted, product, switch = censoring.predicted[0, pattern], 1.0, first_treated(censoring, pattern)
     for interval in range(len(uncensored)):
+        if interval == switch:
+            predicted = censoring.predicted[1, pattern]
         uncensored[interval] = min(max(product, _LOWEST_SURVIVAL), 1.0)
         product *= 1 - hazard_at(censoring, predicted, interval)
 

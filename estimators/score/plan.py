@@ -29,6 +29,8 @@ class ScoringPlan:
     time: ScoredTimes
     share_observed: float  # of the cohort, whose event was seen
     modifiers: list[Modifier]  # those that are numbers
+    # Whether small strata are compared by sums over pairs, since sampling weights would bias their means.
+    compares_pairs: bool = False
 
     def floor(self, average: Floats | float) -> Floats | float:
         """Return the least that a probability with this `average` may be when its inverse is a weight."""

@@ -9,7 +9,7 @@ from ..arrays import Floats, sum_by
 from ..data.keyed import KeyedSums
 from ..data.subjects import SubjectData
 from ..settings import Variable
-from .moments import Membership, RatioSums
+from .moments import ClusterSizes, Membership, RatioSums
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,7 @@ def _from_sums(sums: Floats, units: int) -> CovariateMeans:
             products,
             denominator_squares,
             count,
+            ClusterSizes(information=denominator[0], squared_information=denominator_squares[0]),
             no_buckets,
             no_buckets,
         )

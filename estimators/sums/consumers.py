@@ -44,12 +44,17 @@ class Scoring:
         design = plan.design.for_estimator(estimator)
         contrast = design.contrast(held_out, estimator, first_pass)
         scorer = Scorer(held_out, estimator, contrast, plan.components(estimator))
-        weights, clustered = held_out.group_weights, plan.settings.clustered
-        adjustments = {group: design.adjustment(scorer, group, first_pass) for group in weights}
-        members = {
-            group: Membership(scorer.subjects.unit, weight, weight * adjustments[group].inflation, clustered)
-            for group, weight in weights.items()
-        }
+        adjustments, members = {}, {}
+        for group, weight in held_out.group_weights.items():
+            adjustment = adjustments[group] = design.adjustment(scorer, group, first_pass)
+            members[group] = Membership(
+                unit=scorer.subjects.unit,
+                weight=weight,
+                variance_weight=weight * adjustment.inflation,
+                clustered=plan.settings.clustered,
+                instrument_weight=contrast.instrument_weight[scorer.subjects.pattern] * adjustment.multiplier,
+                large_cluster=plan.large_cluster(group),
+            )
         return cls(design, scorer, adjustments, members, design.headline(plan.settings))
 
     @cached_property
@@ -64,8 +69,7 @@ class Scoring:
 
     def instrument_weight(self, group: str = "all") -> Floats:
         """Return w, the coefficient of D in N, for each subject."""
-        unadjusted = self.scorer.contrast.instrument_weight[self.scorer.subjects.pattern]
-        return unadjusted * self.adjustments[group].multiplier
+        return self.members[group].instrument_weight
 
 
 class Consumer(Protocol):

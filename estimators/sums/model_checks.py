@@ -10,7 +10,7 @@ from ..data.records import EVENT
 from ..nuisance.hazards import Hazard
 from ..nuisance.models import LEAST_LIKELY, HeldOutFit, Probability
 from ..nuisance.predictions import Hazards
-from ..score.curves import fill_uncensored, hazard_at
+from ..score.curves import fill_uncensored, first_treated, hazard_at
 from ..score.plan import HeldOut
 from ..score.pseudo_outcomes import OBSERVED_CELL
 from ..score.scorer import Scorer
@@ -100,7 +100,8 @@ class ModelChecker:
 
     def _fit_of_hazard(self, name: str, nuisance: Hazard) -> HeldOutFit:
         hazards = self._held_out.predictions.observed_hazards(name)
-        subjects, intervals = nuisance.cause.follow_up(self._subjects), len(hazards.crude)
+        subjects = self._subjects.until_start() if nuisance.spells == "until start" else self._subjects
+        intervals = len(hazards.crude)
         last = nuisance.cause.last_at_risk(subjects)
         weight = np.where(nuisance.cause.is_eligible(subjects) & (last >= 0), subjects.weight, 0.0)
         modelled_intervals = min(intervals, nuisance.spans[-1].stop)
@@ -121,14 +122,19 @@ def _bin_of(probability: Floats) -> Ints:
 @compiled
 def _hazard_at_exit(hazards: Hazards, pattern_starts: Ints, last: Ints) -> tuple[Floats, Floats]:
     """Return each subject's hazard in their `last` interval, and their cumulative hazard up to it."""
-    hazard, cumulative, by_interval = np.empty(len(last)), np.empty(len(last)), np.empty(len(hazards.block))
+    hazard, cumulative = np.empty(len(last)), np.empty(len(last))
+    by_interval, so_far = np.empty(len(hazards.block)), np.empty(len(hazards.block))
     for pattern in range(len(pattern_starts) - 1):
         predicted, reached, running = hazards.predicted[OBSERVED_CELL, pattern], 0, 0.0
+        switch = first_treated(hazards, pattern)
         for row in range(pattern_starts[pattern], pattern_starts[pattern + 1]):
             while reached <= last[row]:
-                running += hazard_at(hazards, predicted, reached)
-                by_interval[reached], reached = running, reached + 1
-            hazard[row], cumulative[row] = hazard_at(hazards, predicted, last[row]), by_interval[last[row]]
+                if reached == switch:
+                    predicted = hazards.predicted[1, pattern]
+                by_interval[reached] = hazard_at(hazards, predicted, reached)
+                running += by_interval[reached]
+                so_far[reached], reached = running, reached + 1
+            hazard[row], cumulative[row] = by_interval[last[row]], so_far[last[row]]
     return hazard, cumulative
 
 

@@ -4,18 +4,34 @@ The estimate psi = mean N / mean Q has the influence function (N - psi Q) / mean
 the sums of N, Q, N^2, N Q and Q^2.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats, Hashes, Ints
+from ..arrays import Floats, Hashes, Ints, divide, sum_by, total
 from ..compiling import compiled
 from ..data.keyed import KeyedSums, add_by_index
 
 # The units are pooled at random into so many *buckets*, whose totals give the correlation between times. That
 # costs one addition for each subject and time, where exact cross-products would cost one for each pair.
 BUCKETS = 1_024
+_MOST_LEVERAGE = 0.95
+
+
+@dataclass(frozen=True)
+class ClusterSizes:
+    """A cluster's *information* is the weighted sum of its subjects' squared instrument weights."""
+
+    weight: float = 0.0
+    information: float = 0.0
+    squared_information: float = 0.0  # the sum over clusters of the square of theirs
+    largest_leverage: float = 0.0
+
+    @property
+    def effective_clusters(self) -> float:
+        """The number of equal clusters whose variance would be as well estimated. It is NaN if unknown."""
+        return float(divide(self.information**2, self.squared_information, np.nan))
 
 
 @dataclass(frozen=True)
@@ -28,6 +44,7 @@ class RatioSums:
     products: Floats
     denominator_squares: Floats
     units: Floats
+    sizes: ClusterSizes
     # These have a row for each bucket if a band or a covariance is wanted, and otherwise no rows.
     bucket_numerators: Floats
     bucket_denominators: Floats
@@ -47,18 +64,42 @@ class Moments:
     upper_products: Floats  # scores x scores x times, of which only the upper triangle is filled
     buckets: Floats  # buckets x the first few scores x times
     units: float
+    sizes: ClusterSizes  # of the clusters that have been closed
     # A cluster's scores are added up before they are squared, so they wait here until all have been seen.
     open_clusters: KeyedSums | None = None
 
-    def with_clusters_closed(self) -> "Moments":
-        """Square the clusters' totals. Call this once no cluster has subjects who have not been added."""
+    def with_small_clusters_closed(self) -> "Moments":
+        """Square the totals of the small clusters, none of which may have subjects still to be added."""
         if self.open_clusters is None:
             return self
-        keys, products, buckets = self.open_clusters.keys, self.upper_products.copy(), self.buckets.copy()
-        scores = self.open_clusters.sums["scores"].reshape(len(keys), *self.totals.shape)
-        add_by_index(bucket_of(keys), np.ones(len(keys)), scores, buckets)
-        _add_products(np.ones(len(keys)), scores, products)
-        return Moments(self.totals, products, buckets, len(keys))
+        is_large = self.open_clusters.sums["largeness"] > 1
+        closed = self._closed(self.open_clusters.where(~is_large))
+        return replace(closed, open_clusters=self.open_clusters.where(is_large))
+
+    def with_clusters_closed(self, power: int) -> "Moments":
+        """Square the totals of all the clusters. The leverage of a large one needs the whole cohort's sums.
+
+        A residual is too small by its leverage, so its square is divided by a `power` of 1 - leverage.
+        """
+        moments = self.with_small_clusters_closed()
+        if (large := moments.open_clusters) is None:
+            return self
+        weight, information = large.sums["weight"], large.sums["information"]
+        leverage = divide(weight, weight.sum() + moments.sizes.weight)
+        leverage += divide(information, information.sum() + moments.sizes.information)
+        return moments._closed(large, np.minimum(leverage, _MOST_LEVERAGE), power)
+
+    def _closed(self, clusters: KeyedSums, leverage: Floats | float = 0.0, power: int = 0) -> "Moments":
+        count, products, buckets = len(clusters.keys), self.upper_products.copy(), self.buckets.copy()
+        scores, factor = clusters.sums["scores"].reshape(count, *self.totals.shape), np.ones(count)
+        factor /= (1 - leverage) ** (power / 2)
+        add_by_index(bucket_of(clusters.keys), factor, scores, buckets)
+        _add_products(factor, scores, products)
+        weight, information = clusters.sums["weight"], clusters.sums["information"]
+        sizes = ClusterSizes(
+            weight.sum(), information.sum(), information @ information, float(np.max(leverage, initial=0))
+        )
+        return Moments(self.totals, products, buckets, self.units + count, total([self.sizes, sizes]))
 
     @cached_property
     def products(self) -> Floats:
@@ -82,6 +123,7 @@ class Moments:
             products=(numerator * with_denominator).sum(axis=0),
             denominator_squares=(denominator * with_denominator).sum(axis=0),
             units=np.array([self.units]),
+            sizes=self.sizes,
             bucket_numerators=np.einsum("bst,st->bt", buckets, numerator[:bucketed_scores]),
             bucket_denominators=np.einsum("bst,st->bt", buckets, denominator[:bucketed_scores]),
         )
@@ -100,6 +142,8 @@ class Membership:
     weight: Floats
     variance_weight: Floats  # what a score is multiplied by before it is squared
     clustered: bool
+    instrument_weight: Floats
+    large_cluster: int  # A cluster with more members than this is corrected for its leverage.
 
     @cached_property
     def clusters(self) -> Hashes:
@@ -114,6 +158,18 @@ class Membership:
     def bucket(self) -> Ints:
         return bucket_of(self.unit)
 
+    @cached_property
+    def cluster_sizes(self) -> dict[str, Floats]:
+        """Sums by cluster. That called "largeness" exceeds 1 in a large one."""
+        by_subject = {
+            "weight": self.weight,
+            "information": self.weight * self.instrument_weight**2,
+            "largeness": (self.weight > 0) / (self.large_cluster + 0.5),
+        }
+        rows = self.weight > 0
+        index, count = self.cluster_index[rows], len(self.clusters)
+        return {name: sum_by(index, values[rows], count) for name, values in by_subject.items()}
+
 
 class MomentsAccumulator:
     """Adds up one group's `moments`, a chunk of subjects at a time.
@@ -127,14 +183,14 @@ class MomentsAccumulator:
         self._members, self._totals_only = members, totals_only
         clusters = None
         if members.clustered and not totals_only:
-            clusters = KeyedSums(
-                members.clusters, {"scores": np.zeros((len(members.clusters), scores * times))}
-            )
+            no_scores = np.zeros((len(members.clusters), scores * times))
+            clusters = KeyedSums(members.clusters, {"scores": no_scores, **members.cluster_sizes})
         self.moments = Moments(
             totals=np.zeros((scores, times)),
             upper_products=np.zeros((scores, scores, times)),
             buckets=np.zeros((BUCKETS, 0 if totals_only else bucketed, times)),
-            units=int(np.count_nonzero(members.weight)),
+            units=0 if clusters else int(np.count_nonzero(members.weight)),
+            sizes=ClusterSizes(),
             open_clusters=clusters,
         )
 

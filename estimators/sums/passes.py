@@ -90,7 +90,7 @@ def correct_levels(
 
 def first_pass_key(index: int, fold: int, plan: Plan) -> SumKey:
     """Return the key of the first pass's sums that serve one fold of one cross-fit."""
-    return SumKey(index, None if plan.design.first_pass_spans_folds else fold)
+    return SumKey(index, None if plan.first_pass_spans_folds else fold)
 
 
 def _first_pass(index: int, cross_fit: CrossFit, by_fold: dict[int, SubjectData], plan: Plan) -> Sums:
@@ -133,7 +133,9 @@ def sum_second_pass(
                 of_folds.append(sum_scores(held_out, plan, of_first_pass, headline_time, totals_only))
             scores: ScoreSums = total(of_folds)
             key = SumKey(index, None if plan.settings.pooling == "pooled" else folds[0])
-            _add(sums, key, scores.with_clusters_closed(plan.settings) if has_whole_clusters else scores)
+            if has_whole_clusters:
+                scores = scores.with_clusters_closed(plan, only_small=True)
+            _add(sums, key, scores)
     return sums
 
 
@@ -144,4 +146,4 @@ def by_cross_fit(sums: Sums, cross_fits: Sequence[CrossFit], plan: Plan) -> list
     keys = [
         [SumKey(index, fold) for fold in folds if (index, fold) in sums] for index in range(len(cross_fits))
     ]
-    return [[sums[key].with_clusters_closed(plan.settings) for key in of_one] for of_one in keys]
+    return [[sums[key].with_clusters_closed(plan) for key in of_one] for of_one in keys]

@@ -8,7 +8,6 @@ import numpy as np
 from ..plan import Plan
 from ..quantities import COMPLIANCE
 from ..score.plan import HeldOut
-from ..settings import Settings
 from .complier_profile import CovariateMeans, covariate_means
 from .consumers import MomentsKey, Scoring, consumers_of
 from .model_checks import ModelChecker, ModelChecks
@@ -29,12 +28,17 @@ class ScoreSums:
     def of_group(self, estimator: str, group: str = "all") -> Moments:
         return self.moments[MomentsKey(estimator, "group", group)]
 
-    def with_clusters_closed(self, settings: Settings) -> "ScoreSums":
+    def with_clusters_closed(self, plan: Plan, only_small: bool = False) -> "ScoreSums":
         """Square the clusters' totals. Call this once no cluster has subjects who have not been added."""
         return ScoreSums(
-            {key: each.with_clusters_closed() for key, each in self.moments.items()},
             {
-                key: each.with_clusters_closed(settings.variables)
+                key: each.with_small_clusters_closed()
+                if only_small
+                else each.with_clusters_closed(plan.leverage_power)
+                for key, each in self.moments.items()
+            },
+            {
+                key: each.with_clusters_closed(plan.settings.variables)
                 for key, each in self.covariate_means.items()
             },
             self.checks,

@@ -96,7 +96,16 @@ class _PartiallyLinear(_Confounded):
         hazard, at_reference = self._hazard(people, treatment), self._hazard(people, reference)
         moved = np.mean(r * (treatment - reference))
         gain = np.array([np.mean(r * (np.exp(-hazard * t) - np.exp(-at_reference * t))) for t in times])
-        effect, survival = self.step * gain / moved, np.array([np.exp(-hazard * t).mean() for t in times])
+        effect = self.step * gain / moved
+        if "treatment_step" not in self.options:
+            complying, with_it = r * (treatment - reference), self._hazard(people, np.ones(len(r)))
+            treated = np.array([np.mean(complying * np.exp(-with_it * t)) for t in times]) / moved
+            return {
+                ("survival_difference", "all"): effect,
+                ("risk_ratio", "all"): (1 - treated) / (1 - treated + effect),
+                ("cumulative_hazard_ratio", "all"): np.log(treated) / np.log(treated - effect),
+            }
+        survival = np.array([np.exp(-hazard * t).mean() for t in times])
         return {
             ("survival_difference", "all"): effect,
             ("risk_ratio", "all"): np.exp(-effect / (1 - survival)),

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 from numpy.typing import NDArray
@@ -19,6 +20,7 @@ SCHEMA = {
     "start": "float64",  # `treatment_time`: from 0 to `time` for the treated, and NaN for the untreated
     "weight": "float64",  # `weights`: positive
     "cluster": "uint64",  # `cluster`: a hash that is equal within a cluster
+    "unit": "uint64",  # if providers are the independent units: a hash of the provider, or of its cluster
     "stratum": "uint64",  # `strata`: a hash that is equal within a stratum
     "probability": "float64",  # `instrument_probability`, if it names a column: between 0 and 1
     "key": "uint64",  # a hash of the subject's `id`, or without one of the row's position
@@ -40,6 +42,15 @@ def covariate_column(index: int) -> str:
 def treatment_column(partition: pd.DataFrame) -> str:
     """Return the frame's name for the treatment, which is either binary or a dose."""
     return "dose" if "dose" in partition else "treatment"
+
+
+def weights_of(partition: pd.DataFrame) -> NDArray[np.float64]:
+    return partition["weight"].to_numpy() if "weight" in partition else np.ones(len(partition))
+
+
+def unit_column(frame: pd.DataFrame | dd.DataFrame) -> str:
+    """Return the frame's name for the groups of subjects that are independent, if there are any."""
+    return "unit" if "unit" in frame.columns else "cluster"
 
 
 def analysed_columns(partition: pd.DataFrame) -> dict[str, NDArray[Any]]:

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivsurv.estimators.settings import Grouping
+
 from ..errors import InputError
 from ..options import Options
 from ..options.cohort import fixed_date
@@ -37,9 +39,6 @@ from .validate.repeats import Occurrences, count_distinct
 from .validate.rules import kinds_of, make_rules, option_problems, stated_conventions
 from .validate.survey import Survey, survey, written_out
 from .values.hashing import combine_hashes
-
-# The columns that group subjects, and their options.
-_UNITS = {"cluster": "cluster", "stratum": "strata"}
 
 
 def prepare_cohort(data: Any, options: Options, runner: Runner) -> PreparedCohort:
@@ -76,7 +75,7 @@ def prepare_cohort(data: Any, options: Options, runner: Runner) -> PreparedCohor
     if problems:
         raise InputError(*problems)
     ledger = account_for(source, found, codings, options.time_unit or "days")
-    return _finish(source, found, codings, [*ledger, *implausible(source, found, codings)], runner)
+    return _finish(source, found, codings, [*ledger, *implausible(source, found, codings)], options, runner)
 
 
 def _request(options: Options, naming: Naming) -> Request:
@@ -110,22 +109,31 @@ def _naming(options: Options) -> Naming:
 
 
 def _finish(
-    source: Source, found: Survey, codings: list[Coding], ledger: list[Entry], runner: Runner
+    source: Source,
+    found: Survey,
+    codings: list[Coding],
+    ledger: list[Entry],
+    options: Options,
+    runner: Runner,
 ) -> PreparedCohort:
     profile = found.profile
     # One task holds the codings, so that 100,000 levels do not travel with every partition's.
     shared_codings = persist_and_wait(defer(tuple, codings), runner)
     encoded = encode_partitions(source, found, shared_codings, runner)
-    by_provider = with_providers(encoded, found, source.is_small, runner)
+    by_provider = with_providers(encoded, found, codings, shared_codings, options, source.is_small, runner)
     partitions, ledger = by_provider.partitions, [*ledger, *by_provider.ledger]
     splits = Splits(_split_of("instrument", found), _split_of("treatment", found))
     partial_sums = [
         defer(sum_partition, each.job, shared_codings, splits, each.rows.start) for each in partitions
     ]
-    units = [name for name, option in _UNITS.items() if found.rules.roles_of(option)]
-    counted: list[tuple[str, ...]] = [(name,) for name in units]
-    if len(units) > 1:
-        counted.append(tuple(units))
+    unit = "unit" if by_provider.are_units else "cluster"
+    is_present = {
+        "cluster": bool(options.cluster),
+        "unit": by_provider.are_units,
+        "stratum": bool(options.strata or by_provider.compared_within),
+    }
+    groupings = dict.fromkeys([("cluster",), (unit,), ("stratum",), (unit, "stratum")])
+    counted = [names for names in groupings if all(is_present[name] for name in names)]
     sums, *counts = runner.compute(
         [
             tree_reduce(add_sums, partial_sums),
@@ -159,7 +167,13 @@ def _finish(
         description=description,
         extents={coding.covariate.name: extent for coding, extent in zip(codings, extents, strict=True)},
         treatment_extent=of_treatment,
-        clusters_by_stratum=distinct.get(("cluster", "stratum")),
+        grouping=Grouping(
+            subjects=description["subjects"],
+            clusters=distinct.get((unit,)),
+            strata=description["strata"],
+            clusters_by_stratum=distinct.get((unit, "stratum")),
+        ),
+        compared_within=by_provider.compared_within,
     )
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import dask.dataframe as dd
 
-from ivsurv.estimators.settings import Variable
+from ivsurv.estimators.settings import Grouping, Variable
 
 from .describe.description import Description
 from .describe.sentences import warnings_of
@@ -44,8 +44,9 @@ class PreparedCohort:
     # Of each covariate by name, and of the treatment.
     extents: Mapping[str, Extent]
     treatment_extent: Extent
-    # The distinct pairs of a cluster and a stratum, where there are both.
-    clusters_by_stratum: int | None = None
+    grouping: Grouping
+    # The covariates that have become strata, because they say so much about the provider.
+    compared_within: tuple[str, ...]
 
     @property
     def subjects(self) -> int:

@@ -85,6 +85,7 @@ def _providers(exact: Providers, rounding: Rounding) -> Providers:
     first, last = np.flatnonzero(subjects)[[0, -1]] if subjects.any() else (0, 0)
     return Providers(
         count=exact["count"],
+        are_units=exact["are_units"],
         uptake_edges=exact["uptake_edges"][first : last + 2],
         subjects_by_uptake=subjects[first : last + 1].tolist(),
     )

@@ -19,7 +19,7 @@ from .rounding import Rounding
 # The warnings whose text is known to hold no exact figure about the subjects when `min_cell` is set.
 VETTED_WARNINGS = frozenset(
     (
-        *("overlap", "thin_levels", "one_arm_strata", "weighted_strata", "weak", "wrong_way", "invalid"),
+        *("overlap", "thin_levels", "one_arm_strata", "weak", "wrong_way", "invalid"),
         *(
             "not_monotone",
             "late_start",

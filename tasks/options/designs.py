@@ -47,6 +47,8 @@ def design_conflicts(options: MethodOptions) -> Iterator[str]:
             if getattr(options, design) and name not in supported:
                 yield f"The estimator `{name}` does not support `{design}`: use `if-hazard`."
     yield from _shift_conflicts(options)
+    if options.fixed_providers and options.instrument_type != "category":
+        yield '`fixed_providers` is for providers as the instrument: set `instrument_type = "category"` too.'
     if options.instrument_probability is not None and "instrument" in options.nuisances:
         yield "With `instrument_probability` no instrument model is fitted: remove `nuisances.instrument`."
     yield from _regressions_of_numbers(options)

@@ -148,7 +148,7 @@ def _relative(reading: Reading) -> Iterator[str]:
     hazards = reading.at_headline_time("cumulative_hazard_ratio")
     if ratio is not None and not text.is_known(ratio["estimate"]):
         yield f"There is no risk ratio: {ratio['caution']}."
-    elif ratio is not None and hazards is not None:
+    elif ratio is not None and hazards is not None and reading.has_first_order_ratios:
         kind = "subdistribution hazard" if reading.competing else "hazard"
         yield (
             f"To a first approximation, {reading.words.exposure} multiplies the cohort's risk of the event "
@@ -285,9 +285,11 @@ def whom(reading: Reading) -> str:
 def weighting(reading: Reading) -> str:
     """Return the clause that qualifies "the cohort" where its subjects do not count equally."""
     clauses = []
-    if reading.options.get("strata"):
+    if reading.strata:
         varying = "instrument" if reading.main.uses_instrument else "treatment"
         clauses.append(f"each stratum weighted by the {varying}'s variance in it")
+        if reading.diagnostics.get("compares_pairs"):
+            clauses.append("a small stratum weighted by its number of pairs")
     elif reading.words.is_partially_linear and reading.cohort["baseline"]:
         clauses.append("each subject weighted by the instrument's variance given their covariates")
     if reading.options["weights"]:

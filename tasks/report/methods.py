@@ -134,11 +134,16 @@ def _adjustment(reading: Reading) -> Iterator[str]:
     for role, own in options["nuisances"].items():
         if own["covariates"] is not None:
             yield f"The model of the {role} was given {text.listed(own['covariates']) or 'no covariates'}."
-    if options.get("strata"):
+    if reading.strata:
         yield (
-            f"Subjects were compared within strata of {text.listed(options['strata'])}, and each stratum was "
+            f"Subjects were compared within strata of {text.listed(reading.strata)}, and each stratum was "
             f"weighted by its size and by the variance of the "
             f"{'instrument' if reading.main.uses_instrument else 'treatment'} in it."
+        )
+    if reading.diagnostics.get("compares_pairs"):
+        yield (
+            "The sampling weights would have biased the means of small strata, so we summed over the pairs "
+            "of subjects in each, which weights a small stratum by its size once more."
         )
     if options["weights"]:
         yield f"Subjects had sampling weights ({options['weights']})."
@@ -247,7 +252,7 @@ def _trees(reading: Reading) -> Iterator[str]:
 
 def _inference(reading: Reading) -> Iterator[str]:
     options = reading.options
-    clustered = f", clustered by {options['cluster']}" if options["cluster"] else ""
+    clustered = f", clustered by {text.listed(reading.clustered_by)}" if reading.clustered_by else ""
     if reading.main.has_influence_function and reading.estimated["lower"].count():
         band = ", and the simultaneous band from a multiplier bootstrap" if len(reading.estimated) > 1 else ""
         yield f"Pointwise {reading.level} intervals come from the influence function{clustered}{band}."
@@ -290,7 +295,8 @@ def _further(reading: Reading) -> Iterator[str]:
     described = {
         "risk_ratio": "the risk ratio"
         + (" with robust limits (Fieller 1954)" if reading.main.has_influence_function else ""),
-        "cumulative_hazard_ratio": "the ratio of cumulative hazards (both ratios to first order)",
+        "cumulative_hazard_ratio": "the ratio of cumulative hazards"
+        + (" (both ratios to first order)" if reading.has_first_order_ratios else ""),
         "average_hazard_ratio": "the ratio of average hazards (Uno and Horiguchi 2023)",
         "population_lower": "bounds on the effect in everyone (Imbens and Manski 2004)",
         "instrument_validity": "a test of the instrument's validity (Kitagawa 2015)",

@@ -62,7 +62,7 @@ class Reading:
         self.cohort = result.diagnostics["cohort"]
         self.estimators: list[str] = list(result.table["estimator"].unique())
         self.main = main_estimator(self.estimators)
-        self.words = wording_of(self.options, self.main)
+        self.words = wording_of(self.options, self.main, result.diagnostics["cohort"])
         self.table = with_cautions(result.table, self.words.has_arms)
         self.competing = bool(self.options["competing_value"] or self.options.get("competing_date"))
         self.headline = HEADLINES[self.competing]
@@ -197,9 +197,28 @@ class Reading:
         return arm_names(self.cohort)
 
     @property
+    def strata(self) -> list[str]:
+        """The columns that subjects were compared within: those named, and those that follow the provider."""
+        ledger = self.cohort.get("ledger") or ()
+        found = [each["column"] for each in ledger if each["kind"] == "compared_within"]
+        return [*self.options.get("strata", ()), *filter(None, found)]
+
+    @property
+    def has_first_order_ratios(self) -> bool:
+        """Whether the ratios are approximations about the cohort's risk, as those of a dose are."""
+        return self.words.is_partially_linear and self.rows("survival_treated").empty
+
+    @property
+    def clustered_by(self) -> list[str]:
+        """The columns whose groups of subjects the standard errors allow for."""
+        are_units = (self.cohort.get("providers") or {}).get("are_units")
+        names = self.options["instrument"] if are_units else None, self.options["cluster"]
+        return [name for name in dict.fromkeys(names) if name]
+
+    @property
     def adjusted_for(self) -> list[str]:
         """What the assumptions are conditional on."""
-        given = {"covariates": self.cohort["baseline"], "stratum": self.options.get("strata")}
+        given = {"covariates": self.cohort["baseline"], "stratum": self.strata}
         return [name for name, applies in given.items() if applies]
 
     @property

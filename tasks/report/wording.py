@@ -55,8 +55,8 @@ _HALF_ESTIMATORS = {
 }
 
 
-def wording_of(options: Mapping[str, Any], main: Estimator) -> Wording:
-    """`options` are those that the result recorded. One that an earlier release stored lacks the newer."""
+def wording_of(options: Mapping[str, Any], main: Estimator, cohort: Mapping[str, Any]) -> Wording:
+    """`options` and `cohort` are as the result recorded them. An earlier release's lack the newer keys."""
     words = Wording(has_arms=not (options["shift"] or options.get("instrument_type")))
     words = replace(words, estimator=_HALF_ESTIMATORS.get(main.name, words.estimator))
     if not main.uses_instrument:
@@ -73,9 +73,9 @@ def wording_of(options: Mapping[str, Any], main: Estimator) -> Wording:
     if options["shift"]:
         return _shifted(words, text.exact(options["shift"]))
     if options.get("treatment_time"):
-        return _late_start(words, options["treatment_time"])
+        return _late_start(words, options["treatment_time"], "fixed_providers" in options)
     if options.get("treatment_step") or options.get("instrument_type"):
-        return _partially_linear(words, options)
+        return _partially_linear(words, options, cohort)
     return words
 
 
@@ -90,7 +90,8 @@ def _shifted(words: Wording, shift: str) -> Wording:
     )
 
 
-def _late_start(words: Wording, column: str) -> Wording:
+def _late_start(words: Wording, column: str, censoring_sees_start: bool) -> Wording:
+    """In the results of version 0.3.0, the model of censoring did not see the start."""
     return replace(
         words,
         group="among those whom the instrument moves to start treatment",
@@ -101,7 +102,7 @@ def _late_start(words: Wording, column: str) -> Wording:
         "whether they start and not when.",
         monotonicity="No subject would start the treatment only when the instrument discourages it.",
         censored="the event and the start of treatment",
-        censoring_given=("instrument",),
+        censoring_given=("instrument", "treatment so far") if censoring_sees_start else ("instrument",),
         further_methods=f"Treatment began during follow-up (at {column}), so it entered no model as a "
         "baseline variable. We divided the instrument's effect on the outcome by its effect on the "
         "cumulative incidence of starting treatment, with any event as a competing risk. This assumes that "
@@ -109,7 +110,7 @@ def _late_start(words: Wording, column: str) -> Wording:
     )
 
 
-def _partially_linear(words: Wording, options: Mapping[str, Any]) -> Wording:
+def _partially_linear(words: Wording, options: Mapping[str, Any], cohort: Mapping[str, Any]) -> Wording:
     kind, step = options.get("instrument_type"), options.get("treatment_step")
     what = "dose" if step else "treatment"
     moved = f"those whose {what} the instrument changes"
@@ -149,7 +150,10 @@ def _partially_linear(words: Wording, options: Mapping[str, Any]) -> Wording:
             instrument_use=", taken as a number",
         )
     if kind == "category":
-        others = "the others in the stratum" if options["strata"] else "all the others"
+        others = "the others in the stratum" if cohort["strata"] else "all the others"
+        # Version 0.3.0, which lacks this key, did not adjust.
+        is_adjusted = cohort["baseline"] and "are_units" in cohort["providers"]
+        case_mix = ", adjusted for case mix" if is_adjusted else ""
         cluster = (
             ", and their cluster where it did not hold the whole provider," if options["cluster"] else ""
         )
@@ -160,6 +164,6 @@ def _partially_linear(words: Wording, options: Mapping[str, Any]) -> Wording:
             monotonicity=f"A provider who gives more {what} on average gives no subject less.",
             positivity="could have had another provider",
             instrument_use=f": for each subject, the mean {what} of the others at their provider less that "
-            f"of {others}, leaving the subject{cluster} out of both (Kolesar 2013)",
+            f"of {others}, leaving the subject{cluster} out of both{case_mix} (Kolesar 2013)",
         )
     return words

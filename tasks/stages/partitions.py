@@ -22,7 +22,7 @@ from ivsurv.estimators.plan import Plan
 from ivsurv.estimators.settings import Settings
 from ivsurv.estimators.sums.passes import FoldData
 
-from ..cohort.frame import analysed_columns, covariate_column, treatment_column
+from ..cohort.frame import analysed_columns, covariate_column, treatment_column, unit_column, weights_of
 from ..runtime.graph import defer
 
 # A table of sums by cluster or stratum may have as many numbers as a partition of so many columns.
@@ -48,9 +48,9 @@ def records_of(partition: pd.DataFrame, settings: Settings) -> Records:
         treatment=np.zeros_like(treatment) if "start" in columns else treatment,
         time=columns["time"],
         status=columns["status"],
-        weight=columns.get("weight", np.ones(len(key))),
+        weight=weights_of(partition),
         key=key,
-        unit=columns.get("cluster", key),
+        unit=columns.get(unit_column(partition), key),
         stratum=columns.get("stratum", key),
         start=columns.get("start"),
     )
@@ -71,9 +71,8 @@ class ShufflePlan:
     spans_folds: bool = False  # whether what is kept whole has subjects in several folds
 
     @classmethod
-    def of(
-        cls, settings: Settings, times: int, splits_clusters: bool, partitions: int, partition_rows: int
-    ) -> "ShufflePlan":
+    def of(cls, plan: Plan, partitions: int, partition_rows: int) -> "ShufflePlan":
+        settings, times, splits_clusters = plan.settings, len(plan.times), plan.models.layout.splits_clusters
         grouping = settings.grouping
         breakdowns = 1 + len(settings.subgroup_variables) + len(settings.modifier_variables)
         sums_of_each = _COMPONENTS * times * len(settings.estimators) * breakdowns
@@ -84,7 +83,11 @@ class ShufflePlan:
         )
         scored_together = of_clusters if splits_clusters else of_clusters / settings.folds_used
         slices = math.ceil(max(scored_together, of_strata) / partitions)
-        if of_strata > 1 and not grouping.strata_within_clusters:
+        # The correction of a factor's levels takes each stratum's mean from the residuals that it sums.
+        centres_levels = any(
+            model.is_within_strata and model.features.factors for model in plan.models.nuisances.values()
+        )
+        if (of_strata > 1 or centres_levels) and not grouping.strata_within_clusters:
             return cls(
                 "stratum", slices, grouping.units_within_strata, has_whole_strata=True, spans_folds=True
             )
@@ -97,7 +100,11 @@ class ShufflePlan:
     def apply(self, frame: dd.DataFrame) -> dd.DataFrame:
         if self.column is None or frame.npartitions == 1:
             return frame
-        return frame.shuffle(self.column, ignore_index=True, shuffle_method="tasks").optimize()
+        return frame.shuffle(
+            unit_column(frame) if self.column == "cluster" else self.column,
+            ignore_index=True,
+            shuffle_method="tasks",
+        ).optimize()
 
 
 class FoldSelection(NamedTuple):

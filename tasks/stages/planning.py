@@ -19,14 +19,14 @@ from ivsurv.estimators.notes import AnalysisWarning
 from ivsurv.estimators.nuisance.correction_trees import FEWEST_SUBJECTS
 from ivsurv.estimators.options.method import MethodOptions, Role
 from ivsurv.estimators.plan import Extremes, Plan, make_plan
-from ivsurv.estimators.settings import Grouping, Settings
+from ivsurv.estimators.settings import Settings
 
 from ..cohort.plausibility.outcome import outcome_warnings
 from ..cohort.prepared import PreparedCohort
 from ..cohort.read.layout import normalised
 from ..options import Options
 from ..runtime.graph import defer, identity, tree_reduce
-from ..runtime.persistence import persist_and_wait
+from ..runtime.persistence import persist_and_wait, wait
 from ..runtime.runner import Runner
 from .memory import check_memory
 from .partitions import ShufflePlan, records_by_partition
@@ -73,9 +73,7 @@ def plan_analysis(cohort: PreparedCohort, options: Options, runner: Runner) -> P
     sampled, timeline, layout = runner.persist(
         [sampled, defer(getattr, axes, "timeline"), defer(getattr, axes, "layout")]
     )
-    times, splits_clusters = runner.compute(
-        [defer(getattr, timeline, "times"), defer(getattr, layout, "splits_clusters")]
-    )
+    wait(layout, runner)
 
     counts = tree_reduce(
         total, [defer(count_cohort, partition, layout, remote_settings) for partition in records]
@@ -92,18 +90,20 @@ def plan_analysis(cohort: PreparedCohort, options: Options, runner: Runner) -> P
     if settings.training_rows < min(cohort.subjects, FEWEST_SUBJECTS):
         correction_sample = defer(Sample.of, _sampled(records, cohort, FEWEST_SUBJECTS), layout)
 
-    shuffle = ShufflePlan.of(settings, len(times), splits_clusters, len(records), options.partition_rows)
+    shuffle = ShufflePlan.of(plan, len(records), options.partition_rows)
     frame = shuffle.apply(cohort.frame)
     if shuffle.column:
         records = records_by_partition(frame, remote_settings)
     findings = _run_cohort_check(records, plan, shuffle, runner)
     warnings += findings.warnings
     refuse(warning.text for warning in warnings if warning.fatal)
+    remote_plan = persist_and_wait(defer(Plan.with_findings, remote_plan, findings.diagnostics), runner)
+    plan = plan.with_findings(findings.diagnostics)
     return Planned(
         plan,
         shuffle,
         warnings,
-        plan.diagnostics | findings.diagnostics,
+        plan.diagnostics,
         remote_plan,
         sample,
         correction_sample,
@@ -115,7 +115,7 @@ def plan_analysis(cohort: PreparedCohort, options: Options, runner: Runner) -> P
 def settings_from(options: Options, cohort: PreparedCohort) -> Settings:
     """Join the method's options to what the cohort has shown."""
     index_of = {covariate.name: index for index, covariate in enumerate(cohort.covariates)}
-    description, strata = cohort.description, set(map(normalised, options.strata))
+    strata = set(map(normalised, (*options.strata, *cohort.compared_within)))
     return Settings.model_construct(
         **{name: getattr(options, name) for name in MethodOptions.model_fields},
         variables=cohort.covariates,
@@ -126,9 +126,7 @@ def settings_from(options: Options, cohort: PreparedCohort) -> Settings:
         modifier_variables=tuple(dict.fromkeys(index_of[name] for name in options.modifiers)),
         stratum_variables=tuple(index for name, index in index_of.items() if normalised(name) in strata),
         competing=options.has_competing_events,
-        grouping=Grouping(
-            cohort.subjects, description["clusters"], description["strata"], cohort.clusters_by_stratum
-        ),
+        grouping=cohort.grouping,
     )
 
 
@@ -141,7 +139,7 @@ def _sampled(records: Sequence[Delayed], cohort: PreparedCohort, most: int) -> D
 def _choose_axes(sampled: SampledRecords, extremes: Extremes, settings: Settings) -> _Axes:
     uniform = sampled.uniform_subsample
     refuse(modifier_problems(uniform, settings))
-    timeline = make_timeline(uniform.time, sampled.records.time, extremes.last_time, settings)
+    timeline = make_timeline(uniform.time, sampled.records, extremes.last_time, settings)
     return _Axes(timeline, GridAndFolds.of(sampled.records, timeline.grid, settings))
 
 

@@ -5,12 +5,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ivsurv.estimators.data.records import Records
-from ivsurv.estimators.settings import Settings
+from ivsurv.estimators.settings import FEWEST_CLUSTERS, Settings
 
 from ..cohort.validate.covariates import MAX_SUBGROUPS
 from ..errors import InputError
 
-_FEWEST_CLUSTERS = 5
 _UNITS_IN_A_FOLD = 2
 
 
@@ -23,15 +22,15 @@ def refuse(problems: Iterable[str]) -> None:
 def size_problems(settings: Settings) -> Iterator[str]:
     """Yield a message if there are too few clusters or subjects, or too many subgroups."""
     units = settings.grouping.units
-    if settings.clustered and units < _FEWEST_CLUSTERS:
+    if settings.clustered and units < FEWEST_CLUSTERS:
         yield (
-            f"`cluster` has only {units} clusters, and a standard error needs at least {_FEWEST_CLUSTERS}. "
+            f"`cluster` has only {units} clusters, and a standard error needs at least {FEWEST_CLUSTERS}. "
             "If subjects were randomised within them, list the column in `covariates` or `strata` instead."
         )
-    elif units < _UNITS_IN_A_FOLD * settings.folds:
+    elif not settings.clustered and units < _UNITS_IN_A_FOLD * settings.folds:
         yield (
-            f"{units} {'clusters' if settings.clustered else 'subjects'} are too few for "
-            f"{settings.folds} folds: each needs at least {_UNITS_IN_A_FOLD}. Lower `folds`."
+            f"{units} subjects are too few for {settings.folds} folds: each needs at least "
+            f"{_UNITS_IN_A_FOLD}. Lower `folds`."
         )
     for variable in (settings.variables[index] for index in settings.modifier_variables):
         if len(variable.levels) > MAX_SUBGROUPS:

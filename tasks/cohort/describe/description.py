@@ -48,6 +48,7 @@ class Providers(TypedDict):
     """The providers that are the instrument, none of which is named. Uptake is the mean of the treatment."""
 
     count: int
+    are_units: bool  # whether they are the independent units, and are not taken as fixed
     # A histogram of the subjects, by the uptake of their provider.
     uptake_edges: list[float]
     subjects_by_uptake: list[float]

@@ -142,7 +142,18 @@ _SENTENCES: dict[Kind, tuple[str, str]] = {
     "of_the_provider": (
         "The covariate {column} is the same for all of a provider's subjects, and has many values.",
         "The models can use it to recognise the provider, which pulls the estimate towards the confounded "
-        "comparison of treated and untreated. Move it to `strata`, or name the provider in `cluster` too.",
+        "comparison of treated and untreated. Move it to `strata`, or leave out `fixed_providers`.",
+    ),
+    "compared_within": (
+        "The covariate {column} says much about a subject's provider, so providers are compared only within "
+        "its levels, as within `strata`.",
+        "",
+    ),
+    "few_providers": (
+        "The instrument {column} has too few providers to show how much providers differ, so they are taken "
+        "as fixed.",
+        "The intervals assume that their patients differ in nothing but the treatment and the covariates. If "
+        "that is so, as in the arms of a trial, set `fixed_providers`.",
     ),
 }
 # What a role's named values mean, and what the rest do.

@@ -4,7 +4,7 @@
 
 Where a provider serves several strata, the second mean is of the uptake of the others' providers, which is
 the same thing where it serves only one. The others are those outside the subject's cluster, unless that
-leaves nobody at the provider or in the stratum.
+leaves nobody at the provider or in the stratum. Each treatment has first been adjusted for case mix.
 
 A *cell* is the subjects who share a provider, a stratum and a cluster. All that is needed is sums by cell.
 """
@@ -17,9 +17,10 @@ import numpy as np
 import pandas as pd
 
 from ivsurv.estimators.arrays import Flags, Floats, Hashes, Ints, divide, multiples, round_step, sum_by
+from ivsurv.estimators.settings import FEWEST_CLUSTERS
 
 from ..describe.description import Providers
-from ..frame import treatment_column
+from ..frame import treatment_column, weights_of
 from ..values.hashing import combine_hashes
 
 ALONE = "the only subject of a provider"
@@ -33,15 +34,16 @@ def _keys_of(partition: pd.DataFrame) -> dict[str, Hashes]:
     return {name: partition[name].to_numpy() if name in partition else absent for name in _KEYS}
 
 
-def _weight_and_treatment(partition: pd.DataFrame) -> tuple[Floats, Floats]:
-    weight = partition["weight"].to_numpy() if "weight" in partition else np.ones(len(partition))
-    return weight, partition[treatment_column(partition)].to_numpy(float)
-
-
-def sum_cells(partition: pd.DataFrame) -> pd.DataFrame:
-    """Return for each cell its keys, its subjects, their weight and their weighted treatment."""
-    keys, (weight, treatment) = _keys_of(partition), _weight_and_treatment(partition)
-    rows = {**keys, "subjects": np.ones(len(weight)), "weight": weight, "treated": weight * treatment}
+def sum_cells(partition: pd.DataFrame, adjusted: Floats) -> pd.DataFrame:
+    """Return each cell's keys, subjects and weight, and its weighted treatment, `adjusted` and as it is."""
+    keys, weight = _keys_of(partition), weights_of(partition)
+    rows = {
+        **keys,
+        "subjects": np.ones(len(weight)),
+        "weight": weight,
+        "treated": weight * adjusted,
+        "unadjusted": weight * partition[treatment_column(partition)].to_numpy(),
+    }
     return add_cells([pd.DataFrame(rows, combine_hashes(list(keys.values())))])
 
 
@@ -79,6 +81,7 @@ class Jackknife:
     others_weight: Floats  # of the stratum's subjects at other providers
     others_uptake: Floats  # the mean uptake of their providers
     without_cluster: Floats  # the instrument if the whole cluster is left out, or NaN if only the subject is
+    unit: Hashes | None  # the independent unit, unless the providers are taken as fixed
 
     def instrument(self, cell: Ints, weight: Floats, treatment: Floats) -> Floats:
         own = divide(self.provider_treated[cell] - weight * treatment, self.provider_weight[cell] - weight)
@@ -100,7 +103,7 @@ class ProviderSummary:
     lie_within_clusters: bool
 
 
-def solve_jackknife(cells: pd.DataFrame, clustered: bool) -> tuple[Jackknife, ProviderSummary]:
+def solve_jackknife(cells: pd.DataFrame, clustered: bool, fixed: bool) -> tuple[Jackknife, ProviderSummary]:
     """Return what gives every subject's instrument, from the `cells` of the whole cohort."""
     cells, excluded = _comparable(cells)
     provider, stratum = _Grouping(cells, "provider"), _Grouping(cells, "stratum")
@@ -116,8 +119,25 @@ def solve_jackknife(cells: pd.DataFrame, clustered: bool) -> tuple[Jackknife, Pr
         lie_within_clusters = len(_Grouping(cells, "provider", "cluster").first) == len(provider.first)
     sums = provider_weight, provider_treated, stratum_weight, others_weight, others_uptake, without_cluster
     sizes = provider.total(cells["subjects"])[provider.first]
-    described = _describe(sizes, uptake[provider.first]) if len(cells) else None
-    return Jackknife(cells.index.to_numpy(), *sums), ProviderSummary(excluded, described, lie_within_clusters)
+    unit = None if fixed or len(sizes) < FEWEST_CLUSTERS else _units(cells, provider, clustered)
+    unadjusted = (provider.total(cells["unadjusted"]) / provider_weight)[provider.first]
+    described = _describe(sizes, unadjusted, unit is not None) if len(cells) else None
+    summary = ProviderSummary(excluded, described, lie_within_clusters)
+    return Jackknife(cells.index.to_numpy(), *sums, unit), summary
+
+
+def _units(cells: pd.DataFrame, provider: _Grouping, clustered: bool) -> Hashes:
+    """A provider is a unit, but those who have most of their subjects in the same cluster are one together.
+
+    A cluster that is spread thinly over providers adds nothing to the variance, since their preferences are
+    independent of each other.
+    """
+    unit = cells["provider"].to_numpy()[provider.first]
+    if clustered:
+        subjects = cells["subjects"]
+        is_main = 2 * _Grouping(cells, "provider", "cluster").total(subjects) > provider.total(subjects)
+        unit[provider.group[is_main]] = combine_hashes([cells["cluster"].to_numpy()[is_main]])
+    return unit[provider.group]
 
 
 def _comparable(cells: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
@@ -154,7 +174,7 @@ def _without_cluster(
     return np.where(has_others & (outside(stratum, in_stratum, subjects) > 0), own - of_stratum, np.nan)
 
 
-def _describe(sizes: Floats, uptake: Floats) -> Providers:
+def _describe(sizes: Floats, uptake: Floats, are_units: bool) -> Providers:
     """The histogram has round edges, so that it gives no provider's own uptake."""
     step = round_step((float(np.ptp(uptake)) or 1.0) / _MOST_BINS)
     # The small addition keeps an uptake that is on an edge from falling to either side by rounding error.
@@ -164,27 +184,21 @@ def _describe(sizes: Floats, uptake: Floats) -> Providers:
     position = np.minimum(position, last)
     return Providers(
         count=len(sizes),
+        are_units=are_units,
         uptake_edges=multiples(step, range(position.min(), position.max() + 2)).tolist(),
         subjects_by_uptake=np.bincount(position - position.min(), sizes).tolist(),
     )
 
 
-def with_instrument(partition: pd.DataFrame, jackknife: Jackknife) -> pd.DataFrame:
+def with_instrument(partition: pd.DataFrame, adjusted: Floats, jackknife: Jackknife) -> pd.DataFrame:
     """Return the subjects who are analysed, with their instrument."""
     cell, is_analysed = jackknife.find(partition)
     if not is_analysed.all():
         partition, cell = partition[is_analysed].reset_index(drop=True), cell[is_analysed]
-    return partition.assign(instrument=jackknife.instrument(cell, *_weight_and_treatment(partition)))
+    instrument = jackknife.instrument(cell, weights_of(partition), adjusted[is_analysed])
+    partition = partition.assign(instrument=instrument)
+    return partition if jackknife.unit is None else partition.assign(unit=jackknife.unit[cell])
 
 
 def count_analysed(partition: pd.DataFrame, jackknife: Jackknife) -> int:
     return int(jackknife.find(partition)[1].sum())
-
-
-def differing_neighbours(partition: pd.DataFrame, columns: Sequence[str]) -> Floats:
-    """Pair off the subjects of each provider. Return the pairs, and then those that differ in each column."""
-    order = np.argsort(partition["provider"].to_numpy(), kind="stable")
-    is_pair = np.diff(partition["provider"].to_numpy()[order]) == 0
-    first, second = order[:-1][is_pair], order[1:][is_pair]
-    values = (partition[name].to_numpy() for name in columns)
-    return np.array([len(first), *(np.sum(np.abs(each[first] - each[second]) > 0) for each in values)])

@@ -58,6 +58,8 @@ Kind = Literal[
     "mostly_missing",
     "partly_labelled",
     "of_the_provider",
+    "compared_within",
+    "few_providers",
 ]
 
 

@@ -196,7 +196,7 @@ def compliers_table(reading: Reading) -> Table | None:
     rows = [row for name, levels in _by_covariate(reading) for row in _nested(reading, name, levels, row_of)]
     header = ["", "Whole cohort", "Compliers", f"{reading.level} interval"]
     legend = []
-    if reading.options.get("strata"):
+    if reading.strata:
         legend.append(f"The compliers' figures are those of the effect's subjects{weighting(reading)}.")
     elif reading.options["weights"]:
         legend.append("The sampling weights are applied.")

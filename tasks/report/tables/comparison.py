@@ -67,7 +67,7 @@ def relative_table(reading: Reading, times: Sequence[float]) -> Table | None:
         rows = reading.rows(name)
         return [] if rows.empty else [row for _, row in rows.loc[list(times)].iterrows()]
 
-    robust = "Robust set" if reading.words.is_partially_linear else "Fieller's limits"
+    robust = "Robust set" if reading.has_first_order_ratios else "Fieller's limits"
     columns = {
         QUANTITIES["risk_ratio"].label: list(map(_ratio, cells("risk_ratio"))),
         robust: [_limits(row, "robust_") for row in cells("risk_ratio")],
@@ -86,6 +86,8 @@ def relative_table(reading: Reading, times: Sequence[float]) -> Table | None:
         "interval is unbounded if the data are compatible with no effect.",
         "risk_ratio": "A ratio has no number where a risk is too near zero.",
     }
+    if not reading.has_first_order_ratios:
+        del explanations["cumulative_hazard_ratio"]
     if not (legend := [words for name, words in explanations.items() if cells(name)]):
         return None
     legend += filter(None, [weak_caution(reading)])

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from lifelines import AalenJohansenFitter, KaplanMeierFitter
+import pytest
+from sklearn.linear_model import PoissonRegressor
 from support import literal
 from support.closed_form import errors_in_se, rows
 from support.fitted import fitted_folds
@@ -13,6 +14,7 @@ import ivsurv
 from ivsurv.estimators.designs.weighting import WeightTotals
 from ivsurv.estimators.inference.effects import Key, solve_all
 from ivsurv.estimators.notes import Note
+from ivsurv.estimators.nuisance.predictions import Cell
 from ivsurv.estimators.score.plan import HeldOut
 from ivsurv.estimators.sums.score_sums import sum_scores
 from ivsurv.tasks.study.designs import analysis_options, simulate, truth
@@ -56,7 +58,10 @@ def test_the_estimate_equals_the_twins():
         ):
             hazards = {arm: [literal.hazards_of(in_arm[arm], name, own) for name in names] for arm in in_arm}
             m = {arm: literal.curves(*hazards[arm])[kind][t] for arm in in_arm}
-            censoring = literal.hazards_of(fitted, "censoring_hazard", own)
+            before, after = (
+                literal.hazards_of(fitted, "censoring_hazard", own, Cell(z, a)) for a in (0.0, 1.0)
+            )
+            censoring = np.where(np.array(grid) >= subject["started"], after, before)
             d = literal.pseudo_outcome(kind, t, grid.index(time), status, *hazards[z], censoring, FLOOR)
             pair.append(m[1] - m[0] + w * (d - m[z]))
         scores.append(pair)
@@ -66,27 +71,76 @@ def test_the_estimate_equals_the_twins():
     np.testing.assert_allclose([effect.value[0], effect.se[0]], literal.wald(*np.array(scores).T), atol=1e-10)
 
 
-def test_with_no_covariates_it_is_kaplan_meier_over_aalen_johansen():
-    data, times = with_controls_who_start(simulate("late-start")), [1, 4, 8]
-    data["started"] -= 1e-5 * np.random.default_rng(0).random(len(data)) * (data["started"] == 2)
-    data.loc[data["time"] == 15, "time"] += np.arange((data["time"] == 15).sum())
-    result = ivsurv.estimate(data, **OPTIONS | {"covariates": [], "times": times})
-    survival, started = [], []
-    for _, arm in data.groupby("instrument"):
-        survival.append(KaplanMeierFitter().fit(arm["time"], arm["event"]).predict(times))
-        status = np.where(arm["treatment"], 1, 2 * arm["event"])
-        fitter = AalenJohansenFitter(calculate_variance=False).fit(
-            arm["started"].fillna(arm["time"]), status, 1
-        )
-        started.append(fitter.predict(times))
-    itt, moved = np.diff(survival, axis=0)[0], np.diff(started, axis=0)[0]
+def with_whole_times(data):
+    return data.assign(time=np.ceil(data["time"]), started=np.ceil(data["started"]))
+
+
+def inverse_probability_weighted(arm, time):
+    """The shares who survive and who have started, with a life table of censoring before and after the start."""
+    weight, started = np.ones(len(arm)), 0.0
+    for now in range(1, time + 1):
+        started += weight @ (arm["started"] == now)
+        is_censored = (arm["time"] == now) & (arm["event"] == 0)
+        at_risk = (arm["time"] > now) | is_censored
+        surviving = weight @ at_risk
+        hazard = is_censored[at_risk].groupby(arm["started"] <= now).transform("mean")
+        weight[at_risk] /= 1 - hazard
+    return np.array([surviving, started]) / len(arm)
+
+
+def test_with_no_covariates_it_is_weighted_by_life_tables_of_censoring():
+    data, times = with_whole_times(with_controls_who_start(simulate("late-start"))), [1, 4, 8]
+    result = ivsurv.estimate(data, **OPTIONS | {"covariates": [], "times": times, "bootstrap": 30})
+    control, encouraged = (
+        np.array([inverse_probability_weighted(arm, time) for time in times])
+        for _, arm in data.groupby("instrument")
+    )
+    itt, moved = (encouraged - control).T
     for quantity, expected in {
         "itt": itt,
         "complier_share": moved,
         "survival_difference": itt / moved,
     }.items():
         np.testing.assert_allclose(rows(result, quantity)["estimate"], expected, atol=1e-9)
+    np.testing.assert_allclose(rows(result)["bootstrap_se"], rows(result)["se"], rtol=0.4)
     assert result.diagnostics["warning_codes"] == ["start_timing"]
+
+
+def with_less_dropout_after_the_start(data):
+    rng, start = np.random.default_rng(0), data["started"].fillna(np.inf)
+    leaves = rng.exponential(5, len(data))
+    leaves = np.where(leaves > start, start + 10 * (leaves - start), leaves)
+    started = data["started"].where(start <= leaves)
+    event = data["event"] * (data["time"] <= leaves)
+    return data.assign(
+        time=np.minimum(data["time"], leaves), event=event, started=started, treatment=started.notna()
+    )
+
+
+def test_the_hazard_of_censoring_agrees_with_a_time_varying_cox_model():
+    data = with_whole_times(with_less_dropout_after_the_start(simulate("late-start", 1_500)))
+    options = OPTIONS | {"times": [15], "folds": 1, "learner": "parametric", "covariates": ["x0"]}
+    _, _, ((_, fits),) = fitted_folds(data, options)
+    # Breslow's likelihood is Poisson's, with a row for each subject and interval.
+    each = data.loc[data.index.repeat((data["time"] - data["event"]).clip(upper=14))]
+    now = each.groupby(level=0).cumcount() + 1
+    columns = [each["started"] <= now, each["instrument"], each["x0"], pd.get_dummies(now)]
+    is_censored = (now == each["time"]) & (each["event"] == 0)
+    theirs = PoissonRegressor(alpha=0, solver="newton-cholesky", fit_intercept=False, tol=1e-9)
+    theirs.fit(np.column_stack(columns).astype(float), is_censored)
+    np.testing.assert_allclose(
+        fits["censoring_hazard"][0].model.coefficients[1:3], theirs.coef_[:2], atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("extra", [{}, {"strata": "site"}], ids=str)
+def test_dropout_may_change_when_treatment_starts(extra):
+    complete = simulate("late-start", 40_000).assign(site=lambda data: data.index % 4)
+    known, found = (
+        rows(ivsurv.estimate(data, **OPTIONS | {"times": [5]} | extra))
+        for data in (complete, with_less_dropout_after_the_start(complete))
+    )
+    assert errors_in_se(found, known["estimate"]).max() < 2
 
 
 def test_it_finds_the_truth_and_without_the_time_it_warns():

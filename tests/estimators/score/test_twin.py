@@ -180,7 +180,7 @@ def twins_of(plan, fold, fits):
 
 def sums_of(fold, fits, plan, first=None):
     sums = sum_scores(with_corrections(fold, fits, plan), plan, first or totals(plan))
-    return ratio_sums(sums.with_clusters_closed(plan.settings), plan)
+    return ratio_sums(sums.with_clusters_closed(plan), plan)
 
 
 def as_alleles(data):
