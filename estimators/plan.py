@@ -47,7 +47,7 @@ class Plan:
 
     @property
     def leverage_power(self) -> int:
-        """2 gives the jackknife's variance (CR3). Residuals from models of other clusters need only 1 (CR2)."""
+        """2 gives the jackknife's variance (CR3). Held-out residuals need only 1 (CR2)."""
         are_held_out = self.settings.folds_used > 1 and not self.models.layout.splits_clusters
         return 1 if are_held_out and isinstance(self.design, WeightingDesign) else 2
 

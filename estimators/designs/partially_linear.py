@@ -152,6 +152,8 @@ class PartiallyLinear(Design):
         if "treatment" not in held_out.predictions:
             return []
         predictions, scaling = held_out.predictions, self.standardise_instrument
+        if "instrument" in predictions:
+            mean = predictions.coarse_mean("instrument")
         points = [RegressionPoint(1.0, up=mean, down=0), RegressionPoint(0.0, up=1 - mean, down=0)]
         if scaling:
             points = [RegressionPoint(scaling.undo(mean), up=np.ones(len(mean)), down=0)]

@@ -17,6 +17,8 @@ from .base import Findings
 
 # A bias matters if it is this share of a standard error, and is this many times its own.
 _LARGE_BIAS, _SIGNIFICANT = 0.25, 3.5
+# A few small strata have one arm by chance. Leaving them out hardly changes whom the estimate is about.
+_MANY_LEFT_OUT, _LARGE_STRATUM = 0.1, 30
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class StrataSummary:
 
     without_overlap: int
     subjects_without_overlap: int
+    large_without_overlap: int
     # A stratum's weighted mean is a ratio. Times the stratum's weight, its bias is -sum(w^2 (y - mean)) / W.
     bias: Floats
     squared_biases: Floats
@@ -54,7 +57,7 @@ class StrataCheck:
         bias = ((mean * sums["w2 y0"] - sums["w2 y1"]) / sums["w1 y0"])[counts.varies]
         variance = (sums["w2 y2"] - 2 * mean * sums["w2 y1"] + mean**2 * sums["w2 y0"])[counts.varies]
         totals = (each.sum(axis=0) for each in (bias, bias**2, variance))
-        return StrataSummary(len(sizes), round(sizes.sum()), *totals)
+        return StrataSummary(len(sizes), round(sizes.sum()), int((sizes >= _LARGE_STRATUM).sum()), *totals)
 
     def report(self, summary: StrataSummary, settings: Settings) -> Findings:
         warnings = list(self._without_overlap(summary, settings))
@@ -76,7 +79,7 @@ class StrataCheck:
                 "were assigned, name the column in `cluster`."
             )
             yield AnalysisWarning("overlap", text, fatal=True)
-        elif strata:
+        elif subjects > _MANY_LEFT_OUT * settings.grouping.subjects or summary.large_without_overlap:
             some = "Some of the" if settings.min_cell else f"{strata:,} of the {settings.grouping.strata:,}"
             text = (
                 f"{some} strata have {one} and so no overlap. "

@@ -13,6 +13,8 @@ from .rows import Rows
 
 # With fewer units, events or subjects at risk than `_MANY`, a handful carry much of any variance.
 _HANDFUL, _MANY = 5, 100
+# Intervals still cover where a handful carry two thirds, as they often do with a steep propensity.
+_MOST_OF_THE_VARIANCE = 0.8
 _MOST_LEVERAGE = 0.9
 
 
@@ -34,15 +36,12 @@ def influential(estimate: Estimate, effect: Rows, plan: Plan) -> Iterator[Analys
     share = divide(squares[-_HANDFUL:].sum(axis=0), squares.sum(axis=0))
     events, at_risk = plan.follow_up.events, plan.follow_up.at_risk.sum(axis=0)
     has_many = (events >= _MANY) & (at_risk >= _MANY) & (plan.settings.grouping.units >= _MANY)
-    concerned = np.flatnonzero(np.isfinite(effect["se"]) & has_many & (share > 0.5))
-    if not len(concerned):
-        return
-    first = plan.times[concerned[0]]
-    when = f"time {first:g}" if len(concerned) == 1 else f"{len(concerned):,} times from {first:g}"
-    units = "clusters" if plan.settings.clustered else "subjects"
-    yield AnalysisWarning(
-        "influential",
-        f"A handful of {units} carry most of the variance of the estimate at {when}, so the estimate and its "
-        "standard error are both unstable. Look for extreme covariates or `weights`, and at the overlap. A "
-        "larger `min_probability` limits the weight of any one subject.",
-    )
+    judged = share[np.isfinite(effect["se"]) & has_many]
+    if len(judged) and np.median(judged) > _MOST_OF_THE_VARIANCE:
+        units = "clusters" if plan.settings.clustered else "subjects"
+        yield AnalysisWarning(
+            "influential",
+            f"A handful of {units} carry most of the variance, so the estimate and its standard error are "
+            "both unstable. Look for extreme covariates or `weights`, and at the overlap. A larger "
+            "`min_probability` limits the weight of any one subject.",
+        )

@@ -22,7 +22,7 @@ from ..settings import Variable
 _BY_CHANCE = 1e-4
 _SMALLEST_LEVEL, _MOST_NAMED = 10, 3
 _ROWS_SEARCHED = 10_000
-# Next to subjects whose instrument a rule sets, the other arm is at least this common, relative to the cohort.
+# Beside subjects whose instrument a rule sets, the other arm has at least this much of its usual share.
 _NEXT_TO_A_RULE = 0.3
 _REMEDY = (
     "Leave them out with `where`, or compare within levels by naming the column in `strata`. If whole "

@@ -24,7 +24,7 @@ from .overlap import overlap_from_propensity
 _ROWS_REVIEWED = 20_000
 # Whoever has less than this share of the average chance of being followed is as good as never followed.
 _LEAST_FOLLOWED = 0.05
-MANY_UNFOLLOWED = 0.05
+_MANY_UNFOLLOWED = 0.05
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def _notes(plan: Plan, estimator: Estimator, group: str, unfollowed_share: dict[
     notes = plan.follow_up.notes(estimator, group)
     if plan.follow_up.small_cells:
         notes = np.where(plan.follow_up.small_cells[group].times, Note.SMALL_CELL, notes)
-    has_many = is_supported(notes) & (unfollowed_share[estimator.name] > MANY_UNFOLLOWED)
+    has_many = is_supported(notes) & (unfollowed_share[estimator.name] > _MANY_UNFOLLOWED)
     return notes | note_where(has_many, Note.UNFOLLOWED)
 
 

@@ -12,10 +12,11 @@ from ..notes import REMARKS, AnalysisWarning, Note, words
 from ..plan import Plan
 from ..settings import REFUTED, WEAK_F
 from .effects import Key
-from .review import MANY_UNFOLLOWED
 from .rows import Rows
 
 _MANY_BOUNDED = 0.01
+# Intervals cover with a tenth unfollowed, as steep drop-out leaves, and begin to fail at about a sixth.
+_TOO_MANY_UNFOLLOWED = 0.15
 
 
 def warnings_from_results(
@@ -88,14 +89,16 @@ def _of_the_weights(weights: Mapping[str, Weights], plan: Plan) -> Iterator[Anal
                 f"The {kind} weights of {subjects_in_words(most, plan.settings.min_cell)}{share} "
                 f"were bounded in {_names(affected)}. {what_to_do}",
             )
-    unfollowed = {name: np.array(found["unseen_share"]) > MANY_UNFOLLOWED for name, found in weights.items()}
+    unfollowed = {
+        name: np.array(found["unseen_share"]) > _TOO_MANY_UNFOLLOWED for name, found in weights.items()
+    }
     if affected := [name for name, flags in unfollowed.items() if flags.any()]:
         first = plan.times[min(unfollowed[name].argmax() for name in affected)]
         yield AnalysisWarning(
             "unfollowed",
-            f"From time {first:g}, over {MANY_UNFOLLOWED:.0%} of subjects have almost no chance of being "
-            f"followed, so {_names(affected)} leans on the outcome model there and its intervals may be too "
-            "narrow. Prefer earlier `times`.",
+            f"From time {first:g}, over {_TOO_MANY_UNFOLLOWED:.0%} of subjects have almost no chance of "
+            f"being followed, so {_names(affected)} leans on the outcome model there and its intervals may "
+            "be too narrow. Prefer earlier `times`.",
         )
 
 

@@ -12,6 +12,7 @@ from ..data.records import Patterns
 from .corrections import FoldCorrections
 from .cross_fitting import FoldFits
 from .hazards import Hazard
+from .losses import inverse_link
 from .models import Nuisance
 
 
@@ -77,6 +78,19 @@ class Predictions:
 
     def probability(self, name: str, instrument: Floats | float | None = None) -> Floats:
         return np.clip(self.mean(name, instrument), 0.0, 1.0)
+
+    def coarse_mean(self, name: str) -> Floats:
+        """Return the `mean` without the default learner's trees, interactions and effects of many levels.
+
+        Other models are evaluated at this value of the instrument. Those parts hold the same noise as the
+        instrument's residual, so with them the estimate would lean towards the confounded comparison.
+        """
+        nuisance, (fit,) = self.nuisances[name], self.fits[name]
+        if not nuisance.learner.is_boosted:
+            return self.mean(name)
+        matrix, coefficients = self._matrix(nuisance), fit.model.coefficients.copy()
+        coefficients[matrix.first_level :] = 0
+        return inverse_link(nuisance.link, matrix.linear_predictor(coefficients))
 
     def correction(self, name: str | None) -> Floats:
         """Return each pattern's correction, on the scale of the model's link. No prediction includes it."""

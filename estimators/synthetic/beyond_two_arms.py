@@ -20,7 +20,7 @@ _TRUTH_DRAWS = 1_000_000
 _LAST_TIME = 15.0
 
 
-class _Baseline(NamedTuple):
+class Baseline(NamedTuple):
     covariates: pd.DataFrame
     confounder: Floats  # the function of the covariates that confounds
     frailty: Floats
@@ -41,16 +41,16 @@ class _Confounded(Simulation):
     def options(self) -> dict[str, Any]:
         return {"covariates": [f"x{index}" for index in range(self.numbers)]}
 
-    def _baseline(self, generator: Generator, count: int) -> _Baseline:
+    def _baseline(self, generator: Generator, count: int) -> Baseline:
         values = generator.standard_normal((count, self.numbers)).round(3)
         covariates = pd.DataFrame(values).add_prefix("x")
-        return _Baseline(covariates, values[:, 0] + 0.5 * values[:, 1], generator.standard_normal(count))
+        return Baseline(covariates, values[:, 0] + 0.5 * values[:, 1], generator.standard_normal(count))
 
     def _censoring_time(self, generator: Generator, log_rate: Floats) -> Floats:
         return np.minimum(generator.exponential(30 * np.exp(-log_rate)), _LAST_TIME)
 
     def _cohort(
-        self, people: _Baseline, event_time: Floats, censoring_time: Floats, instrument: Any, treatment: Any
+        self, people: Baseline, event_time: Floats, censoring_time: Floats, instrument: Any, treatment: Any
     ) -> pd.DataFrame:
         values = (
             np.minimum(event_time, censoring_time),
@@ -63,8 +63,8 @@ class _Confounded(Simulation):
         )
 
 
-class _Assigned(NamedTuple):
-    people: _Baseline
+class Assigned(NamedTuple):
+    people: Baseline
     instrument: Any  # as it is recorded
     residual: Floats  # r: the instrument, or the provider's true uptake, less its mean given the covariates
     treatment: Floats
@@ -73,15 +73,15 @@ class _Assigned(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _PartiallyLinear(_Confounded):
+class ResidualWeighted(_Confounded):
     """The estimand is mean(r 1{T > t}) / mean(r A), which is a weighted average of true effects."""
 
     step, hazard_ratio = 1.0, 0.55  # for each unit of the treatment
 
     @abstractmethod
-    def _assign(self, generator: Generator, count: int) -> _Assigned: ...
+    def _assign(self, generator: Generator, count: int) -> Assigned: ...
 
-    def _hazard(self, people: _Baseline, treatment: Floats) -> Floats:
+    def _hazard(self, people: Baseline, treatment: Floats) -> Floats:
         return people.hazard * self.hazard_ratio**treatment
 
     def draw(self, count: int, generator: Generator) -> pd.DataFrame:
@@ -113,7 +113,7 @@ class _PartiallyLinear(_Confounded):
         }
 
 
-class Dose(_PartiallyLinear):
+class Dose(ResidualWeighted):
     """A binary instrument raises a dose, by more in the frail."""
 
     step, hazard_ratio = 0.5, 0.7
@@ -122,23 +122,23 @@ class Dose(_PartiallyLinear):
     def options(self) -> dict[str, Any]:
         return super().options | {"treatment_step": self.step}
 
-    def _assign(self, generator: Generator, count: int) -> _Assigned:
+    def _assign(self, generator: Generator, count: int) -> Assigned:
         people = self._baseline(generator, count)
         propensity = expit(0.5 * people.confounder)
         instrument = (generator.random(count) < propensity).astype(int)
         usual = 0.3 * people.confounder + 0.5 * people.frailty + generator.normal(0, 0.7, count)
         dose = usual + self.strength * 2 * expit(people.frailty) * instrument
-        return _Assigned(people, instrument, instrument - propensity, dose, usual)
+        return Assigned(people, instrument, instrument - propensity, dose, usual)
 
 
-class Score(_PartiallyLinear):
+class Score(ResidualWeighted):
     """A count of twenty alleles, whose frequency varies with the covariates, moves a binary treatment."""
 
     @property
     def options(self) -> dict[str, Any]:
         return super().options | {"instrument_type": "number"}
 
-    def _assign(self, generator: Generator, count: int) -> _Assigned:
+    def _assign(self, generator: Generator, count: int) -> Assigned:
         people = self._baseline(generator, count)
         frequency = expit(0.2 * people.confounder)
         alleles, expected = generator.binomial(20, frequency), 20 * frequency
@@ -146,11 +146,11 @@ class Score(_PartiallyLinear):
         treated, reference = (
             (wish + self.strength * 0.5 * (each - 10) > 0).astype(int) for each in (alleles, expected)
         )
-        return _Assigned(people, alleles, alleles - expected, treated, reference)
+        return Assigned(people, alleles, alleles - expected, treated, reference)
 
 
 @dataclass(frozen=True)
-class Providers(_PartiallyLinear):
+class Providers(ResidualWeighted):
     """Each site has three providers. The sickest go more often to the one who treats most."""
 
     size: int = 10  # the subjects of a provider, on average
@@ -160,7 +160,7 @@ class Providers(_PartiallyLinear):
     def options(self) -> dict[str, Any]:
         return super().options | {"instrument_type": "category", "strata": ["site"]}
 
-    def _assign(self, generator: Generator, count: int) -> _Assigned:
+    def _assign(self, generator: Generator, count: int) -> Assigned:
         people, sites = self._baseline(generator, count), max(count // (3 * self.size), 1)
         site = np.arange(count) % sites
         sickness = 0.5 * ndtri((site + 0.5) / sites)
@@ -174,21 +174,23 @@ class Providers(_PartiallyLinear):
         low, middle, high = (ndtr((sickness + self.strength * 1.5 * each) / 1.84) for each in (-1, 0, 1))
         expected = (1 / 3 - lean) * low + middle / 3 + (1 / 3 + lean) * high
         residual = np.choose(rank + 1, [low, middle, high]) - expected
-        with_sites = _Baseline(
+        with_sites = Baseline(
             people.covariates.assign(site=site), people.confounder, people.frailty + sickness
         )
-        return _Assigned(with_sites, 3 * site + rank + 1, residual, treated, reference)
+        return Assigned(with_sites, 3 * site + rank + 1, residual, treated, reference)
 
 
 @dataclass(frozen=True)
 class LateStart(_Confounded):
     """The encouraged may start after a wait, if they are still there. It doubles the life that is left."""
 
+    staying: float = 1.0  # Starting divides the hazard of dropping out by this.
+
     @property
     def options(self) -> dict[str, Any]:
         return super().options | {"treatment_time": "started"}
 
-    def _potential(self, generator: Generator, people: _Baseline) -> tuple[Floats, Floats, Floats]:
+    def _potential(self, generator: Generator, people: Baseline) -> tuple[Floats, Floats, Floats]:
         """Return the time of starting if encouraged, or infinity, and the lifetimes with and without that."""
         untreated = generator.exponential(1 / people.hazard)
         wait = generator.exponential(2, len(untreated))
@@ -202,6 +204,8 @@ class LateStart(_Confounded):
         start, encouraged, untreated = self._potential(generator, people)
         censoring_time = self._censoring_time(generator, 0.4 * people.confounder + 0.3 * arm)
         has_started = (arm == 1) & (start < censoring_time)
+        gained = (self.staying - 1) * np.where(has_started, censoring_time - start, 0)
+        censoring_time = np.minimum(censoring_time + gained, _LAST_TIME)
         event_time = np.where(arm == 1, encouraged, untreated)
         cohort = self._cohort(people, event_time, censoring_time, arm, has_started.astype(int))
         return cohort.assign(started=np.where(has_started, start, np.nan))

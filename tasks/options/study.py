@@ -12,7 +12,10 @@ DesignName = Literal[
     "curved", "stepped", "trial", "modified", "competing", "clustered", "weighted", "weak", "invalid",
     "practices", "wide", "closing-day", "biobank", "site-trends", "three-way", "long-tail", "diagnoses",
     "random", "random-shift", "network", "rota", "districts", "catchments", "real-table",
-    "dose", "score", "providers", "late-start",
+    "dose", "score", "providers", "late-start", "late-dropout",
+    "case-mix", "clusters-12", "clusters-20", "clusters-40",
+    "prescribers-30", "prescribers-100", "prescribers-1500",
+    "equal-risk-30", "equal-risk-100", "equal-risk-1500",
     "weak-dose", "weak-score", "weak-providers", "weak-late-start",
 ]  # fmt: skip
 # The nuisance models that are given distorted covariates.

@@ -211,7 +211,8 @@ class Reading:
     @property
     def clustered_by(self) -> list[str]:
         """The columns whose groups of subjects the standard errors allow for."""
-        are_units = (self.cohort.get("providers") or {}).get("are_units")
+        providers = self.cohort.get("providers")
+        are_units = providers and providers.get("are_units")
         names = self.options["instrument"] if are_units else None, self.options["cluster"]
         return [name for name in dict.fromkeys(names) if name]
 

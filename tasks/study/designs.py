@@ -8,7 +8,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ivsurv.estimators.arrays import Floats
-from ivsurv.estimators.synthetic import beyond_two_arms, irregular, paper, registries, screening, trials
+from ivsurv.estimators.synthetic import (
+    beyond_two_arms,
+    grouped,
+    irregular,
+    paper,
+    registries,
+    screening,
+    trials,
+)
 from ivsurv.estimators.synthetic.mechanism import Simulation
 from ivsurv.estimators.synthetic.random_structure import RandomStructure
 
@@ -50,6 +58,17 @@ MECHANISMS: dict[DesignName, Simulation] = {
     "score": beyond_two_arms.Score(),
     "providers": beyond_two_arms.Providers(),
     "late-start": beyond_two_arms.LateStart(),
+    "late-dropout": beyond_two_arms.LateStart(staying=5),
+    "case-mix": grouped.CaseMix(),
+    "clusters-12": grouped.UnequalClusters(groups=12),
+    "clusters-20": grouped.UnequalClusters(groups=20),
+    "clusters-40": grouped.UnequalClusters(groups=40),
+    "prescribers-30": grouped.Prescribers(groups=30),
+    "prescribers-100": grouped.Prescribers(groups=100),
+    "prescribers-1500": grouped.Prescribers(groups=1_500),
+    "equal-risk-30": grouped.Prescribers(groups=30, risk_spread=0),
+    "equal-risk-100": grouped.Prescribers(groups=100, risk_spread=0),
+    "equal-risk-1500": grouped.Prescribers(groups=1_500, risk_spread=0),
     "weak-dose": beyond_two_arms.Dose(strength=0.07),
     "weak-score": beyond_two_arms.Score(strength=0.08),
     "weak-providers": beyond_two_arms.Providers(strength=0.17),

@@ -159,7 +159,6 @@ def test_tiny_cohorts_give_finite_numbers_or_notes(subjects):
     ("change", "options", "message"),
     [
         ({"centre": lambda data: data.index % 3}, {"cluster": "centre"}, "only 3 clusters"),
-        ({"centre": lambda data: data.index % 8}, {"cluster": "centre"}, "Lower `folds`"),
         ({}, {"instrument_probability": 0.2}, "assigned to treatment"),
         ({"z": lambda data: data.index % 5}, {"shift": 0.5}, "lands between"),
         ({"z": lambda data: data.index % 5}, {"shift": 5}, "whole range"),

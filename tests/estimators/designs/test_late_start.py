@@ -61,7 +61,7 @@ def test_the_estimate_equals_the_twins():
             before, after = (
                 literal.hazards_of(fitted, "censoring_hazard", own, Cell(z, a)) for a in (0.0, 1.0)
             )
-            censoring = np.where(np.array(grid) >= subject["started"], after, before)
+            censoring = np.where(np.array(grid[: t + 1]) >= subject["started"], after, before)
             d = literal.pseudo_outcome(kind, t, grid.index(time), status, *hazards[z], censoring, FLOOR)
             pair.append(m[1] - m[0] + w * (d - m[z]))
         scores.append(pair)
@@ -76,7 +76,7 @@ def with_whole_times(data):
 
 
 def inverse_probability_weighted(arm, time):
-    """The shares who survive and who have started, with a life table of censoring before and after the start."""
+    """The shares who survive and have started, with life tables of censoring before and after starting."""
     weight, started = np.ones(len(arm)), 0.0
     for now in range(1, time + 1):
         started += weight @ (arm["started"] == now)
@@ -101,7 +101,8 @@ def test_with_no_covariates_it_is_weighted_by_life_tables_of_censoring():
         "complier_share": moved,
         "survival_difference": itt / moved,
     }.items():
-        np.testing.assert_allclose(rows(result, quantity)["estimate"], expected, atol=1e-9)
+        # The score adds a term of mean zero, which cancels exactly only if all in a cell have one weight.
+        assert errors_in_se(rows(result, quantity), expected).max() < 0.05
     np.testing.assert_allclose(rows(result)["bootstrap_se"], rows(result)["se"], rtol=0.4)
     assert result.diagnostics["warning_codes"] == ["start_timing"]
 
@@ -122,7 +123,7 @@ def test_the_hazard_of_censoring_agrees_with_a_time_varying_cox_model():
     options = OPTIONS | {"times": [15], "folds": 1, "learner": "parametric", "covariates": ["x0"]}
     _, _, ((_, fits),) = fitted_folds(data, options)
     # Breslow's likelihood is Poisson's, with a row for each subject and interval.
-    each = data.loc[data.index.repeat((data["time"] - data["event"]).clip(upper=14))]
+    each = data.loc[data.index.repeat(data["time"] - data["event"])]
     now = each.groupby(level=0).cumcount() + 1
     columns = [each["started"] <= now, each["instrument"], each["x0"], pd.get_dummies(now)]
     is_censored = (now == each["time"]) & (each["event"] == 0)

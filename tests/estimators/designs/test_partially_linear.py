@@ -35,7 +35,7 @@ COMPETING = {"change": with_competing_events, "event_value": 1, "competing_value
 
 
 def twins_residuals(held_out, kind, t):
-    """For each subject: r, y and a in the columns' own units, and D(t)."""
+    """For each subject: r, y and a in the columns' own units, D(t), and the part of y that is treated."""
     fitted, patterns, subjects = held_out.predictions, held_out.data.patterns, held_out.data.subjects
 
     def expected(name, instrument=None):
@@ -61,35 +61,46 @@ def twins_residuals(held_out, kind, t):
     for own, interval, status in zip(subjects.pattern, subjects.interval, subjects.status, strict=True):
         hazards = [literal.hazards_of(fitted, name, own) for name in (*causes, "censoring_hazard")]
         d = literal.pseudo_outcome(kind, t, interval, status, *hazards, FLOOR)
-        regression = sum(
+        by_cell = [
             share[own]
             * literal.curves(*(literal.hazards_of(fitted, name, own, cell) for name in causes))[kind][t]
             for share, cell in cells
+        ]
+        treated = patterns.treatment[own] * d - sum(
+            each for each, (_, cell) in zip(by_cell, cells, strict=True) if np.all(cell.treatment == 1)
         )
         r, a = patterns.instrument[own] - z[own], patterns.treatment[own] - treatment[own]
-        found.append((r, d - regression, a, d))
-    return pd.DataFrame(found, columns=["r", "y", "a", "d"])
+        found.append((r, d - sum(by_cell), a, d, treated))
+    return pd.DataFrame(found, columns=["r", "y", "a", "d", "treated"])
 
 
 @pytest.mark.parametrize(
     ("design", "extra"),
-    [("dose", {}), ("dose", COMPETING), ("score", {}), ("score", {"strata": "site"}), ("providers", {})],
+    [
+        ("dose", {}),
+        ("dose", COMPETING),
+        ("score", {}),
+        ("score", {"strata": "site"}),
+        ("providers", {"fixed_providers": True}),
+    ],
 )
 def test_the_estimates_equal_the_twins(design, extra):
     options = analysis_options(design) | {"times": [5], "min_probability": FLOOR, "folds": 2} | extra
     data = options.pop("change", pd.DataFrame.copy)(simulate(design, 900, seed=1))
     data = data.assign(time=np.ceil(data["time"]), site=data.get("site", data.index % 20))
-    plan, _, ((fold, fits), _) = fitted_folds(data, options)
+    plan, records, ((fold, fits), _) = fitted_folds(data, options)
     held_out, kind = (
         HeldOut(fold, fits, plan.scoring),
         "incidence" if "competing_value" in options else "survival",
     )
     twin, inflation = twins_residuals(held_out, kind, list(plan.scoring.time.grid).index(5)), 1.0
     if options.get("strata"):
-        by_stratum = twin.groupby(fold.subjects.stratum)[["r", "y", "a"]]
+        by_stratum = twin.groupby(fold.subjects.stratum)[residuals := ["r", "y", "a", "treated"]]
         sizes = by_stratum.transform("size")
-        twin[["r", "y", "a"]] -= by_stratum.transform("mean")
+        twin[residuals] -= by_stratum.transform("mean")
         inflation = np.sqrt(sizes / (sizes - 1))
+    if design == "providers":
+        inflation *= np.sqrt(1 + records.treatment.var() / len(records) / records.instrument.var())
     effect, se = literal.wald(options.get("treatment_step", 1) * twin.r * twin.y, twin.r * twin.a, inflation)
     free = 1 - twin.d.mean() if kind == "incidence" else twin.d.mean()
     gain = -effect if kind == "incidence" else effect
@@ -101,6 +112,14 @@ def test_the_estimates_equal_the_twins(design, extra):
         "risk_ratio": np.exp(-gain / (1 - free)),
         "cumulative_hazard_ratio": np.exp(gain / (free * np.log(free))),
     }
+    if design != "dose":
+        with_it = twin.r @ twin.treated / (twin.r @ twin.a)
+        expected |= {
+            "survival_treated": with_it,
+            "survival_untreated": with_it - effect,
+            "risk_ratio": (1 - with_it) / (1 - with_it + effect),
+            "cumulative_hazard_ratio": np.log(with_it) / np.log(with_it - effect),
+        }
     for quantity, value in expected.items():
         assert found[Key("if-hazard", quantity)].value[0] == pytest.approx(value, abs=1e-10)
     assert found[Key("if-hazard", f"{kind}_difference")].se[0] == pytest.approx(se, abs=1e-10)
@@ -168,11 +187,33 @@ def test_it_finds_the_truth_that_an_unadjusted_analysis_misses(design):
         errors_in_se(rows(analyse(design, 60_000, times=times, covariates=[])), truth(design, times)).max()
         > 5
     )
-    assert result.diagnostics["warning_codes"] in ([], ["one_arm_strata", "input"], ["input"])
-    assert not {"complier_share", "survival_treated", "population_lower", "complier_mean"} & set(
-        result.table["quantity"]
-    )
-    assert ("itt" in set(result.table["quantity"])) == (design == "dose")
+    assert result.diagnostics["warning_codes"] in ([], ["input"])
+    quantities = set(result.table["quantity"])
+    assert not {"complier_share", "population_lower", "complier_mean"} & quantities
+    assert ("itt" in quantities) == ("survival_treated" not in quantities) == (design == "dose")
+
+
+def test_the_risk_ratio_is_that_of_those_whom_the_score_moves_and_not_of_the_cohort():
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(size=(2, 100_000))
+    wish = 3 + 2 * x + rng.logistic(size=len(x))
+    a, rate = wish + 1.5 * z > 0, 0.05 * np.exp(x)
+    data = pd.DataFrame({"time": rng.exponential(1 / rate / 3**a), "event": 1, "z": z, "a": a, "x": x})
+    result = ivsurv.estimate(data, **COLUMNS, instrument_type="number", covariates=["x"], times=[5])
+    risks = [stats.norm.pdf(wish / 1.5) @ -np.expm1(-5 * rate * ratio) for ratio in (3, 1)]
+    assert errors_in_se(rows(result, "risk_ratio"), risks[0] / risks[1]).max() < 3
+    assert "first approximation" not in result.summary()
+
+
+def test_the_noise_of_many_thin_levels_does_not_pull_towards_the_confounded_comparison():
+    rng = np.random.default_rng(0)
+    area, effect = rng.integers(6_000, size=60_000), rng.normal(size=6_000)
+    z = effect[area] + rng.normal(size=len(area))
+    a = 2 * z + rng.logistic(size=len(z)) > 0
+    time = rng.exponential(np.exp(-0.5 * effect[area]))
+    data = pd.DataFrame({"time": time, "event": 1, "z": z, "a": a, "area": area.astype(str)})
+    options = {"instrument_type": "number", "covariates": ["area"], "categorical": "area", "times": [1]}
+    assert errors_in_se(rows(ivsurv.estimate(data, **COLUMNS, **options)), 0).max() < 2.5
 
 
 def test_doses_that_the_instrument_lowers_are_warned_of():
@@ -230,11 +271,14 @@ def test_vitamin_d_has_the_known_values(shared_data):
     assert result.diagnostics["instrument_strength"]["all"]["f_statistic"] == pytest.approx(welch, rel=0.01)
 
 
+FIXED_JUDGES = {"instrument_type": "category", "fixed_providers": True}
+
+
 @pytest.mark.parametrize(
     ("options", "estimate", "se"),
     [
-        ({"treatment": "incarcerated", "instrument_type": "category"}, -0.2776, 0.138),
-        ({"treatment": "months", "treatment_step": 1, "instrument_type": "category"}, -0.0142, 0.0129),
+        ({"treatment": "incarcerated", **FIXED_JUDGES}, -0.2776, 0.138),
+        ({"treatment": "months", "treatment_step": 1, **FIXED_JUDGES}, -0.0142, 0.0129),
         (
             {
                 "treatment": "months",
@@ -251,4 +295,5 @@ def test_the_judges_have_the_known_values(shared_data, options, estimate, se):
     columns = {"time": "days", "event": "rearrested", "instrument": "calendar"}
     found = rows(ivsurv.estimate(shared_data / "judges.csv", **columns, **options, times=[1461]))
     assert found["estimate"][0] == pytest.approx(estimate, abs=5e-5)
-    assert found["se"][0] == pytest.approx(se, abs=5e-4)
+    # The known values take the judges' uptake as exact. Allowing for its noise adds about 1%.
+    assert found["se"][0] / (1.01 if "fixed_providers" in options else 1) == pytest.approx(se, abs=5e-4)

@@ -14,7 +14,7 @@ from ivsurv.estimators.inference.effects import Key
 from ivsurv.estimators.inference.intervals import anderson_rubin_set, band_critical_value, solve
 from ivsurv.estimators.inference.table import tabulate
 from ivsurv.estimators.notes import words
-from ivsurv.estimators.sums.moments import RatioSums
+from ivsurv.estimators.sums.moments import ClusterSizes, RatioSums
 from ivsurv.tasks.stages import bootstrap
 from ivsurv.tasks.study.designs import analysis_options, simulate
 
@@ -27,7 +27,8 @@ def cohort():
 
 
 def sums_of(n, q):
-    return RatioSums(*(np.array([value]) for value in (n.sum(), q.sum(), n @ n, n @ q, q @ q, len(n), 0, 0)))
+    sums = (np.array([value]) for value in (n.sum(), q.sum(), n @ n, n @ q, q @ q, len(n)))
+    return RatioSums(*sums, ClusterSizes(), np.zeros(1), np.zeros(1))
 
 
 def test_the_band_of_independent_times_is_sidaks():

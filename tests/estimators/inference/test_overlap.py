@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import expit
 from support.closed_form import analyse, draw, errors_in_se, rows, true_effect, warned
 
 import ivsurv
@@ -121,9 +122,33 @@ def test_a_site_that_is_both_cluster_and_covariate_is_adjusted_for(options):
     data["region"] = data["site"] // 2
     by_site = {"covariates": ["site"], "categorical": "site"}
     found, unclustered = rows(analyse(data, **by_site, **options)), rows(analyse(data, **by_site))
-    np.testing.assert_allclose(found["estimate"], unclustered["estimate"], atol=1e-9)
+    # They differ only in that the weights of a clustered analysis are normalised over all the folds.
+    assert errors_in_se(unclustered, found["estimate"]).max() < 0.05
     assert errors_in_se(found, true_effect()).max() < 3.5
     # The same sums, whether clusters are added across partitions or brought together.
     again = rows(analyse(data, **by_site, **options | {"partition_rows": 50_000}))
     np.testing.assert_allclose(again["se"], found["se"], atol=1e-9)
     assert warned(analyse(data, **by_site, **options, pooling="per-fold"), "no model can adjust for `site`")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_trait_of_an_assigned_cluster_is_no_lack_of_overlap(seed):
+    data = simulate("clusters-40", seed=seed)
+    data["altitude"] = np.random.default_rng(seed).normal(size=40)[data["site"]]
+    result = ivsurv.estimate(data, **analysis_options("clusters-40") | {"covariates": ["x0", "altitude"]})
+    assert result.diagnostics["warning_codes"] == []
+
+
+def test_rows_that_a_count_repeats_are_no_lack_of_overlap(cohort):
+    result = analyse(cohort[:400].assign(n=40), covariates=["x", "score"], count="n")
+    assert "overlap" not in result.diagnostics["warning_codes"]
+
+
+@pytest.mark.parametrize("is_known", [False, True])
+def test_a_steep_propensity_is_no_lack_of_overlap(is_known):
+    data, rng = draw(20_000, instrument=(0.5, 0.5)), np.random.default_rng(1)
+    data["score"] = rng.normal(size=len(data))
+    data["chance"] = expit(2.5 * data["score"])
+    data = data[data["z"] == (rng.random(len(data)) < data["chance"])]
+    known = {"instrument_probability": "chance"} if is_known else {}
+    assert "overlap" not in analyse(data, covariates=["x", "score"], **known).diagnostics["warning_codes"]

@@ -5,11 +5,12 @@ from unittest.mock import Mock
 import numpy as np
 import pandas as pd
 import pytest
-from support.closed_form import TIMES, analyse, draw, errors_in_se, rows, true_effect, true_survival
+from support.closed_form import TIMES, analyse, draw, errors_in_se, rows, true_effect, true_survival, warned
 
 import ivsurv
 from ivsurv.estimators.data.keyed import KeyedSums
 from ivsurv.estimators.designs.centring import Centring
+from ivsurv.tasks.study.designs import analysis_options, simulate, truth
 
 NEAR, FAR = 3.5, 5
 
@@ -55,9 +56,9 @@ def test_every_quantity_within_small_sites(small_sites):
         "always_taker_share": 0.2,
         "never_taker_share": 0.225,
     }
-    for quantity, truth in truths.items():
+    for quantity, expected in truths.items():
         for group in ("all", "half=1"):
-            assert errors_in_se(rows(result, quantity, group=group), truth).max() < NEAR, quantity
+            assert errors_in_se(rows(result, quantity, group=group), expected).max() < NEAR, quantity
     assert errors_in_se(rows(result, "complier_mean", group="half=1"), 0.5).max() < NEAR
 
 
@@ -66,12 +67,38 @@ def test_strata_with_one_arm_are_counted_and_add_nothing(small_sites):
     mixed = data.groupby("site")["z"].transform("nunique") == 2
     result = analyse(data, covariates=[], strata="site")
     counts = {"strata": data["site"][~mixed].nunique(), "subjects": (~mixed).sum()}
-    assert (
-        result.diagnostics["one_arm_strata"] == counts
-        and f"Their {counts['subjects']} subjects" in result.diagnostics["warnings"][0]
-    )
+    assert result.diagnostics["one_arm_strata"] == counts and result.diagnostics["warnings"] == []
     without = rows(analyse(data[mixed], covariates=[], strata="site"))
     assert (np.abs(rows(result)["estimate"] - without["estimate"]) < 0.1 * without["se"]).all()
+
+
+def test_a_large_stratum_with_one_arm_is_warned_of(small_sites):
+    data = small_sites[:4_000].assign(site=lambda data: data.index % 40)
+    data = data[(data["site"] > 0) | (data["z"] == 1)]
+    assert warned(analyse(data, strata="site"), f"Their {(data['site'] == 0).sum()} subjects add nothing")
+
+
+@pytest.mark.parametrize("kind", ["number", "category", "factor"])
+def test_a_covariate_whose_mean_differs_by_stratum_leaves_no_bias(kind):
+    data = simulate("case-mix", 60_000)
+    if kind != "number":
+        data["x0"] = pd.qcut(data["x0"], {"category": 4, "factor": 30}[kind]).astype(str)
+    result = ivsurv.estimate(data, **analysis_options("case-mix") | {"times": [5]})
+    assert errors_in_se(rows(result), truth("case-mix", [5])).max() < 3
+
+
+def test_with_case_cohort_weights_small_strata_are_compared_by_pairs():
+    rng = np.random.default_rng(0)
+    data = draw(60_000, censoring="none", instrument=(0.5, 0.5)).assign(site=lambda data: data.index // 40)
+    data = data.assign(a=data["z"], w=np.where(data["time"] <= 0.5, 1.0, 8.0))
+    data = data.assign(event=data["time"] <= 0.5, time=data["time"].clip(upper=0.6))
+    sample = data[rng.random(len(data)) < 1 / data["w"]]
+    result = analyse(sample, strata="site", weights="w", **UNADJUSTED | {"times": [0.5]})
+    pairs = sample.merge(sample, on="site")
+    weight, r = pairs["w_x"] * pairs["w_y"], pairs["z_x"] - pairs["z_y"]
+    expected = (weight * r) @ (1 * pairs["event_y"] - pairs["event_x"]) / (weight @ r**2)
+    assert result.diagnostics["compares_pairs"]
+    assert rows(result)["estimate"].item() == pytest.approx(expected, abs=1e-9)
 
 
 def test_matched_pairs_give_the_paired_difference_and_its_error():
@@ -84,7 +111,7 @@ def test_matched_pairs_give_the_paired_difference_and_its_error():
     assert found["bootstrap_se"][0] == pytest.approx(differences.sem(), rel=0.2)
 
 
-def test_matched_pairs_of_clusters_give_the_paired_t_interval():
+def test_matched_pairs_of_clusters_give_the_paired_t_interval_widened_for_leverage():
     from scipy import stats
 
     rng, place = np.random.default_rng(0), np.arange(24 * 50) // 50
@@ -101,7 +128,7 @@ def test_matched_pairs_of_clusters_give_the_paired_t_interval():
     alive = data.assign(alive=data["time"] > 1).pivot_table("alive", "pair", "z")
     found = rows(analyse(data, strata="pair", cluster="village", **UNADJUSTED))
     expected = stats.ttest_rel(alive[1], alive[0]).confidence_interval()
-    assert found["upper"][0] - found["lower"][0] == pytest.approx(expected.high - expected.low, rel=0.05)
+    assert 1 < (found["upper"][0] - found["lower"][0]) / (expected.high - expected.low) < 1 / (1 - 2 / 24)
 
 
 def test_drop_out_that_differs_by_stratum_is_modelled():
@@ -114,10 +141,10 @@ def test_drop_out_that_differs_by_stratum_is_modelled():
     )
     found = rows(analyse(data, covariates=[], strata="site", folds=2), "survival_treated")
     # Compliers are weighted by the instrument's variance in their stratum.
-    truth = np.average(
+    expected = np.average(
         [true_survival(1, xs=[0]), true_survival(1, xs=[1])], axis=0, weights=[0.3 * 0.7, 0.75 * 0.25]
     )
-    assert errors_in_se(found, truth).max() < NEAR
+    assert errors_in_se(found, expected).max() < NEAR
 
 
 def test_a_column_of_known_probabilities_replaces_the_model():
@@ -151,5 +178,6 @@ def test_a_stratum_with_one_arm_adds_nothing_though_its_chances_of_assignment_di
     scorer = Mock(
         **{"components.members": [], "contrast.instrument_residual": np.array([0.5, -0.5, 0.7, 0.3])}
     )
+    scorer.held_out.plan.compares_pairs = False
     scorer.subjects.stratum, scorer.subjects.pattern = np.array([1, 1, 2, 2], np.uint64), np.arange(4)
     np.testing.assert_allclose(Centring(table, scorer).multiplier, [0.5, -0.5, 0, 0])

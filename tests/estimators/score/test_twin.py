@@ -268,6 +268,19 @@ def test_the_compiled_scores_equal_the_plain_formulas(design, estimator, kind):
         np.testing.assert_allclose(found.denominator, denominator, rtol=0, atol=1e-10)
 
 
+def sandwich_error(influence, subjects, w, plan, power):
+    """Each cluster's squared total is divided by a `power` of 1 less its leverage."""
+    if not plan.settings.clustered:
+        return np.sqrt(influence @ influence)
+    squares, information = [], subjects.weight * np.square(w)
+    for own in (subjects.unit == unit for unit in set(subjects.unit)):
+        leverage = (
+            subjects.weight[own].sum() / subjects.weight.sum() + information[own].sum() / information.sum()
+        )
+        squares.append(influence[own].sum() ** 2 / (1 - leverage) ** power)
+    return np.sqrt(np.sum(squares) * len(squares) / (len(squares) - 1))
+
+
 @pytest.mark.parametrize("design", ["trial", "weighted", "clustered"])
 def test_estimate_and_standard_error_equal_the_twins(design):
     plan, fold, fits, _ = fitted_fold(design)
@@ -275,14 +288,14 @@ def test_estimate_and_standard_error_equal_the_twins(design):
     n = held_out.weight * [twin.numerator("if-hazard", "survival_difference", 5) for twin in subjects]
     q = held_out.weight * [twin.denominator("if-hazard") for twin in subjects]
     effect = n.sum() / q.sum()
-    influence = [(n - effect * q)[held_out.unit == unit].sum() / q.sum() for unit in set(held_out.unit)]
-    correction = len(influence) / (len(influence) - 1) if design == "clustered" else 1
+    w = [twin.instrument("if-hazard")[-1] for twin in subjects]
 
     found = solve(
         [[sums_of(fold, fits, plan)[Key("if-hazard", "survival_difference", "all")]]], plan.settings
     )
     assert found.value[2] == pytest.approx(effect, abs=1e-10)
-    assert found.se[2] == pytest.approx(np.sqrt(correction * np.sum(np.square(influence))), abs=1e-10)
+    expected = sandwich_error((n - effect * q) / q.sum(), held_out, w, plan, power=1)
+    assert found.se[2] == pytest.approx(expected, abs=1e-10)
 
 
 def test_the_normalising_totals_are_sums_of_bounded_inverse_probabilities():
@@ -314,20 +327,18 @@ def test_within_strata_the_estimate_and_its_error_equal_the_twins(design, size):
         r = twin.z - delta - delta * (1 - delta) * twin.correction("instrument")
         rows.append((twin.z, r, y, twin.a - np.dot([1 - delta, delta], uptake)))
 
-    rows, n, q, scale = np.array(rows), np.zeros(len(rows)), np.zeros(len(rows)), np.zeros(len(rows))
+    rows, (n, q, w, scale) = np.array(rows), np.zeros((4, len(rows)))
     for stratum in set(subjects.stratum):
         own = subjects.stratum == stratum
         if len(set(rows[own, 0])) == 2:
             weight, units = subjects.weight[own], len(set(subjects.unit[own]))
             _, r, y, a = (rows[own] - np.average(rows[own], axis=0, weights=weight)).T
             n[own], q[own], scale[own] = weight * r * y, weight * r * a, np.sqrt(units / (units - 1))
+            w[own] = r
     effect = n.sum() / q.sum()
-    influence = [
-        (scale * (n - effect * q))[subjects.unit == unit].sum() / q.sum() for unit in set(subjects.unit)
-    ]
-    correction = len(influence) / (len(influence) - 1) if design == "clustered" else 1
+    expected = sandwich_error(scale * (n - effect * q) / q.sum(), subjects, w, plan, power=2)
 
     sums = sums_of(fold, fits, plan, first_pass(with_corrections(fold, fits, plan), plan))
     found = solve([[sums[Key("if-hazard", "survival_difference", "all")]]], plan.settings)
     assert found.value[2] == pytest.approx(effect, abs=1e-10)
-    assert found.se[2] == pytest.approx(np.sqrt(correction * np.sum(np.square(influence))), abs=1e-10)
+    assert found.se[2] == pytest.approx(expected, abs=1e-10)

@@ -85,12 +85,45 @@ def test_a_column_with_no_providers_to_compare_is_refused(provider):
     )
 
 
-def test_a_covariate_that_tells_providers_apart_is_warned_of():
+def test_a_covariate_that_tells_fixed_providers_apart_is_warned_of():
     data = cohort()
     data = data.assign(volume=data["provider"].factorize()[0] ** 2, teaching=data["site"] % 2)
     options = OPTIONS | {"covariates": ["volume", "teaching", "w"]}
-    assert list(entries(prepare(data, **options), "of_the_provider")) == ["volume"]
-    assert not entries(prepare(data, **options, cluster="provider"), "of_the_provider")
+    assert list(entries(prepare(data, **options, fixed_providers=True), "of_the_provider")) == ["volume"]
+    assert not entries(prepare(data, **options), "of_the_provider")
+
+
+def test_the_preference_is_adjusted_for_case_mix_within_providers():
+    data = cohort()
+    data["age"] = data["provider"].factorize()[0] + 3 * data["a"] + np.arange(len(data)) % 7
+    regressors = np.column_stack([data["age"], pd.get_dummies(data["provider"])]).astype(float)
+    slope = np.linalg.lstsq(regressors, data["a"])[0][0]
+    adjusted = data.assign(a=data["a"] - slope * data["age"], site=0, family=data.index, w=1.0)
+    found = rows_of(prepare(data, **OPTIONS | {"covariates": ["age"]}, partition_rows=90))["instrument"]
+    np.testing.assert_allclose(found, literal.jackknife(adjusted), atol=1e-10)
+
+
+def test_a_category_that_nearly_fixes_the_provider_is_compared_within():
+    data = cohort().assign(postcode=lambda data: "P" + data["site"].astype(str))
+    prepared = prepare(data, **OPTIONS | {"covariates": ["postcode"]})
+    assert list(entries(prepared, "compared_within")) == ["postcode"]
+    as_strata = prepare(data, **OPTIONS, strata="postcode")
+    np.testing.assert_allclose(rows_of(prepared)["instrument"], rows_of(as_strata)["instrument"], atol=1e-12)
+    with pytest.raises(ivsurv.InputError, match="same `name` always have the same provider"):
+        prepare(data.assign(name=data["provider"]), **OPTIONS | {"covariates": ["name"]})
+
+
+@pytest.mark.parametrize(
+    ("options", "units"),
+    [({}, 18), ({"cluster": "family"}, 18), ({"cluster": "site"}, 6), ({"fixed_providers": True}, None)],
+)
+def test_providers_are_the_independent_units_unless_a_cluster_holds_them(options, units):
+    assert prepare(cohort(), **OPTIONS | options).grouping.clusters == units
+
+
+def test_too_few_providers_are_taken_as_fixed_with_a_warning():
+    prepared = prepare(cohort().query("site == 0"), **OPTIONS)
+    assert prepared.grouping.clusters is None and "taken as fixed" in " ".join(prepared.warnings)
 
 
 def test_no_file_of_the_result_names_a_provider(tmp_path):

@@ -69,9 +69,9 @@ def test_with_strata_the_cohorts_mean_is_plain_and_everyone_is_said_to_be_weight
 
 
 @pytest.mark.parametrize(
-    ("stratum_size", "by_outcome", "warned"), [(40, True, True), (40, False, False), (20_000, True, False)]
+    ("stratum_size", "by_outcome", "by_pairs"), [(40, True, True), (40, False, False), (20_000, True, False)]
 )
-def test_weights_that_depend_on_the_event_are_warned_of_in_small_strata(stratum_size, by_outcome, warned):
+def test_the_summary_says_when_small_strata_are_compared_by_pairs(stratum_size, by_outcome, by_pairs):
     random, size = np.random.default_rng(3), 60_000
     arm = random.integers(2, size=size)
     cohort = followed_to_5(
@@ -81,7 +81,7 @@ def test_weights_that_depend_on_the_event_are_warned_of_in_small_strata(stratum_
     cohort["w"] = np.where(is_always_sampled, 1.0, 8.0)
     sample = cohort[random.random(size) < 1 / cohort["w"]]
     result = ivsurv.estimate(sample, **QUICK, weights="w", strata="site", times=[4])
-    assert ("weighted_strata" in result.diagnostics["warning_codes"]) == warned
+    assert ("number of pairs" in " ".join(result.summary().split())) == by_pairs
 
 
 def test_a_shifted_instrument_that_is_constant_in_clusters_is_not_overfitted():
