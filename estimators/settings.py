@@ -123,6 +123,8 @@ class Settings(MethodOptions):
     stratum_variables: tuple[int, ...]  # the covariates that are also named in `strata`
     competing: bool
     grouping: Grouping
+    # If so, the treatment is no baseline variable, and the models of the outcome and of censoring lack it.
+    may_start_late: bool = False
 
     @property
     def clustered(self) -> bool:

@@ -71,8 +71,9 @@ def check(given: dict[str, Any]) -> None:
         earlier_looks(job.options.previous, job.options)
         runner = cluster.runner()
         cohort = prepare_cohort(job.files.data, job.options, runner)
-        warnings = [warning.text for warning in plan_analysis(cohort, job.options, runner).warnings]
-        print(describe_text(cohort.description, [*warnings, *cohort.warnings]))
+        planned = plan_analysis(cohort, job.options, runner)
+        warnings = [*(warning.text for warning in planned.warnings), *cohort.warnings]
+        print(describe_text(cohort.with_entries(planned.doubts).description, warnings))
 
 
 def serve(given: dict[str, Any]) -> None:

@@ -10,7 +10,6 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from ..arrays import Floats
 from ..data.doses import DoseGrid
-from ..data.early_exits import unrecorded_late_start
 from ..data.features import Term
 from ..data.records import CENSORED, COMPETING, EVENT, Records
 from ..diagnostics import DesignDiagnostics
@@ -132,7 +131,7 @@ class Design(ABC):
 
     def _censoring_models(self, estimator: Estimator, specify: Specifier) -> NamedModels:
         censorings = specify.counts.weighted_exits[CENSORED]
-        name, terms = HazardNames.of(estimator).censoring, self.hazard_terms
+        name, terms = HazardNames.of(estimator).censoring, self._terms(estimator, specify)
         if estimator.censoring == "nonignorable" and censorings.any():
             yield "observation", Probability(*specify.regression("censoring", terms), "observation")
         if name and censorings[: specify.last_interval].any():
@@ -143,7 +142,14 @@ class Design(ABC):
 
     def _hazard(self, cause: Cause, estimator: Estimator, specify: Specifier) -> Hazard:
         as_observed = not self.sets_the_instrument
-        return specify.hazard(cause, self.hazard_terms, estimator.uses_instrument, as_observed)
+        return specify.hazard(cause, self._terms(estimator, specify), estimator.uses_instrument, as_observed)
+
+    def _terms(self, estimator: Estimator, specify: Specifier) -> tuple[Term, ...]:
+        return (
+            ("instrument",)
+            if specify.settings.may_start_late and estimator.uses_instrument
+            else self.hazard_terms
+        )
 
     @abstractmethod
     def quantities(self, competing: bool, group: str = "all") -> list[Quantity]:
@@ -180,7 +186,7 @@ class Design(ABC):
 
     def warnings_from_sample(self, sample: Records, settings: Settings) -> Iterator[AnalysisWarning]:
         """Yield the warnings that follow from a random sample of the cohort, before any fit."""
-        yield from unrecorded_late_start(sample, settings)
+        yield from ()
 
     def first_stage_in_words(self, first_stage: float) -> str:
         return f"compliers are {first_stage:.1%}"

@@ -188,7 +188,7 @@ class Hazard(Nuisance):
 class LifeTableHazard(Hazard):
     """With no covariates, the hazard is the life table of each cell, and every interval is its own block.
 
-    The features are the treatment and, unless the analysis is as treated, the instrument.
+    The features are the treatment, the instrument or both.
     """
 
     cohort_exits: Floats  # arms x treatments x statuses x intervals
@@ -196,8 +196,9 @@ class LifeTableHazard(Hazard):
     def fit(self, data: TrainingData, exits: Exits, step: int, start: StartingPoint) -> Fit:
         # The analysis itself counts the whole cohort, and a bootstrap replicate its resample.
         table = self._tabulate(data.subjects.patterns, exits) if start.original else self.cohort_exits
-        if "instrument" not in self.features.terms:
-            table = table.sum(axis=ARM_AXIS, keepdims=True)
+        for term, axis in (("instrument", ARM_AXIS), ("treatment", TREATMENT_AXIS)):
+            if term not in self.features.terms:
+                table = table.sum(axis=axis, keepdims=True)
         crude = divide(*self.cause.life_table(table.sum(axis=(ARM_AXIS, TREATMENT_AXIS))))
         by_cell = divide(*self.cause.life_table(table))[..., : self.spans[0].stop]
         tables = {
@@ -220,7 +221,7 @@ class LifeTableHazard(Hazard):
 
     def predict(self, fits: Sequence[Fit], matrix: DesignMatrix) -> Floats:
         terms = dict(zip(self.features.terms, matrix.values[:, 1:].astype(int).T, strict=True))
-        return fits[0].tables["cells"][terms.get("instrument", 0), terms["treatment"]]
+        return fits[0].tables["cells"][terms.get("instrument", 0), terms.get("treatment", 0)]
 
     def block_of_interval(self) -> Ints:
         return np.arange(self.spans[0].stop)

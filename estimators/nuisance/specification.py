@@ -95,7 +95,8 @@ class Specifier:
         features, learner, (subsampling,) = self.regression(role, terms)
         grid, spared = self.timeline.grid, cause.spared(self._counts_of(cause).weighted_exits)
         if self.settings.saturated:
-            features = Features((), (), ("treatment", "instrument") if by_arm else ("treatment",))
+            cells: tuple[Term, ...] = ("treatment", "instrument") if by_arm else ("treatment",)
+            features = Features((), (), cells if "treatment" in terms else terms)
             everyone = (replace(subsampling, spells=cause.spells),)
             one_span, exits = (range(self.last_interval + 1),), self._exits_by_cell(cause)
             return LifeTableHazard(

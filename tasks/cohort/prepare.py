@@ -23,8 +23,9 @@ from ..runtime.persistence import persist_and_wait
 from ..runtime.runner import Runner
 from .describe.sums import Splits, Sums, add_sums, describe_cohort, sum_partition
 from .frame import covariate_column, frame_of
-from .plausibility.findings import better_remedies, implausible
-from .plausibility.repeated import copied_subjects
+from .plausibility.findings import better_remedies, doubts_from_survey
+from .plausibility.stray_rows import row_of_totals, stray_row
+from .plausibility.verdict import settle
 from .prepared import Extent, PreparedCohort
 from .providers.passes import with_providers
 from .read.columns import ROLES, Naming, role_conflicts
@@ -58,13 +59,14 @@ def prepare_cohort(data: Any, options: Options, runner: Runner) -> PreparedCohor
     if not source.portions:
         raise InputError(*problems, "The data have no rows.")
     found = survey(source, rules_under, stated, options.decimal is not None, runner)
+    if totals := row_of_totals(found):
+        raise InputError(*problems, totals)
     problems += row_problems(source, found, better_remedies(found))
     if options.count:
         if problems:
             raise InputError(*problems)
         source, found = written_out(source, found, runner)
     problems += cohort_problems(source, found, options.shift is not None)
-    problems = problems or list(copied_subjects(source, found))
     codings = []
     for index, name in enumerate(naming.covariates):
         if (role := covariate_column(index)) in found.profile.columns:
@@ -73,9 +75,9 @@ def prepare_cohort(data: Any, options: Options, runner: Runner) -> PreparedCohor
             except InputError as error:
                 problems += error.args
     if problems:
-        raise InputError(*problems)
+        raise InputError(*filter(None, [stray_row(source, found)]), *problems)
     ledger = account_for(source, found, codings, options.time_unit or "days")
-    return _finish(source, found, codings, [*ledger, *implausible(source, found, codings)], options, runner)
+    return _finish(source, found, codings, ledger, options, runner)
 
 
 def _request(options: Options, naming: Naming) -> Request:
@@ -154,8 +156,7 @@ def _finish(
         splits=splits,
         treatment=found.rules.columns["treatment"],
         providers=by_provider.providers,
-        # The rows that `count` writes out are copies by design.
-        ledger=ledger if found.counted else [*ledger, *sums.copies.entries()],
+        ledger=settle([*ledger, *doubts_from_survey(source, found, codings, sums)], options.accept),
     )
     of_treatment, *extents = (Extent(*each) for each in sums.extents.tolist())
     return PreparedCohort(

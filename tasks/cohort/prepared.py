@@ -1,7 +1,7 @@
 """What the rest of the pipeline knows of a cohort once it has been validated."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import dask.dataframe as dd
@@ -10,6 +10,7 @@ from ivsurv.estimators.settings import Grouping, Variable
 
 from .describe.description import Description
 from .describe.sentences import warnings_of
+from .read.ledger import Entry
 
 
 class Extent(NamedTuple):
@@ -51,6 +52,10 @@ class PreparedCohort:
     @property
     def subjects(self) -> int:
         return sum(self.sizes)
+
+    def with_entries(self, entries: list[Entry]) -> "PreparedCohort":
+        """Add to the ledger."""
+        return replace(self, description=self.description | {"ledger": self.description["ledger"] + entries})
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -93,7 +93,7 @@ def _providers(exact: Providers, rounding: Rounding) -> Providers:
 
 def _entry(exact: Entry, rounding: Rounding) -> Entry:
     levels = {level: rounding.count(rows) for level, rows in exact["levels"].items()}
-    return Entry(
+    released = Entry(
         kind=exact["kind"],
         column=exact["column"],
         levels={level: rows for level, rows in levels.items() if rows is not None},
@@ -102,6 +102,7 @@ def _entry(exact: Entry, rounding: Rounding) -> Entry:
         detail=exact["detail"],
         warning=exact["warning"],
     )
+    return released | {"accepted": True} if exact.get("accepted") else released
 
 
 def _baseline(

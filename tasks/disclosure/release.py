@@ -22,13 +22,12 @@ VETTED_WARNINGS = frozenset(
         *("overlap", "thin_levels", "one_arm_strata", "weak", "wrong_way", "invalid"),
         *(
             "not_monotone",
-            "late_start",
             "start_timing",
             "bounded",
             "unfollowed",
             "misfit",
         ),
-        *("outcome_covariate", "influential", "administrative", "few_clusters", "as_treated", "no_estimate"),
+        *("influential", "administrative", "few_clusters", "as_treated", "no_estimate"),
         *("impossible", "no_interval", "failed_replicates"),
     )
 )

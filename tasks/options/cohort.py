@@ -12,6 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ivsurv.estimators.options.base import Names, OptionGroup, as_list
 
+from .doubts import check_accepted
 from .row_filter import parse_filter
 
 Value = bool | int | float | str
@@ -176,6 +177,11 @@ class CohortOptions(OptionGroup):
         (),
         description="More values that mean missing: a list for all columns, or a table of lists by column "
         "(JSON in a flag).",
+    )
+    accept: Annotated[Names, AfterValidator(check_accepted)] = Field(
+        (),
+        description="The doubts about the data that you have checked, each spelt as its refusal gives it: a "
+        "kind such as `selects_on_treatment`, or `kind:column`.",
     )
     encoding: Annotated[str, AfterValidator(_check_encoding)] | None = Field(
         None, description="The file's text encoding, such as `cp1250`, where it is not detected."

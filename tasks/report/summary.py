@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterator
 from itertools import zip_longest
 
-from ..cohort.describe.sentences import coding_of
+from ..cohort.describe.sentences import coding_of, statement
 from . import findings, sections, text
 from .reading import Reading, Reported
 from .tables import effect as effect_tables
@@ -36,6 +36,8 @@ def _sections(reading: Reading) -> Iterator[list[str]]:
         yield _wrap(changed)
         if changes := effect_tables.changes_table(reading, reading.shown_times(_MOST_TIMES)):
             yield _lay_out(changes)
+    accepted = (statement(each) for each in ledger if each.get("accepted"))
+    yield [line for doubt in accepted for line in _wrap(f"Note: {doubt}", "  ")]
     yield [line for warning in reading.diagnostics["warnings"] for line in _wrap(f"Warning: {warning}", "  ")]
 
 

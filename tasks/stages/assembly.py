@@ -31,6 +31,7 @@ def assemble(
     options: Options,
     timings: Mapping[str, float],
 ) -> Result:
+    cohort = cohort.with_entries(planned.doubts)
     table, bootstrap = conclusion.tabulated.table, None
     if resampled.replicates:
         table = with_bootstrap(conclusion.tabulated, resampled.replicates.values, options.confidence)

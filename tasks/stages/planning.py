@@ -21,9 +21,11 @@ from ivsurv.estimators.options.method import MethodOptions, Role
 from ivsurv.estimators.plan import Extremes, Plan, make_plan
 from ivsurv.estimators.settings import Settings
 
-from ..cohort.plausibility.outcome import outcome_warnings
+from ..cohort.plausibility.findings import doubts_from_sample
+from ..cohort.plausibility.verdict import is_accepted, settle
 from ..cohort.prepared import PreparedCohort
 from ..cohort.read.layout import normalised
+from ..cohort.read.ledger import Entry
 from ..options import Options
 from ..runtime.graph import defer, identity, tree_reduce
 from ..runtime.persistence import persist_and_wait, wait
@@ -38,6 +40,7 @@ class Planned:
     plan: Plan
     shuffle: ShufflePlan
     warnings: list[AnalysisWarning]
+    doubts: list[Entry]  # that the sample raised, and the user has accepted
     diagnostics: DesignDiagnostics
     # The rest are tasks, whose results stay on the workers.
     remote_plan: Delayed
@@ -84,7 +87,8 @@ def plan_analysis(cohort: PreparedCohort, options: Options, runner: Runner) -> P
     sample, remote_plan, remote_warnings = runner.persist(
         [sample, defer(getattr, decisions, "plan"), defer(getattr, decisions, "warnings")]
     )
-    plan, warnings = runner.compute([remote_plan, remote_warnings])
+    doubting = defer(doubts_from_sample, sampled, remote_plan, options.instrument, options.strata)
+    plan, warnings, doubts = runner.compute([remote_plan, remote_warnings, doubting])
 
     correction_sample = sample
     if settings.training_rows < min(cohort.subjects, FEWEST_SUBJECTS):
@@ -97,12 +101,14 @@ def plan_analysis(cohort: PreparedCohort, options: Options, runner: Runner) -> P
     findings = _run_cohort_check(records, plan, shuffle, runner)
     warnings += findings.warnings
     refuse(warning.text for warning in warnings if warning.fatal)
+    doubts = settle(doubts, options.accept)
     remote_plan = persist_and_wait(defer(Plan.with_findings, remote_plan, findings.diagnostics), runner)
     plan = plan.with_findings(findings.diagnostics)
     return Planned(
         plan,
         shuffle,
         warnings,
+        doubts,
         plan.diagnostics,
         remote_plan,
         sample,
@@ -127,6 +133,7 @@ def settings_from(options: Options, cohort: PreparedCohort) -> Settings:
         stratum_variables=tuple(index for name, index in index_of.items() if normalised(name) in strata),
         competing=options.has_competing_events,
         grouping=cohort.grouping,
+        may_start_late=is_accepted("late_start", None, options.accept),
     )
 
 
@@ -150,7 +157,6 @@ def _check_plan(
     refuse(problems)
     uniform = sampled.uniform_subsample
     warnings = [
-        *outcome_warnings(sampled.records, plan.settings),
         *overlap_from_counts(uniform, counts, plan),
         *plan.design.warnings_from_sample(uniform, plan.settings),
     ]

@@ -40,9 +40,7 @@ _WARNINGS = (
     "few_clusters",
     "one_arm_strata",
     "impossible",
-    "late_start",
     "not_monotone",
-    "outcome_covariate",
     "input",
 )
 

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from ivsurv.tasks.cohort.describe.sentences import as_warning
 from ivsurv.tasks.cohort.prepare import prepare_cohort
 from ivsurv.tasks.errors import InputError
 from ivsurv.tasks.options import parse_options
+from ivsurv.tasks.options.doubts import DOUBTS
 from ivsurv.tasks.runtime.runner import LocalRunner
 
 OPTIONS = {
@@ -61,6 +63,12 @@ def refusal(data, **options):
     with pytest.raises(InputError) as caught:
         prepare(data, **options)
     return str(caught.value)
+
+
+def doubts(data, **options):
+    """Each doubt that the reading raises, in words."""
+    ledger = prepare(data, **options, accept=DOUBTS).description["ledger"]
+    return [as_warning(each) for each in ledger if each.get("accepted")]
 
 
 def with_cells(frame, column, cells):

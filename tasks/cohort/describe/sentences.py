@@ -3,13 +3,12 @@
 from collections.abc import Iterable
 
 from ..read.ledger import Entry, Kind
+from .doubts import DOUBT_SENTENCES
 
 _KEEP = "list {column} in `verbatim`"
-_UNEVEN = (
-    "{column} is missing for {count} of {among} subjects who {detail}, a larger share than of the others."
-)
 # Each kind's statement, and the advice that a warning adds to it.
 _SENTENCES: dict[Kind, tuple[str, str]] = {
+    **DOUBT_SENTENCES,
     "format": ("The data were read as {detail}.", ""),
     "title": ("A title of {detail} above the header was skipped.", ""),
     "row_names": (
@@ -22,10 +21,6 @@ _SENTENCES: dict[Kind, tuple[str, str]] = {
         "If its labels look wrong, name the code page with `encoding`.",
     ),
     "comments": ("Lines that start with # were skipped as comments.", ""),
-    "hidden_rows": (
-        "The sheet of {detail} hides {rows}. Hidden rows were read like the others.",
-        "If they are not meant to be analysed, delete them or leave them out with `where`.",
-    ),
     "merged_cells": (
         "In {column}, merged cells gave their value to {rows} below them.",
         "Check that each of these rows is a subject of its own.",
@@ -35,39 +30,9 @@ _SENTENCES: dict[Kind, tuple[str, str]] = {
         "{count} of {among} rows were left out for missing values.{of_these}",
         "The estimates hold only if what made them missing is unrelated to the outcome.",
     ),
-    "missing_if_censored": (
-        _UNEVEN,
-        "Leaving them out overstates the risk. Give the censored the time or the date at which their "
-        "follow-up ended. If the data have only the dates of events, name them in `event_date`, and list "
-        "the study's closing date in `censor_date`.",
-    ),
-    "missing_in_controls": (
-        _UNEVEN,
-        "Leaving them out biases the estimate. If a blank means that a control was not treated, set "
-        "`missing_control_untreated`.",
-    ),
-    "missing_unevenly": (
-        _UNEVEN,
-        "Leaving them out with `drop_missing` may bias the estimate, so fill in the values if you can.",
-    ),
     "count": ("By {column}, {rows} stand for {among} subjects. All other counts are of those.", ""),
     "zero_count": ("{column} is 0 in {rows}, which stand for nobody.", ""),
     "presumed_id": ("{column} was taken for a subject's id by its name, and has no repeats.", ""),
-    "repeated_subjects": (
-        "{column} may be a subject's id, and in {rows} it repeats an earlier row's.",
-        "Each subject needs exactly one row. If it is their id, name it with `id` to find the repeats. If it "
-        'groups subjects, name it with `cluster`. If it is neither, set `id = ""`.',
-    ),
-    "copies": (
-        "Every row has an exact copy in the columns analysed: {count} of {among} rows repeat others.",
-        "If the data were pasted in twice, the intervals are too narrow. Remove the copies, or name the "
-        "subject's column with `id` to have it checked.",
-    ),
-    "repeated_run": (
-        "A run of {detail} or more rows occurs again, with the same values in the columns analysed.",
-        "If some data were pasted in twice, the intervals are too narrow. Remove the copies, or name the "
-        "subject's column with `id` to have it checked.",
-    ),
     "no_instrument": (
         "{count} of {among} subjects drop out, because they are the only subject of their provider in "
         "{column}, or their stratum has no other provider.",
@@ -75,25 +40,9 @@ _SENTENCES: dict[Kind, tuple[str, str]] = {
     ),
     "decimal_comma": ("Numbers written as text were read with a decimal comma.", ""),
     "date_order": ("The dates in {column} were read with the {detail}.", ""),
-    "swapped_dates": (
-        "In {column}, some dates follow `date_format`, and others, on the first 12 days of a month, are "
-        "stored in another form.",
-        "A spreadsheet has probably converted those and swapped their day and month, which `date_format` "
-        "does not undo. Export the dates again from their source, as text.",
-    ),
-    "mixed_zones": (
-        "{column} has dates with a time zone, and `{detail}` has dates without one, which were taken as UTC.",
-        "If those are local times, follow-up is wrong by the zone's offset. Give all the dates a zone, or "
-        "none.",
-    ),
-    "placeholder": (
-        "In {rows}, {column} has a value far {detail} all the others.",
-        "It may be a placeholder for a value that is unknown, but it was used as it stands. If so, correct "
-        "it, or list it in `missing_values`.",
-    ),
-    "negative_codes": (
-        "In {rows}, {column} is a negative whole number.",
-        "If these are codes for a value that is unknown, list them in `missing_values`.",
+    "calendar_days": (
+        "{column} has no time of day, so it was compared with the other dates by calendar days.",
+        "",
     ),
     "converted": ("The durations in {column} were converted to {detail}.", ""),
     "trimmed": ("In {column}, stray spaces were removed or accents composed in {rows}.", ""),
@@ -126,6 +75,10 @@ _SENTENCES: dict[Kind, tuple[str, str]] = {
         "Check that this is meant. A value that means unknown belongs in `missing_values`.",
     ),
     "blank_as_no": ("In {column}, a blank was taken for no in {rows}.", ""),
+    "start_at_exit": (
+        "In {rows} of untreated subjects, {column} is the end of follow-up and means no start.",
+        "",
+    ),
     "assumed_untreated": ("In {column}, a control's missing value was taken for untreated in {rows}.", ""),
     "category": ("The covariate {column} is a category, since {detail}.", ""),
     "missing_level": ("The covariate {column} is missing in {rows}, which form a level of their own.", ""),
@@ -133,11 +86,6 @@ _SENTENCES: dict[Kind, tuple[str, str]] = {
     "mostly_missing": (
         "The covariate {column} is missing in {count} of {among} rows, so it adjusts for little.",
         "If each value also stands for the blank rows below it, as merged cells do, fill it down.",
-    ),
-    "partly_labelled": (
-        "{column} is used as a number, but the file labels some of its values.",
-        "If they mean missing, list them in `missing_values`; if all of a covariate's values are codes, use "
-        "`categorical`.",
     ),
     "of_the_provider": (
         "The covariate {column} is the same for all of a provider's subjects, and has many values.",
@@ -167,7 +115,10 @@ _MOST_LEVELS_SHOWN = 12
 
 
 def statement(entry: Entry) -> str:
-    return _fill(_SENTENCES[entry["kind"]][0], entry)
+    verdict = (
+        " This doubt was accepted, and the data were used as they stand." if entry.get("accepted") else ""
+    )
+    return _fill(_SENTENCES[entry["kind"]][0], entry) + verdict
 
 
 def as_warning(entry: Entry) -> str:

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from ivsurv.estimators.settings import MOST_LEVELS_DESCRIBED, Variable
 
 from ..frame import analysed_columns, treatment_column
+from ..plausibility.copies import Copies
 from ..read.ledger import Entry
 from ..validate.covariates import Coding
 from ..values.hashing import hash_rows, hash_values
 from .balance import balance_of
-from .copies import Copies
 from .description import Characteristic, Description, Group, Providers, Uptake
 
 
@@ -38,6 +38,7 @@ class Sums:
     key_hash: int
     columns: tuple[str, ...]
     copies: Copies
+    copies_of_outcomes: Copies
 
 
 class Splits(NamedTuple):
@@ -89,7 +90,8 @@ def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], splits: Sp
         hash_rows(analysed, first_row),
         hash_rows([columns["key"]], first_row),
         tuple(partition),
-        Copies.among(hash_values(analysed)),
+        Copies.among(hash_values(analysed), time),
+        Copies.among(hash_values([time, status, columns.get("provider", instrument)]), time),
     )
 
 
@@ -107,6 +109,7 @@ def add_sums(parts: Sequence[Sums]) -> Sums:
         sum(part.key_hash for part in parts) % 2**64,
         parts[0].columns,
         sum((part.copies for part in parts[1:]), parts[0].copies),
+        sum((part.copies_of_outcomes for part in parts[1:]), parts[0].copies_of_outcomes),
     )
 
 

@@ -1,5 +1,5 @@
-"""Signs that data which were read correctly do not mean what they seem to.
+"""Doubts: signs that data which were read correctly do not mean what they seem to.
 
-The checks work on typed columns, whatever the format. They quote no value, and refuse nothing that could be
-right.
+The checks work on typed columns, whatever the format, and quote no subject's value. Each finding is an entry
+for the ledger. `verdict` refuses those that the user has not accepted.
 """

@@ -3,32 +3,48 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from scipy import special
+
 from ..frame import covariate_column
 from ..read.ledger import Entry, Kind, entry
-from ..validate.completeness import ALL_ROWS, ARMS, OUTCOMES
+from ..validate.completeness import ALL_ROWS, ARMS, FILLING, OUTCOMES
 from ..validate.covariates import Coding
 from ..validate.rules import option_of
 from ..validate.survey import Survey
 
-_NEARLY_ALL = 0.8
+_NEARLY_ALL, _BY_CHANCE = 0.8, 0.002
 # A group's missing share must exceed the others' by so much, and by so many standard errors.
 _LEAST_DIFFERENCE, _LEAST_Z = 0.05, 4
 
 
-def mostly_missing(found: Survey, codings: Sequence[Coding]) -> Iterator[Entry]:
+def sparse_covariates(found: Survey, codings: Sequence[Coding]) -> Iterator[Entry]:
     subjects = sum(found.profile.sizes)
     for index, coding in enumerate(codings):
-        column = found.profile.columns[covariate_column(index)]
+        role, name = covariate_column(index), coding.covariate.name
+        column = found.profile.columns[role]
         known = column.numbers + (column.words.count if coding.covariate.levels else 0)
         # One value among blanks is a tick, such as that of a rare diagnosis.
-        if (
-            known
-            and subjects - known >= _NEARLY_ALL * subjects
-            and (column.counts is None or len(column.counts) > 1)
-        ):
-            yield entry(
-                "mostly_missing", coding.covariate.name, rows=subjects - known, among=subjects, warning=True
-            )
+        if not known or (column.counts is not None and len(column.counts) < 2):
+            continue
+        if 2 * known <= subjects and _chance_of_the_pattern(role, found, known / subjects) < _BY_CHANCE:
+            yield entry("written_once", name, rows=subjects - known, among=subjects)
+        elif subjects - known >= _NEARLY_ALL * subjects:
+            yield entry("mostly_missing", name, rows=subjects - known, among=subjects, warning=True)
+
+
+def _chance_of_the_pattern(role: str, found: Survey, share: float) -> float:
+    """Return how often a `share` of cells, filled at random, would look so like the first cells of blocks.
+
+    The first row is then filled, filled cells are seldom neighbours, and the values are in order or distinct.
+    """
+    filled, neighbours, rises, falls = (found.profile.rows(role, trait) for trait in FILLING)
+    column, count = found.profile.columns[role], filled.count
+    if 2 * neighbours.count > count:
+        return 1.0
+    chance = float(special.pdtr(neighbours.count, count * share)) * (share if 0 in filled.first else 1)
+    is_sorted = column.numbers and not (rises and falls)
+    are_distinct = column.words and len(column.counts or ()) == count
+    return chance / (math.factorial(min(count, 10)) / 2 if is_sorted or are_distinct else 1)
 
 
 def unevenly_missing(found: Survey) -> dict[str, Entry]:
@@ -48,7 +64,6 @@ def unevenly_missing(found: Survey) -> dict[str, Entry]:
                 rows=counts[role, group],
                 among=counts[ALL_ROWS, group],
                 detail=group,
-                warning=True,
             )
     return findings
 

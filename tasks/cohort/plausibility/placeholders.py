@@ -1,12 +1,14 @@
-"""Times, dates and doses that stand for a value which is unknown, such as 9999 or 1900-01-01."""
+"""Numbers and dates that stand for a value which is unknown, such as 9999 or 1900-01-01."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 
 import numpy as np
 
+from ..frame import covariate_column
 from ..read.ledger import Entry, entry
 from ..read.source import Source
+from ..validate.covariates import Coding
 from ..validate.rules import DATES, option_of
 from ..validate.survey import Survey
 from ..values.cells import Floats, Mask
@@ -18,36 +20,40 @@ _YEAR = 365.25
 # What day 0 is in SAS and Stata, and in R and Unix. Placeholders from spreadsheets and biobanks precede 1910.
 _ORIGINS = [as_days(datetime(year, 1, 1, tzinfo=UTC)) for year in (1960, 1970)]
 _EARLIEST_LIKELY = as_days(datetime(1910, 1, 1, tzinfo=UTC))
-_FEWEST_IN_A_PILE = 3
+_FEWEST_IN_A_PILE, _MOST_NEGATIVE_CODES = 3, 5
 # A value that looks like no code is doubted only if few values are far out, and many are not.
 _MOST_FAR_VALUES, _FEWEST_NEAR_VALUES = 8, 10
 # If so many others are censored too, follow-up did not simply end at the pile for all who were left.
 _MANY_CENSORED = 20
 
 
-def placeholders(found: Survey) -> Iterator[Entry]:
+def placeholders(found: Survey, codings: Sequence[Coding]) -> Iterator[Entry]:
+    numbers = _numeric_covariates(codings)
     for role, tails in found.profile.tails.items():
-        if len(tails.values) < 2:
+        option = option_of(role)
+        if len(tails.values) < 2 or (option == "covariates" and role not in numbers):
             continue
-        name, is_doubted = found.rules.columns[role], _doubted(option_of(role), tails)
+        name, is_doubted = found.rules.columns[role], _doubted(option, tails)
         is_high = tails.values > np.median(tails.values[~is_doubted])
         for side, values in (("below", is_doubted & ~is_high), ("above", is_doubted & is_high)):
             if values.any():
-                yield entry(
-                    "placeholder", name, rows=int(tails.rows[values].sum()), detail=side, warning=True
-                )
-        if role in found.rules.kinds and (rows := _negative_codes(tails, is_doubted)):
-            yield entry("negative_codes", name, rows=rows, warning=True)
+                yield entry("placeholder", name, rows=int(tails.rows[values].sum()), detail=side)
+        if role in (*found.rules.kinds, *numbers) and (rows := _negative_codes(option, tails, is_doubted)):
+            yield entry("negative_codes", name, rows=rows)
 
 
-def labelled_codes(source: Source, found: Survey) -> Iterator[Entry]:
+def labelled_codes(source: Source, found: Survey, codings: Sequence[Coding]) -> Iterator[Entry]:
     """A file labels a value of a measurement to say that it is not one."""
     rules = found.rules
-    for role in (*rules.roles_of("time"), *rules.roles_read_as("number")):
+    for role in (*rules.roles_of("time"), *rules.roles_read_as("number"), *_numeric_covariates(codings)):
         if labels := source.layout.value_labels.get(rules.columns[role]):
             occurring = labels.keys() & (found.profile.columns[role].counts or labels).keys()
             if any(code < 0 or looks_like_a_code(code) for code in occurring):
-                yield entry("partly_labelled", rules.columns[role], warning=True)
+                yield entry("partly_labelled", rules.columns[role])
+
+
+def _numeric_covariates(codings: Sequence[Coding]) -> list[str]:
+    return [covariate_column(index) for index, coding in enumerate(codings) if not coding.covariate.levels]
 
 
 def _doubted(option: str, tails: Tails) -> Mask:
@@ -59,12 +65,13 @@ def _doubted(option: str, tails: Tails) -> Mask:
         is_far = _far(tails, is_code, np.where(is_code, _YEAR, 5 * _YEAR), np.zeros(len(values)))
     else:
         is_code = np.array([looks_like_a_code(value) for value in values.tolist()])
-        is_long_code = is_code & is_pile & (np.abs(values) > 100)
+        is_long_code = is_code & is_pile & (np.abs(values) > (10 if option == "covariates" else 100))
         is_far = _far(tails, is_code, np.zeros(len(values)), np.where(is_long_code, 0.1, 1.0))
-    if option == "time":
-        is_far &= values > values[~is_far][0]
-    # Doses and dates of censoring pile up at a few values by design.
-    if option in ("instrument", "treatment", "censor_date"):
+    if option in ("time", "covariates"):
+        # A small positive number, such as 9 years of schooling, is no code if the others are larger.
+        is_far &= (values > values[~is_far][0]) | (values < 0)
+    # Doses, covariates and dates of censoring pile up at a few values by design.
+    if option in ("instrument", "treatment", "covariates", "censor_date"):
         return is_far & is_code
     is_isolated = is_far.sum() <= _MOST_FAR_VALUES and (~is_far).sum() >= _FEWEST_NEAR_VALUES
     is_closing = (tails.censored == tails.rows) & (tails.all_censored - tails.censored < _MANY_CENSORED)
@@ -94,8 +101,12 @@ def _far(tails: Tails, is_code: Mask, allowed_gap: Floats, share_of_range: Float
             return (values < values[low]) | (values > values[high])
 
 
-def _negative_codes(tails: Tails, is_doubted: Mask) -> int:
+def _negative_codes(option: str, tails: Tails, is_doubted: Mask) -> int:
     """Count the rows with a negative value, if those are a few whole numbers beside many other values."""
-    negative = tails.values[tails.values < 0]
-    are_codes = (negative == np.floor(negative)).all() and 3 * len(negative) < len(tails.values)
-    return int(tails.rows[(tails.values < 0) & ~is_doubted].sum()) if are_codes else 0
+    negative, others = tails.values[tails.values < 0], tails.values[tails.values >= 0]
+    if not 0 < len(negative) <= min(_MOST_NEGATIVE_CODES, (len(others) - 1) / 2) or (negative % 1).any():
+        return 0
+    # A covariate may be a score or a change that reaches a little below zero.
+    if option == "covariates" and (others[0] - negative[-1] <= 2 or tails.rows[0] < _FEWEST_IN_A_PILE):
+        return 0
+    return int(tails.rows[(tails.values < 0) & ~is_doubted].sum())

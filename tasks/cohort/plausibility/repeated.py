@@ -6,7 +6,6 @@ A column that identifies subjects has many values, and the rows that share one h
 from collections.abc import Iterator
 
 from ..read.ledger import Entry, entry
-from ..read.source import Source
 from ..validate.survey import Survey
 
 _MOST_ROWS_A_SUBJECT = 5
@@ -15,28 +14,11 @@ _FEWEST_EXPECTED, _SHARE_OF_EXPECTED = 3, 0.1
 
 
 def repeated_subjects(found: Survey) -> Iterator[Entry]:
-    for name in _repeated_ids(found):
-        yield entry("repeated_subjects", name, rows=found.repeats[name,].repeats.count, warning=True)
-
-
-def copied_subjects(source: Source, found: Survey) -> Iterator[str]:
-    """Give a reason to refuse if every repeat has the same outcome too, which a household's would not."""
-    for name in _repeated_ids(found):
-        alone, whole = found.repeats[name,], found.repeats[found.rules.combinations_with(name)[1]]
-        if whole.distinct == alone.distinct and "cluster" not in found.rules.columns:
-            yield (
-                f"`{name}` is repeated in {source.point_to(alone.repeats)}, each time with the same "
-                "follow-up, event, instrument and treatment. Each subject needs exactly one row: remove the "
-                'copies. If they are different subjects, set `id = ""`.'
-            )
-
-
-def _repeated_ids(found: Survey) -> Iterator[str]:
     rules, subjects = found.rules, sum(found.profile.sizes)
     is_binary = rules.kinds["instrument"] == "binary"
     share = found.profile.rows("instrument", "yes").count / max(subjects, 1) if is_binary else 0.5
     for name in rules.possible_ids:
-        alone, with_instrument = found.repeats[name,], found.repeats[rules.combinations_with(name)[0]]
+        alone, with_instrument = found.repeats[name,], found.repeats[rules.with_instrument(name)]
         # This is half of what pairs would give, since a larger group counts only once.
         expected = share * (1 - share) * alone.repeats.count
         if (
@@ -44,4 +26,4 @@ def _repeated_ids(found: Survey) -> Iterator[str]:
             and expected >= _FEWEST_EXPECTED
             and with_instrument.distinct - alone.distinct <= _SHARE_OF_EXPECTED * expected
         ):
-            yield name
+            yield entry("repeated_subjects", name, rows=alone.repeats.count)

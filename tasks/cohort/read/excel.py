@@ -60,7 +60,7 @@ def _read(file: File, name: str, skipped: int, positions: Mapping[str, int]) -> 
         merged, hidden = sheets[name].merged_and_hidden()
     entries = list(_fill_merged(filled, merged, positions))
     if hidden_rows := len(hidden & filled.keys()):
-        entries.append(entry("hidden_rows", rows=hidden_rows, detail=file.name, warning=True))
+        entries.append(entry("hidden_rows", rows=hidden_rows, detail=file.name))
     numbers = [number - skipped for number in filled]
     rows = pd.RangeIndex(max(numbers, default=-1) + 1)
     frame = pd.DataFrame(list(filled.values()), numbers, list(positions), object).reindex(rows)

@@ -4,9 +4,12 @@
 """
 
 from collections.abc import Iterable, Mapping
-from typing import Literal, TypedDict
+from typing import Literal, NotRequired, TypedDict
+
+from ...options.doubts import Doubt
 
 Kind = Literal[
+    Doubt,
     # Files
     "format",
     "title",
@@ -14,28 +17,18 @@ Kind = Literal[
     "skipped",
     "code_page",
     "comments",
-    "hidden_rows",
     "merged_cells",
     # Rows
     "excluded",
     "dropped",
-    "missing_if_censored",
-    "missing_in_controls",
-    "missing_unevenly",
     "count",
     "zero_count",
     "presumed_id",
-    "repeated_subjects",
-    "copies",
-    "repeated_run",
     "no_instrument",
     # Values
     "decimal_comma",
     "date_order",
-    "swapped_dates",
-    "mixed_zones",
-    "placeholder",
-    "negative_codes",
+    "calendar_days",
     "converted",
     "trimmed",
     "merged",
@@ -51,12 +44,12 @@ Kind = Literal[
     "after_censoring",
     "lumped",
     "blank_as_no",
+    "start_at_exit",
     "assumed_untreated",
     "category",
     "missing_level",
     "all_missing",
     "mostly_missing",
-    "partly_labelled",
     "of_the_provider",
     "compared_within",
     "few_providers",
@@ -77,6 +70,8 @@ class Entry(TypedDict):
     detail: str | None
     # Whether it is also among the result's warnings.
     warning: bool
+    # Only in a doubt, which is in a result because `accept` names it.
+    accepted: NotRequired[bool]
 
 
 def entry(

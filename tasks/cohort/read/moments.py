@@ -37,6 +37,14 @@ def as_moments(
     return column.astype(object).mask(is_beyond, np.copysign(np.inf, elapsed)) if is_beyond.any() else column
 
 
+def as_periods(counts: ArrayLike, months: int) -> pd.Series:
+    """Return the first days of Stata's periods of so many `months`, which it counts from 1960."""
+    elapsed = np.clip(np.floor(np.asarray(counts, float)) * months, -1e6, 1e6)
+    firsts = np.datetime64("1960-01") + np.nan_to_num(elapsed).astype("timedelta64[M]")
+    days = firsts.astype("datetime64[D]").astype(float)
+    return as_moments(np.where(np.isnan(elapsed), np.nan, days), "D", shown="date")
+
+
 def as_durations(seconds: ArrayLike) -> pd.Series:
     microseconds = np.asarray(seconds, float) * MICROSECONDS_IN["s"]
     is_known = np.abs(microseconds) < 2.0**62

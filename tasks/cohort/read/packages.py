@@ -14,7 +14,7 @@ from ...errors import InputError
 from .files import File
 from .layout import Layout, RawRows, Request, Segment, code_page_entries, gather, numbered, spans
 from .ledger import entry
-from .moments import as_durations, as_moments
+from .moments import as_durations, as_moments, as_periods
 
 Convert = Callable[[pd.Series], pd.Series]
 
@@ -39,6 +39,9 @@ _FORMATS: dict[str, dict[str, Convert]] = {
     "dta": {
         "%-?t?d.*": partial(as_moments, unit="D", origin="1960-01-01", shown="date"),
         "%-?t[cC].*": partial(as_moments, unit="ms", origin="1960-01-01"),
+        "%-?tm.*": partial(as_periods, months=1),
+        "%-?tq.*": partial(as_periods, months=3),
+        "%-?th.*": partial(as_periods, months=6),
     },
     "sav": {
         f"[AEJS]?DATE{_WIDTH}": partial(as_moments, unit="s", origin="1582-10-14", shown="date"),

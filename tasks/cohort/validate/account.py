@@ -6,13 +6,10 @@ from itertools import islice
 from ..read.ledger import Entry, distinct_entries, entry
 from ..read.source import Source
 from ..values.cells import DURATION, Key, show
-from ..values.codes import has_code_for_unknown
 from ..values.dates import DAY_FIRST, EITHER_FIRST, MONTH_FIRST
 from .checks import shown_codes
 from .completeness import ALL_ROWS, ARMS, INCOMPLETE, OUTCOMES
 from .covariates import Coding
-from .rules import BOUND
-from .spellings import respelling
 from .survey import Survey
 
 _MOST_LEVELS = 20
@@ -31,7 +28,7 @@ def account_for(source: Source, found: Survey, codings: Sequence[Coding], unit: 
             *_event_dates(found),
             *_spellings(found, codings),
             *_markers(found),
-            *_covariates(source, found, codings),
+            *_covariates(found, codings),
         ]
     )
 
@@ -40,11 +37,8 @@ def _of_reading(found: Survey) -> Iterator[Entry]:
     """Merged cells are usual in a column of groups. In an outcome, they may be two rows of one subject."""
     outcomes = found.rules.columns_of("time", "event", "exit_date", "event_date")
     for each in found.profile.entries:
-        yield (
-            {**each, "warning": True}
-            if each["kind"] == "merged_cells" and each["column"] in outcomes
-            else each
-        )
+        is_doubtful = each["kind"] == "merged_cells" and each["column"] in outcomes
+        yield each | {"kind": "merged_outcomes"} if is_doubtful else each
 
 
 def _rows(source: Source, found: Survey) -> Iterator[Entry]:
@@ -66,30 +60,32 @@ def _conventions(found: Survey, unit: str) -> Iterator[Entry]:
             yield entry("date_order", name, detail=conventions.date_order)
         elif clue == DURATION:
             yield entry("converted", name, detail=unit)
+    yield from (entry("calendar_days", name) for name in sorted(conventions.whole_days))
+    if ended := found.profile.rows("treatment_time", "start at exit"):
+        yield entry("start_at_exit", found.rules.columns["treatment_time"], rows=ended.count)
 
 
 def _roles(source: Source, found: Survey) -> Iterator[Entry]:
     rules, profile = found.rules, found.profile
     for role in rules.roles_read_as("binary"):
         name, column, option = rules.columns[role], profile.columns[role], f"{role}_value"
-        labels, rest = source.layout.value_labels.get(name, {}), dict(column.counts or {})
+        labels, counts = source.layout.value_labels.get(name, {}), column.counts or {}
         for meaning, keys in (
             (role, rules.yes_keys(role)),
             ("competing event", rules.keys("competing_value") if role == "event" else ()),
         ):
             stored = [found.as_stored(name, key) for key in keys]
-            levels = {_shown(key, column.spellings, labels): rest.pop(key) for key in stored if key in rest}
+            levels = {_shown(key, column.spellings, labels): counts[key] for key in stored if key in counts}
             if column.counts is None and keys:
                 # There were too many values to count each.
                 yield entry("coded", name, detail=meaning)
             elif levels:
                 yield entry("coded", name, levels=levels, rows=sum(levels.values()), detail=meaning)
+        rest = found.unnamed_values(role)
         # Several numeric codes for censoring or for no treatment are usual; a second word is often a slip.
         if rules.keys(option) and (column.counts is None or len(rest) > 1):
             has_words = bool(column.words) or not labels.keys().isdisjoint(rest)
-            doubtful = (
-                column.counts is None or role == "instrument" or has_words or has_code_for_unknown(rest)
-            )
+            doubtful = column.counts is None or role == "instrument" or has_words
             rows = sum(rest.values()) or None
             yield entry("lumped", name, levels=shown_codes(rest), rows=rows, detail=role, warning=doubtful)
         if blank := profile.rows(role, "blank as no"):
@@ -116,21 +112,16 @@ def _shown(key: Key, spellings: Mapping[Key, str], labels: Mapping[float, str]) 
 
 
 def _spellings(found: Survey, codings: Sequence[Coding]) -> Iterator[Entry]:
-    rules, conventions = found.rules, found.rules.conventions
+    rules = found.rules
     categories = {rules.columns[f"x{at}"] for at, coding in enumerate(codings) if coding.covariate.levels}
-    groups = rules.groupings
-    by_name = {value.column for value in rules.named if value.option not in (BOUND, "missing_values")}
     # The values of any other column may be those of single subjects.
-    public = categories | rules.columns_of(*rules.roles_read_as("binary"))
-    for name, written in found.profile.written.items():
-        is_label = name in categories or name in groups or name in by_name
-        if written is None:
+    public, labels = categories | rules.columns_of(*rules.roles_read_as("binary")), found.labels(categories)
+    for name in found.profile.written:
+        is_label, changes = name in labels, found.respelling(name, categories)
+        if changes is None:
             if is_label:
                 yield entry("uncompared", name)
             continue
-        changes = respelling(
-            written, conventions.decimal, name in conventions.verbatim, name in groups - public
-        )
         if changes.trimmed:
             yield entry("trimmed", name, rows=changes.trimmed)
         if changes.merged and (is_label or name in public):
@@ -174,10 +165,9 @@ def _unmatched(found: Survey) -> Iterator[Entry]:
         yield entry("unmatched", column, levels={value.given: 0}, detail="missing_values", warning=True)
 
 
-def _covariates(source: Source, found: Survey, codings: Sequence[Coding]) -> Iterator[Entry]:
+def _covariates(found: Survey, codings: Sequence[Coding]) -> Iterator[Entry]:
     for index, coding in enumerate(codings):
         name, column = coding.covariate.name, found.profile.columns[f"x{index}"]
-        labels = source.layout.value_labels.get(source.columns[name], {})
         if not column.numbers and not column.words:
             yield entry("all_missing", name, warning=True)
         elif coding.covariate.levels:
@@ -186,9 +176,5 @@ def _covariates(source: Source, found: Survey, codings: Sequence[Coding]) -> Ite
                 yield entry("missing_level", name, rows=column.missing)
             if shared := coding.shared_labels:
                 yield entry("shared_label", name, levels=shared, rows=sum(shared.values()), warning=True)
-        else:
-            if column.word_counts:
-                levels = column.word_counts.by_value
-                yield entry("read_as_missing", name, levels=levels, rows=column.words.count)
-            if labels.keys() & (column.counts or labels).keys():
-                yield entry("partly_labelled", name, warning=True)
+        elif column.word_counts:
+            yield entry("read_as_missing", name, levels=column.word_counts.by_value, rows=column.words.count)

@@ -89,6 +89,10 @@ def cohort_problems(source: Source, found: Survey, is_shifted: bool) -> Iterator
         yield f"There are no events: no date in `{name}` lies within follow-up. Check it and `censor_date`."
 
 
+def is_fault(trait: str) -> bool:
+    return trait in _FAULTS or trait == "uncoded"
+
+
 def shown_codes(counts: Mapping[Key, int] | None) -> dict[str, int]:
     """Only codes that many share, or too short to say anything of a subject."""
     if not counts or len(counts) > _MOST_CODES:

@@ -1,4 +1,4 @@
-"""Counts, by outcome and by arm, of the rows that lack a value which the analysis needs."""
+"""Where values are missing: by outcome and by arm, and from row to row."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..values.cells import Mask
+from ..values.cells import Cells, Mask
 
 # The groups of subjects, in the order of the codes of the status and of a binary instrument.
 OUTCOMES = ("were censored", "had the event", "had a competing event")
 ARMS = ("were not assigned to treatment", "were assigned to treatment")
 # In place of a role: all the rows of a group, and those that lack any value.
 ALL_ROWS, INCOMPLETE = "all rows", "incomplete"
+FILLING = ("filled", "filled like the row above", "above the last value", "below the last value")
 
 
 def count_gaps(
@@ -35,3 +36,14 @@ def count_gaps(
                 {(name, group): int(np.count_nonzero(rows & members)) for name, rows in counted.items()}
             )
     return counts
+
+
+def filling_of(cells: Cells) -> dict[str, Mask]:
+    """Return the rows with each trait of `FILLING`, if a third or more of the cells are missing."""
+    if 3 * np.count_nonzero(cells.is_missing) < len(cells.numbers):
+        return {}
+    is_filled, change = ~cells.is_missing, np.zeros(len(cells.numbers))
+    with np.errstate(invalid="ignore", over="ignore"):
+        change[np.flatnonzero(is_filled)[1:]] = np.diff(cells.numbers[is_filled])
+    follows = is_filled & np.append(False, is_filled[:-1])
+    return dict(zip(FILLING, (is_filled, follows, change > 0, change < 0), strict=True))

@@ -8,7 +8,7 @@ from .named import NO, YES, F
 from .survey import Survey
 
 _CENSORED = r"cnsr|censor|censur|zensi|zensur|cens(?![a-z])|(?<![a-z])cens(?!us)"
-_ALIVE = re.compile(r"(?:(?:is|still)[ _.]?)?alive|survived")
+_ALIVE = re.compile(r"(?:(?:is|still)[ _.]?)?alive|survived|living|event.free")
 _NEGATED = re.compile(rf"\b(?:un|non|not|no|nicht)[- ]?(?:{_CENSORED})")
 # As in the label "Status (0 = censored, 1 = dead)".
 _ZERO_IS_CENSORED = re.compile(rf"\b(?:0|no)\s*(?:[=:-]|if|for)\s*['\"]?(?:right.)?(?:{_CENSORED})")
@@ -28,8 +28,6 @@ def misleading_coding(role: str, source: Source, found: Survey) -> str | None:
     advice = "so 1 may mean censored, as in ADaM's CNSR, where the event is 0"
     if re.search(_CENSORED, name.casefold()):
         return f"has a name that speaks of censoring, {advice}"
-    if _ALIVE.fullmatch(name.casefold()):
-        return "has a name that says that 1 is no death"
     if _says_censored(one) or _ALIVE.fullmatch(one.strip()) or _NEGATED.search(zero):
         return "labels 1 as censored"
     explained = _says_censored(zero) or _ZERO_IS_CENSORED.search(label)

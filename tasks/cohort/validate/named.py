@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from ..values.cells import Key, keys_of, read_cells
+from ..values.cells import EXACT_BELOW, Key, keys_of, read_cells
 from ..values.dates import DAY_FIRST, MONTH_FIRST, read_dates
 
 YES: tuple[Key, ...] = (1.0, "true", "yes", "y")
@@ -19,6 +19,10 @@ _SYNONYMS: dict[Key, tuple[Key, ...]] = {
     1.0: (1.0, "true"),
     0.0: (0.0, "false"),
 }
+# Naming one spelling of a binary role's yes or no names them all.
+_ANSWERS: dict[Key, tuple[Key, ...]] = {
+    word: words for words in (("yes", "y", "true"), ("no", "n", "false")) for word in words[:2]
+}
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,9 @@ class Conventions:
     date_order: str = DAY_FIRST
     # The columns whose text is taken as written.
     verbatim: frozenset[str] = frozenset()
+    # The columns of dates with no time of day, if others have one or if only some have a time zone.
+    whole_days: frozenset[str] = frozenset()
+    mixes_zones: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,7 @@ def name_values(
     # Options write numbers with a point, whatever the file does. Users also copy them from the file.
     with_points = own if conventions.decimal == "." and not verbatim else keys_of(texts)
     with_commas = keys_of(texts, ",") if any("," in text for text in texts) else with_points
+    synonyms = _SYNONYMS | _ANSWERS if option.endswith("_value") else _SYNONYMS
     by_label = _codes_by_label(labels)
     named = []
     for text, key, point, comma, day in zip(
@@ -61,11 +69,12 @@ def name_values(
     ):
         readings = (comma, point) if "," in text and conventions.decimal == "," else (point, comma)
         number = next((each for each in readings if isinstance(each, float)), None)
-        keys = () if key is None else (key,) if verbatim else _SYNONYMS.get(key, (key,))
+        keys = () if key is None else (key,) if verbatim else synonyms.get(key, (key,))
         # A label stands for its code, unless it is itself one of the codes.
         exact = by_label.get((text.strip(),), []) if number not in labels else []
         if number is not None:
-            keys = (number, *exact, *(each for each in keys if isinstance(each, str)))
+            digits = [text.strip().lower()] if abs(number) >= EXACT_BELOW else []
+            keys = (number, *exact, *digits, *(each for each in keys if isinstance(each, str)))
         else:
             keys = tuple(exact or (code for each in keys for code in by_label.get(each, ()))) or keys
         named.append(NamedValue(option, column, text, keys, number, None if number is not None else day))

@@ -97,10 +97,12 @@ class Profile:
     # By column: rows for each text as it was written, or None if there are too many; and declared levels.
     written: dict[str, Tally | None] = field(default_factory=dict)
     declared: dict[str, Tally] = field(default_factory=dict)
-    # By role, for the times, the dates, a dose and a numeric instrument.
+    # By role, for the times, the dates, a dose, a numeric instrument and the covariates.
     tails: dict[str, Tails] = field(default_factory=dict)
     # Rows by (role, group) that lack a value for the role; see `completeness`.
     completeness: Counter[tuple[str, str]] = field(default_factory=Counter)
+    # Rows by what `where` did with them; see `selection_counts`.
+    selection: Counter[tuple[str, ...]] = field(default_factory=Counter)
     entries: list[Entry] = field(default_factory=list)
 
     def rows(self, subject: str, trait: str) -> Rows:
@@ -117,6 +119,7 @@ def merge_profiles(profiles: list[Profile]) -> Profile:
         merged.entries = distinct_entries(merged.entries + profile.entries)
         merged.named_rows += profile.named_rows
         merged.completeness += profile.completeness
+        merged.selection += profile.selection
         for role, tails in profile.tails.items():
             merged.tails[role] = merged.tails[role] + tails if role in merged.tails else tails
         for name, written in profile.written.items():

@@ -71,13 +71,12 @@ class Rules:
 
     @property
     def searched_for_repeats(self) -> list[tuple[str, ...]]:
-        """Each id; and each possible id alone, with the instrument, and with the rest of the analysis."""
-        combined = [names for name in self.possible_ids for names in self.combinations_with(name)]
-        return [*((name,) for name in (*self.ids, *self.possible_ids)), *combined]
+        """Each id, and each possible id both alone and with the instrument."""
+        alone = [(name,) for name in (*self.ids, *self.possible_ids)]
+        return [*alone, *map(self.with_instrument, self.possible_ids)]
 
-    def combinations_with(self, name: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        main = self.columns_of("instrument", "treatment", "time", "event", *DATES)
-        return (name, *self.columns_of("instrument")), (name, *sorted(main))
+    def with_instrument(self, name: str) -> tuple[str, ...]:
+        return (name, *self.columns_of("instrument"))
 
     def roles_of(self, *options: str) -> list[str]:
         return [role for role in self.columns if option_of(role) in options]
@@ -115,6 +114,13 @@ class Rules:
     def groupings(self) -> set[str]:
         """The columns whose values only say which subjects belong together, and are never shown."""
         return self.columns_of("cluster", "strata", *self.roles_read_as("category"))
+
+    @cached_property
+    def codes(self) -> set[str]:
+        """The columns whose numbers are only told apart, and never ordered or added."""
+        named = {value.column for value in self.named if value.option not in (BOUND, "missing_values")}
+        ordered = {value.column for value in self.values(BOUND)}
+        return ((named - self.columns_of("covariates")) | self.categorical) - ordered - self.measures
 
     @cached_property
     def measures(self) -> set[str]:

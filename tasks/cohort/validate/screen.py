@@ -13,7 +13,7 @@ from ..read.source import Window
 from ..values.cells import Cells, Floats, Mask
 from ..values.hashing import Hashes, combine_hashes
 from ..values.tails import Tails
-from .completeness import count_gaps
+from .completeness import count_gaps, filling_of
 from .dated import DatedFollowUp, endless_rows
 from .identities import Identities, occurrences_of_ids
 from .named import NO, YES, F, T
@@ -21,6 +21,7 @@ from .profile import FEW_LEVELS, MAX_LEVELS, Profile, count_written, declared_le
 from .repeats import Occurrences
 from .rules import BOUND, ENDS, Rules, option_of
 from .select import Selection, is_a_count
+from .selection_counts import count_selection
 
 # The learners work in single precision, where anything larger is infinite.
 _LARGEST = float(np.finfo(np.float32).max)
@@ -80,6 +81,7 @@ class _Screening:
         if self._selection.noting:
             has_arms = self._rules.kinds["instrument"] == "binary"
             self._selection.profile.completeness = count_gaps(gaps, coded, selected, has_arms)
+            self._selection.profile.selection = count_selection(self._selection, selected, gaps, coded)
             self._note_tails(dated.days, coded)
         kept = slice(None) if self._selection.kept.all() else self._selection.kept
         ids = (self._hashes("id")[kept], ~self._roles["id"].is_missing[kept]) if "id" in self._roles else None
@@ -110,6 +112,9 @@ class _Screening:
             profile.columns[role] = profile_column(cells, rows, self._most_numbers(name), verbatim)
         for role in screened.covariates:
             self._flag(role, "infinite", np.abs(self._roles[role].numbers) > _LARGEST)
+            profile.tails[role] = Tails.if_coded(screened.covariates[role].numbers)
+            for trait, has_it in filling_of(self._roles[role]).items():
+                self._flag(role, trait, has_it)
         profile.sizes.append(len(rows))
         if "count" in self._roles:
             profile.subjects.append(int(selection.copies().sum()))
@@ -193,7 +198,7 @@ class _Screening:
             coded["status"] = np.where(competing, 2, self._binary("event", competing)).astype(np.int8)
         coded |= self._instrument() | self._treatment()
         if "treatment_time" in roles and {"time", "treatment"} <= coded.keys():
-            coded["start"] = self._start(coded["time"], coded["treatment"] == 1)
+            coded["start"] = self._start(coded["time"], coded["treatment"] == 1, dated)
         if "weights" in roles:
             coded["weight"] = self._numbers("weights")
             self._flag("weights", "not positive", coded["weight"] <= 0)
@@ -225,23 +230,29 @@ class _Screening:
             return {"dose": self._numbers("treatment")}
         return {"treatment": self._binary("treatment").astype(np.int8)}
 
-    def _start(self, time: Floats, is_treated: Mask) -> Floats:
+    def _start(self, time: Floats, is_treated: Mask, dated: DatedFollowUp) -> Floats:
         """Return the time from entry to the start of treatment. With an `entry_date` it may be a date."""
         role, rules = "treatment_time", self._rules
         cells = self._roles[role]
         if "entry_date" in self._roles:
-            entry, day = (self._selection.days(rules.columns[each]) for each in ("entry_date", role))
-            self._flag(role, "not a date", np.isnan(day) & cells.is_word)
-            start = np.where(np.isnan(day), cells.numbers, (day - entry) / (rules.days_in_unit or 1))
+            dates = self._selection.dates(rules.columns[role])
+            self._flag(role, "not a date", np.isnan(dates.days) & cells.is_word)
+            start = np.where(np.isnan(dates.days), cells.numbers, dated.since_entry(dates))
+            # With calendar days on one side only, a start on the last day may seem to come after the exit.
+            if rules.conventions.whole_days:
+                is_last_day = ~np.isnan(dates.days) & (start < time + 1 / (rules.days_in_unit or 1))
+                start = np.where(is_last_day, np.minimum(start, time), start)
         else:
             start = self._numbers(role)
         is_known = ~self._roles["treatment"].is_missing | ("treatment" in rules.blank_means_no)
         is_known |= rules.missing_control_untreated
+        is_at_exit = np.isclose(start, time, _ROUNDING, 0)
         self._flag(role, "treated without a start", is_treated & cells.is_missing)
-        self._flag(role, "untreated with a start", is_known & ~is_treated & ~cells.is_missing)
+        self._flag(role, "untreated with a start", is_known & ~is_treated & ~cells.is_missing & ~is_at_exit)
+        self._flag(role, "start at exit", ~is_treated & is_at_exit)
         self._flag(role, "before entry", is_treated & (start < 0))
         self._flag(role, "after exit", is_treated & (time >= 0) & (start > time * (1 + _ROUNDING)))
-        return np.minimum(start, time)
+        return np.where(is_treated, np.minimum(start, time), np.nan)
 
     def _hashes(self, role: str) -> Hashes:
         return self._selection.hashes(self._rules.columns[role])

@@ -1,7 +1,7 @@
 """A partition's cells, and which of its rows are selected."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import timedelta
 from functools import reduce
 
@@ -10,8 +10,8 @@ import numpy as np
 from ...options.row_filter import Combination, Comparison, Condition
 from ..read.layout import RawRows, Rows
 from ..read.source import Window
-from ..values.cells import Cells, Floats, Mask, read_cells
-from ..values.dates import has_zone, read_dates
+from ..values.cells import Cells, Floats, Mask, read_cells, with_long_codes
+from ..values.dates import ZONED, Dates, has_zone, read_dates
 from ..values.hashing import Hashes, hash_identifiers
 from .named import NamedValue
 from .profile import Profile
@@ -72,6 +72,16 @@ class Selection:
         self.profile.clues |= {(name, clue) for clue in clues if showing}
         return np.where(self.columns[name].is_missing, np.nan, days)
 
+    def dates(self, name: str) -> Dates:
+        conventions, days = self.rules.conventions, self.days(name)
+        local = self.days(name, local=True) if (name, ZONED) in self.profile.clues else days
+        return Dates(local if conventions.mixes_zones else days, local, name not in conventions.whole_days)
+
+    def could_be_selected(self, unknown: Collection[str]) -> Mask:
+        """Flag the rows that `where` does not rule out without looking at some columns."""
+        assert self.rules.condition
+        return ~self._judge(self.rules.condition, unknown)[1] & ~self.raw.empty
+
     def matches(self, name: str, values: Sequence[NamedValue]) -> Mask:
         found = self.columns[name].matches([key for value in values for key in value.keys])
         for value in values:
@@ -96,7 +106,7 @@ class Selection:
         conventions, unit = self.rules.conventions, timedelta(self.rules.days_in_unit or 1)
         cells = read_cells(self.raw.columns[name], conventions.decimal, unit, name in conventions.verbatim)
         self.profile.clues |= {(name, clue) for clue in cells.clues}
-        return cells
+        return with_long_codes(cells, self.raw.columns[name]) if name in self.rules.codes else cells
 
     def _markers(self, name: str) -> list[NamedValue]:
         return self.rules.values("missing_values", name)
@@ -112,38 +122,39 @@ class Selection:
     def _days_like(self, value: NamedValue) -> Floats:
         return self.days(value.column, not has_zone(value.given), showing=value.option != "missing_values")
 
-    def _judge(self, condition: Condition) -> tuple[Mask, Mask]:
+    def _judge(self, condition: Condition, unknown: Collection[str] = ()) -> tuple[Mask, Mask]:
         """The rows where a condition is true, and where it is false. With a missing value it is neither."""
         if isinstance(condition, Combination):
-            true, false = zip(*map(self._judge, condition.parts), strict=True)
+            true, false = zip(*(self._judge(part, unknown) for part in condition.parts), strict=True)
             if condition.operator == "not":
                 return false[0], true[0]
             if condition.operator == "and":
                 return reduce(operator.and_, true), reduce(operator.or_, false)
             return reduce(operator.or_, true), reduce(operator.and_, false)
         cells = self.columns[condition.column]
+        if condition.column in unknown or condition.other in unknown:
+            return np.zeros(len(self.raw), bool), np.zeros(len(self.raw), bool)
         if condition.operator == "missing":
             return cells.is_missing, ~cells.is_missing
         if condition.other is not None:
-            left, right = self._on_one_scale(condition.column, condition.other)
-            holds = _ORDERINGS[condition.operator](left, right)
+            holds = _ORDERINGS[condition.operator](self._difference(condition.column, condition.other), 0)
             return holds, ~holds & ~cells.is_missing & ~self.columns[condition.other].is_missing
         holds = self._compare(cells, condition)
         return holds, ~holds & ~cells.is_missing
 
-    def _on_one_scale(self, *names: str) -> list[Floats]:
-        """Return some columns as days, but as numbers in the rows where all hold numbers."""
+    def _difference(self, *names: str) -> Floats:
+        """Return one column less another in days, but as numbers in the rows where both hold numbers."""
         numbers = [self.columns[name].numbers for name in names]
         are_numbers = ~np.isnan(numbers).any(axis=0) & self.rules.columns_of(*DATES).isdisjoint(names)
         are_given = ~np.any([self.columns[name].is_missing for name in names], axis=0)
+        with np.errstate(invalid="ignore"):
+            difference: Floats = np.where(numbers[0] == numbers[1], 0, numbers[0] - numbers[1])
         if (are_numbers | ~are_given).all():
-            return numbers
-        values = [
-            np.where(are_numbers, own, self.days(name)) for name, own in zip(names, numbers, strict=True)
-        ]
-        for name, own in zip(names, values, strict=True):
-            self.flag(name, "not comparable", np.isnan(own) & are_given)
-        return values
+            return difference
+        later, earlier = map(self.dates, names)
+        for name, dates in zip(names, (later, earlier), strict=True):
+            self.flag(name, "not comparable", np.isnan(dates.days) & are_given & ~are_numbers)
+        return np.where(are_numbers, difference, later.days_since(earlier))
 
     def _compare(self, cells: Cells, comparison: Comparison) -> Mask:
         name, is_equality, given = comparison.column, comparison.operator == "in", set(comparison.values)

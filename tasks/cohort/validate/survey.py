@@ -15,15 +15,15 @@ from ..read.layout import cuts
 from ..read.ledger import Entry, entry
 from ..read.source import Portion, Source
 from ..values.cells import SINGLE, Key, as_stored
-from ..values.dates import DAY_FIRST, EITHER_FIRST, MONTH_FIRST, YEAR_FIRST
+from ..values.dates import DAY_FIRST, EITHER_FIRST, MONTH_FIRST, TIMED, UNZONED, YEAR_FIRST, ZONED
 from ..values.numerals import MAYBE_COMMA, MAYBE_POINT
 from .named import Conventions, NamedValue
 from .profile import Profile, merge_profiles
 from .repeats import Distinct, Occurrences, count_distinct
-from .rules import Rules
+from .rules import BOUND, Rules
 from .screen import Examined, examine, screen
 from .select import MAX_COUNT, ZERO_COUNT
-from .spellings import respelling
+from .spellings import Respelling, respelling
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,32 @@ class Survey:
     def as_stored(self, column: str, key: Key) -> Key:
         return key if isinstance(key, str) else as_stored(key, (column, SINGLE) in self.profile.clues)
 
+    def unnamed_values(self, role: str) -> dict[Key, int]:
+        """Return the rows of each value of a binary role that counts as no."""
+        keys = (*self.rules.yes_keys(role), *(self.rules.keys("competing_value") if role == "event" else ()))
+        named = {self.as_stored(self.rules.columns[role], key) for key in keys}
+        return {
+            key: rows for key, rows in (self.profile.columns[role].counts or {}).items() if key not in named
+        }
+
+    def labels(self, categories: set[str]) -> set[str]:
+        """Return the columns whose values are labels, given the covariates that are `categories`."""
+        named = {value.column for value in self.rules.named if value.option not in (BOUND, "missing_values")}
+        return categories | self.rules.groupings | named
+
+    def respelling(self, name: str, categories: set[str]) -> Respelling | None:
+        """Return what reading did to a column's text, or None if it has too many values to say."""
+        rules, written = self.rules, self.profile.written[name]
+        are_identifiers = name in rules.groupings - categories - rules.columns_of(
+            *rules.roles_read_as("binary")
+        )
+        is_verbatim = name in rules.conventions.verbatim
+        return (
+            None
+            if written is None
+            else respelling(written, rules.conventions.decimal, is_verbatim, are_identifiers)
+        )
+
 
 def survey(
     source: Source,
@@ -59,7 +85,9 @@ def survey(
     decimal, decimal_problem = (stated.decimal, None) if has_decimal else _decimal(found, source)
     order, order_problem = _date_order(found.profile)
     verbatim = stated.verbatim | _declared_apart(found, decimal)
-    settled = replace(stated, decimal=decimal, date_order=order, verbatim=verbatim)
+    settled = replace(
+        _with_clocks(stated, found.profile), decimal=decimal, date_order=order, verbatim=verbatim
+    )
     if settled != stated:
         found = _screen_all(source, rules_under(settled), runner)
     return replace(found, problems=tuple(filter(None, (decimal_problem, order_problem))))
@@ -137,6 +165,14 @@ def _ids_of(examined: Examined, names: tuple[str, ...]) -> Occurrences:
 
 def _showing(profile: Profile, clue: str) -> list[str]:
     return sorted(column for column, seen in profile.clues if seen == clue)
+
+
+def _with_clocks(stated: Conventions, profile: Profile) -> Conventions:
+    """Say which dates must be compared as calendar days, if only some have a time of day or a zone."""
+    zoned, unzoned, timed = (frozenset(_showing(profile, clue)) for clue in (ZONED, UNZONED, TIMED))
+    mixes_zones = bool(zoned and unzoned)
+    whole_days = (zoned | unzoned) - timed if timed or mixes_zones else frozenset()
+    return replace(stated, whole_days=whole_days, mixes_zones=mixes_zones)
 
 
 def _decimal(found: Survey, source: Source) -> tuple[str, str | None]:

@@ -28,6 +28,8 @@ MISSING_LEVEL = "(missing)"
 DURATION = "duration"
 SINGLE = "single precision"
 _DAY = datetime.timedelta(days=1)
+# A float holds every whole number below this.
+EXACT_BELOW = 2.0**53
 
 # "None" is not among them: it is a level of many a covariate.
 _MISSING_MARKERS = pa.array(
@@ -118,6 +120,18 @@ def read_cells(
         return Cells(cell_numbers, clues=clues)
     positions = np.append(np.where(is_word, np.cumsum(is_word) - 1, -1), -1).astype(np.int32)
     return Cells(cell_numbers, positions.take(index), spellings.filter(is_word), words.filter(is_word), clues)
+
+
+def with_long_codes(cells: Cells, column: pd.Series) -> Cells:
+    """Make words of the codes that have too many digits for a float to tell them apart."""
+    is_long = np.isfinite(cells.numbers) & (np.abs(cells.numbers) >= EXACT_BELOW)
+    if column.dtype.kind == "f" or not is_long.any():
+        return cells
+    index, distinct = factorize(column)
+    spellings = tidy(pa.array(map(spell, distinct.tolist()), pa.large_string()))
+    positions = np.where(is_long | cells.is_word, index, -1).astype(np.int32)
+    numbers = np.where(is_long, np.nan, cells.numbers)
+    return Cells(numbers, positions, spellings, pc.utf8_lower(spellings), cells.clues)
 
 
 def keys_of(values: Sequence[Any], decimal: str = ".", verbatim: bool = False) -> list[Key | None]:

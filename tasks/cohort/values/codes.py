@@ -13,8 +13,8 @@ def looks_like_a_code(number: float) -> bool:
     return bool(_CODE.fullmatch(show(number)))
 
 
-def has_code_for_unknown(codes: Collection[Key]) -> bool:
-    """Whether an ordinary code stands beside one that is negative, or is such as 9."""
+def codes_for_unknown(codes: Collection[Key]) -> list[float]:
+    """Return those that are negative or such as 9, if an ordinary code stands beside them."""
     numbers = [code for code in codes if not isinstance(code, str)]
     has_ordinary = any(0 <= number < 8 for number in numbers)
-    return any(number < 0 or (has_ordinary and looks_like_a_code(number)) for number in numbers)
+    return [number for number in numbers if has_ordinary and (number < 0 or looks_like_a_code(number))]

@@ -3,6 +3,7 @@
 import re
 from datetime import UTC, datetime, timedelta
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,11 +16,13 @@ EITHER_FIRST = "either first"
 YEAR_FIRST = "year first"
 ZONED = "with a time zone"
 UNZONED = "without a time zone"
+TIMED = "with a time of day"
 # Under a `date_format`: whether a date follows it or was stored as a date, and if its day could be a month.
 WRITTEN_EARLY, WRITTEN_LATE = "written, up to the 12th", "written, after the 12th"
 STORED_EARLY, STORED_LATE = "stored, up to the 12th", "stored, after the 12th"
 
 _ZONE = r"(:\d\d(?:\.\d+)?) ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
+_ZONED_MIDNIGHT = r"[T ]0?0:00(?::00(?:\.0+)?)? ?[ZUGug+-]"
 _UTC = r" ?(?:UTC|GMT|utc|gmt)$"
 # Before version 3, pandas holds only the years from 1678 to 2261.
 _FAR_YEAR = r"(?<!\d)(?:0\d|1[0-6]|2[2-9]|[3-9]\d)\d\d(?!\d)|^9999|9999$"
@@ -29,6 +32,29 @@ _EARLIEST = -62_091
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", ":%H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 _UNAMBIGUOUS = ("%Y %m %d", "%d%b%Y", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%Y %b %d")
 _ORDERS = {DAY_FIRST: "%d %m %Y", MONTH_FIRST: "%m %d %Y"}
+
+
+class Dates(NamedTuple):
+    """A column of dates, or one date for everybody, in days since 1970."""
+
+    days: Floats
+    on_own_clock: Floats  # the same, unless they have a time zone
+    is_timed: bool
+
+    def days_since(self, earlier: "Dates") -> Floats:
+        """Unless both have a time of day, it is their calendar days that are compared."""
+        with np.errstate(invalid="ignore"):
+            if self.is_timed and earlier.is_timed:
+                return self.days - earlier.days
+            return np.floor(self.on_own_clock) - np.floor(earlier.on_own_clock)
+
+    def time_since(self, earlier: "Dates", days_in_unit: float) -> Floats:
+        """In a unit shorter than a day, a date with no time of day stands for midnight."""
+        days = self.days_since(earlier)
+        if days_in_unit < 1 and not (self.is_timed and earlier.is_timed):
+            with np.errstate(invalid="ignore"):
+                days = np.where(days < 0, days, np.maximum(self.on_own_clock - earlier.on_own_clock, 0))
+        return days / days_in_unit
 
 
 def read_dates(
@@ -41,10 +67,12 @@ def read_dates(
     words = pd.Series([] if cells.spellings is None else cells.spellings.to_pylist(), dtype="str")
     words = words.where(words.str.len() <= _LONGEST)
     is_zoned = (words.str.count(_ZONE) + words.str.count(_UTC) > 0).to_numpy()
+    is_zoned_midnight = (words.str.count(_ZONED_MIDNIGHT) > 0).to_numpy() if is_zoned.any() else is_zoned
     if local:
         words = words.str.replace(_ZONE, r"\1", regex=True)
     days, clues = _read_words(words, date_format, order)
-    clues |= _shown({ZONED: is_zoned & ~np.isnan(days), UNZONED: ~is_zoned & ~np.isnan(days)})
+    is_read, is_timed = ~np.isnan(days), np.where(is_zoned, ~is_zoned_midnight, days % 1 > 0)
+    clues |= _shown({ZONED: is_zoned & is_read, UNZONED: ~is_zoned & is_read, TIMED: is_timed & is_read})
     result = np.where(np.isinf(cells.numbers), cells.numbers, cells.by_word(days, np.nan))
     whole = (cells.numbers == np.floor(cells.numbers)) & (cells.numbers > 10**4) & (cells.numbers < 10**8)
     if whole.any():

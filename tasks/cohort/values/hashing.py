@@ -11,11 +11,21 @@ from numpy.typing import NDArray
 
 from ivsurv.estimators.data.random_numbers import mix
 
-from .cells import USUAL_MARKERS, Cells, Mask, as_arrow, factorize, holds_text, read_cells, spell, tidy
+from .cells import (
+    EXACT_BELOW,
+    USUAL_MARKERS,
+    Cells,
+    Mask,
+    as_arrow,
+    factorize,
+    holds_text,
+    read_cells,
+    spell,
+    tidy,
+)
 
 Hashes = NDArray[np.uint64]
 
-_EXACT_BELOW = 2.0**53
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -32,7 +42,7 @@ def hash_identifiers(column: pd.Series, cells: Cells) -> Hashes:
     hashes = hash_cells(cells)
     if np.isnan(cells.numbers).all():
         return hashes
-    long = np.abs(cells.numbers) >= _EXACT_BELOW
+    long = np.abs(cells.numbers) >= EXACT_BELOW
     if column.dtype.kind not in "iuf":
         # Text such as 1.10 or 12E3 is a code, and not the same one as 1.1 or 12000.
         index, distinct = factorize(column)

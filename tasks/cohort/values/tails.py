@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .cells import Floats, Mask
+from .codes import looks_like_a_code
 
 _VALUES_IN_A_TAIL, _SAMPLED_ONE_IN = 64, 50
 
@@ -35,6 +36,16 @@ class Tails:
         kept = _both_ends(in_order[np.diff(in_order, prepend=-np.inf) > 0])
         censored = np.sort(values[is_censored])
         return cls(kept, _count(kept, in_order), _count(kept, censored), all_censored)
+
+    @classmethod
+    def if_coded(cls, values: Floats) -> Self:
+        """Sort the values only if an extreme one could be a code. Otherwise keep just those two."""
+        ends = np.array([np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)])
+        may_be_codes = any(map(looks_like_a_code, ends.tolist())) or (
+            ends[0] < 0 and ends[0] == np.floor(ends[0])
+        )
+        kept = values if may_be_codes else ends
+        return cls.of(kept, np.zeros(len(kept), bool))
 
     @property
     def gaps(self) -> Floats:

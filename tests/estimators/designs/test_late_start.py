@@ -144,14 +144,13 @@ def test_dropout_may_change_when_treatment_starts(extra):
     assert errors_in_se(found, known["estimate"]).max() < 2
 
 
-def test_it_finds_the_truth_and_without_the_time_it_warns():
+def test_it_finds_the_truth_and_without_the_time_it_is_refused():
     data, times = simulate("late-start", 100_000), [2, 5]
     result = ivsurv.estimate(data, **OPTIONS | {"times": times})
     assert errors_in_se(rows(result), truth("late-start", times)).max() < 3.3
     assert result.diagnostics["warnings"] == []
-    at_baseline = ivsurv.estimate(data, **OPTIONS | {"times": times, "treatment_time": None})
-    assert errors_in_se(rows(at_baseline), truth("late-start", times)).max() > 4
-    assert "late_start" in at_baseline.diagnostics["warning_codes"]
+    with pytest.raises(ivsurv.InputError, match="`treatment_time`"):
+        ivsurv.estimate(data, **OPTIONS | {"times": times, "treatment_time": None})
 
 
 def test_a_treatment_that_prevents_nearly_every_event_is_not_taken_for_a_late_start():

@@ -35,7 +35,7 @@ def test_every_column_has_the_type_that_the_schema_declares(tmp_path):
         {"weights": "w", "cluster": "family", "strata": "ward", "instrument_probability": "chance"},
         {"treatment_time": "began"},
         *({"scores": str(tmp_path / "scores"), "id": name} for name in ("number", "name")),
-        {"instrument": "ward", "instrument_type": "category", "treatment": "family", "treatment_step": 1},
+        {"instrument": "family", "instrument_type": "category", "treatment": "ward", "treatment_step": 1},
     ):
         prepared = prepare(frame, **options)
         assert rows_of(prepared).dtypes.equals(prepared.frame.dtypes)
@@ -87,9 +87,9 @@ def test_strata_are_combinations():
     groups = frame.groupby(["era", "ward"], sort=False).ngroup()
     assert pd.factorize(rows_of(prepared).stratum)[0].tolist() == groups.tolist()
     assert (prepared.description["strata"], prepared.description["clusters"]) == (9, 300)
-    assert prepared.clusters_by_stratum == frame.groupby(["era", "ward", "site"]).ngroups
+    assert prepared.grouping.clusters_by_stratum == frame.groupby(["era", "ward", "site"]).ngroups
     pairs = prepare(frame, strata="site")
-    assert (pairs.description["strata"], pairs.clusters_by_stratum) == (300, None)
+    assert (pairs.description["strata"], pairs.grouping.clusters_by_stratum) == (300, None)
 
 
 def test_strata_that_cannot_be_used():

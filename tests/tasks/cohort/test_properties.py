@@ -13,6 +13,7 @@ from support.cohorts import assert_same, clean, prepare, rows_of, saved
 
 from ivsurv.tasks.cohort.values.cells import read_cells
 from ivsurv.tasks.errors import InputError
+from ivsurv.tasks.options.doubts import DOUBTS
 from ivsurv.tasks.options.row_filter import parse_filter
 
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
@@ -50,11 +51,11 @@ def test_any_way_of_saving_gives_the_values_saved(
     text = frame.to_csv(sep=sep, decimal=decimal, quoting=quoting, na_rep=marker, lineterminator="\n")
     path = saved(folder, (title + text).replace("\n", ending).encode(encoding))
     try:
-        prepared = prepare(path, partition_rows=partition_rows)
+        prepared = prepare(path, partition_rows=partition_rows, accept=DOUBTS)
     except InputError as error:
         assert "could separate decimals or thousands" in str(error)
-        prepared = prepare(path, decimal=decimal)
-    assert_same(prepared, prepare(frame))
+        prepared = prepare(path, decimal=decimal, accept=DOUBTS)
+    assert_same(prepared, prepare(frame, accept=DOUBTS))
     assert np.array_equal(rows_of(prepared).time, days)
 
 

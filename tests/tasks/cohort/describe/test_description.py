@@ -50,7 +50,7 @@ def test_baseline_agrees_with_pandas(contrast, column):
 
 
 def test_a_continuous_instrument_is_split_at_its_mean():
-    prepared = prepare(clean().assign(arm=[0, 1, 2, 9] * 15), shift=1)
+    prepared = prepare(clean().assign(arm=[1, 2, 3, 6] * 15), shift=1)
     assert prepared.description["instrument_split"] == 3
     assert sum(cell["subjects"] for cell in prepared.description["compliance"] if cell["instrument"]) == 15
     assert "split at its mean" in describe_text(prepared.description, prepared.warnings)

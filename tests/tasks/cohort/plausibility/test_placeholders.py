@@ -1,10 +1,10 @@
-"""Values that stand for something unknown are warned of, and ordinary extremes are not."""
+"""Values that stand for something unknown are doubted, and ordinary extremes are not."""
 
 import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from support.cohorts import entries, prepare, registry
+from support.cohorts import doubts, entries, prepare, refusal, registry
 
 from ivsurv.tasks.cohort.values.tails import Tails
 
@@ -32,10 +32,10 @@ def replaced(column, value, rows=50, frame=None):
 )
 def test_a_pile_far_from_the_rest(column, value, side):
     options = {} if column == "days" else DATES
-    prepared = prepare(replaced(column, value), **options, partition_rows=300)
+    prepared = prepare(replaced(column, value), **options, partition_rows=300, accept="placeholder")
     found = entries(prepared, "placeholder")
     assert [(name, each["rows"], each["detail"]) for name, each in found.items()] == [(column, 50, side)]
-    assert len(prepared.warnings) == 1 and str(value)[:4] not in prepared.warnings[0].replace(",", "")
+    assert str(value)[:4] not in refusal(replaced(column, value), **options).replace(",", "")
     assert not entries(
         prepare(replaced(column, value), **options, missing_values=[value], drop_missing=True), "placeholder"
     )
@@ -43,8 +43,21 @@ def test_a_pile_far_from_the_rest(column, value, side):
 
 def test_a_code_for_all_the_censored_and_a_code_in_one_row():
     frame = registry()
-    assert entries(prepare(frame.assign(days=frame.days.where(frame.died == 1, 9999))), "placeholder")
-    assert entries(prepare(frame.assign(days=frame.days.where(frame.index > 0, 9999))), "placeholder")
+    assert "placeholder" in refusal(frame.assign(days=frame.days.where(frame.died == 1, 9999)))
+    assert "placeholder" in refusal(frame.assign(days=frame.days.where(frame.index > 0, 9999)))
+
+
+@pytest.mark.parametrize(
+    ("column", "code"), [("age", 999), ("age", 99), ("bmi", -1), ("bmi", 99.9), ("age", -9)]
+)
+def test_a_code_in_a_covariate(column, code):
+    assert f"In 50 rows, `{column}`" in refusal(replaced(column, code), partition_rows=300)
+    assert not doubts(replaced(column, code), missing_values={column: [code]})
+
+
+@pytest.mark.parametrize("values", [[9, 12, 13], range(-2, 12), range(18, 100), [0, 3, 6, 9], [-1, 0, 1]])
+def test_ordinary_values_of_a_covariate(values):
+    assert not doubts(registry().assign(age=np.resize(values, 2_000)))
 
 
 ORDINARY = {
@@ -79,8 +92,22 @@ def test_the_tails_of_partitions_add_up_to_those_of_the_whole():
 
 @pytest.mark.parametrize("code", [-1, -3, 9, 99])
 def test_a_code_that_counts_as_untreated(code):
-    (warning,) = prepare(replaced("screened", code), treatment_value=1).warnings
-    assert "counts as not treated" in warning and "`missing_values`" in warning
+    (doubt,) = doubts(replaced("screened", code), treatment_value=1)
+    assert "counts as not treated" in doubt and "`missing_values`" in doubt
+
+
+@pytest.mark.parametrize(
+    ("answers", "is_doubted"),
+    [
+        (["Dead", "Alive", "UNK"], True),
+        (["Dead", "Alive", "Not known"], True),
+        (["Yes", "No", "Perhaps"], True),
+        (["Dead", "Alive", "Emigrated"], False),
+    ],
+)
+def test_a_word_that_counts_as_censored(answers, is_doubted):
+    frame = registry().assign(died=lambda frame: np.where(frame.died, *answers[:2]))
+    assert bool(doubts(replaced("died", answers[2], frame=frame), event_value=answers[0])) == is_doubted
 
 
 @pytest.mark.parametrize("codes", [[8, 9], [2, 3, 4]])
@@ -94,12 +121,16 @@ def test_labelled_codes(tmp_path):
     frame = replaced("days", 999, frame=replaced("screened", 2)).infer_objects()
     labels = {"screened": {0: "No", 1: "Yes", 2: "Unknown"}, "days": {999: "Unknown"}}
     pyreadstat.write_sav(frame, str(tmp_path / "a.sav"), variable_value_labels=labels)
-    prepared = prepare(tmp_path / "a.sav", treatment_value=1)
-    assert entries(prepared, "lumped")["screened"]["warning"] and entries(prepared, "partly_labelled")["days"]
+    refused = refusal(tmp_path / "a.sav", treatment_value=1)
+    assert "unknown_code:screened" in refused and "partly_labelled:days" in refused
 
 
 @pytest.mark.parametrize(("code", "kind"), [(999, "placeholder"), (-1, "negative_codes"), (200, None)])
 def test_a_code_among_doses(code, kind):
     frame = registry().eval("screened = screened * (age % 5) * 10")
-    prepared = prepare(replaced("screened", code, frame=frame), treatment_step=10)
-    assert [each["kind"] for each in prepared.description["ledger"] if each["warning"]] == [kind] * bool(kind)
+    prepared = prepare(
+        replaced("screened", code, frame=frame), treatment_step=10, accept="placeholder,negative_codes"
+    )
+    assert [each["kind"] for each in prepared.description["ledger"] if each.get("accepted")] == [kind] * bool(
+        kind
+    )

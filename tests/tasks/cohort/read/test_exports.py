@@ -46,20 +46,21 @@ def test_merged_cells_give_their_value_to_every_row(tmp_path):
     assert entries(prepared, "merged_cells")["centre"]["rows"] == 57 and not prepared.warnings
 
 
-def test_a_merged_outcome_is_warned_of(tmp_path):
+def test_a_merged_outcome_is_refused(tmp_path):
     book = workbook(clean())
     book.active.merge_cells("B2:B3")
     book.save(tmp_path / "a.xlsx")
-    assert "In `days`, merged cells" in prepare(tmp_path / "a.xlsx").warnings[0]
+    assert "In `days`, merged cells" in refusal(tmp_path / "a.xlsx")
 
 
-def test_hidden_rows_are_read_and_counted(tmp_path):
+def test_hidden_rows_are_refused_unless_accepted(tmp_path):
     book = workbook(clean())
     for row in (5, 6, 30, 200):
         book.active.row_dimensions[row].hidden = True
     book.active.column_dimensions["I"].hidden = True
     book.save(tmp_path / "a.xlsx")
-    prepared = prepare(tmp_path / "a.xlsx")
+    assert "hides 3 rows" in refusal(tmp_path / "a.xlsx")
+    prepared = prepare(tmp_path / "a.xlsx", accept="hidden_rows")
     assert_same(prepared, prepare(clean()))
     assert entries(prepared, "hidden_rows")[None]["rows"] == 3
 

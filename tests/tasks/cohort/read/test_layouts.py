@@ -78,9 +78,9 @@ def test_rows_pasted_in_twice():
     twice = pd.concat([frame] * 2)
     assert not prepare(frame).warnings
     for copies in (twice, twice.sort_values("batch")):
-        assert "200 of 400 rows repeat others" in prepare(copies, partition_rows=90).warnings[0]
-    assert "400 of 600 rows" in prepare(pd.concat([frame] * 3)).warnings[0]
-    assert "occurs again" in prepare(pd.concat([frame, frame[50:90]])).warnings[0]
+        assert "200 of 400 rows repeat others" in refusal(copies, partition_rows=90)
+    assert "400 of 600 rows" in refusal(pd.concat([frame] * 3))
+    assert "rows is repeated" in refusal(pd.concat([frame, frame[50:90]]))
     assert "repeated ids" in refusal(twice.rename(columns={"batch": "f.eid"}))
 
 

@@ -113,5 +113,5 @@ def test_where_orders_two_columns():
     frame = linked().assign(limit=lambda frame: 2.5 * frame.bmi)
     for where in ("age > limit", "dead <= emigrated", "not dead > emigrated"):
         expected = frame.eval(where.replace("not dead >", "dead <=")).sum()
-        assert prepare(frame, **BY_DATES, where=where).subjects == expected
+        assert prepare(frame, **BY_DATES, where=where, accept="selects_on_outcome").subjects == expected
     assert "cannot order `centre`" in refusal(frame, **BY_DATES, where="centre > entered")

@@ -87,7 +87,6 @@ def test_value_labels_stand_for_their_codes(tmp_path, expected):
     pyreadstat.write_sav(recoded("arm", 2, 1), path, variable_value_labels=labels)
     assert_same(prepare(path, instrument_value="intervention"), expected)
     assert_same(prepare(path, instrument_value=1), expected)
-    assert "labels some of its values" in prepare(path, instrument_value=1).warnings[0]
     pyreadstat.write_sav(recoded("died", 1, 0), path, variable_value_labels={"died": {0: "Yes", 1: "No"}})
     assert "labels 0 as yes" in refusal(path)
     assert_same(prepare(path, event_value="yes"), expected)

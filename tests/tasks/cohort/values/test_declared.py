@@ -41,21 +41,23 @@ def test_declared_levels_as_groups_and_as_an_instrument():
     assert rows_of(prepared).instrument.tolist() == (frame.centre == "Aa").tolist()
 
 
-def test_merged_spellings_are_reported_and_can_be_kept():
+def test_merged_spellings_are_refused_and_can_be_kept():
     frame = with_centres(["bb", "Aa", "AA"])
-    merged = prepare(frame, partition_rows=25)
+    merged = prepare(frame, partition_rows=25, accept="merged_levels")
     assert entries(merged, "merged")["centre"]["levels"] == {"AA": 30, "Aa": 20}
-    assert "AA (30), Aa (20)" in merged.warnings[0] and "`verbatim`" in merged.warnings[0]
+    assert "AA (30), Aa (20)" in refusal(frame) and "`verbatim`" in refusal(frame)
     kept = prepare(frame, verbatim="centre")
     assert listed(kept, "centre") == [("AA", 30), ("Aa", 20), ("bb", 10)] and not kept.warnings
-    grouped = entries(prepare(frame, strata="centre", covariates=[]), "merged")["centre"]
+    grouped = entries(prepare(frame, strata="centre", covariates=[], accept="merged_levels"), "merged")[
+        "centre"
+    ]
     assert (grouped["rows"], grouped["levels"], grouped["warning"]) == (50, {}, True)
     assert "not among the columns of codes" in refusal(frame, verbatim="days,centre")
 
 
 def test_codes_that_are_one_number():
     frame = with_centres(LEVELS[2])
-    assert "250.1 (30), 250.10 (20)" in prepare(frame, categorical="centre").warnings[0]
+    assert "250.1 (30), 250.10 (20)" in refusal(frame, categorical="centre")
     assert prepare(frame, verbatim="centre", where="centre != 250.10").subjects == 40
     assert not entries(prepare(frame), "merged")
 

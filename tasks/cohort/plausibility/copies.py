@@ -26,8 +26,9 @@ class Copies:
     runs: Hashes
 
     @classmethod
-    def among(cls, rows: Hashes) -> Self:
-        runs, varied = rows, np.append(rows[1:] != rows[:-1], True)
+    def among(cls, rows: Hashes, time: NDArray[np.float64]) -> Self:
+        """A run counts only if each `time` differs from the next, since arms may alternate by design."""
+        runs, varied = rows, np.append(time[1:] != time[:-1], True)
         for step in 2 ** np.arange(_RUN.bit_length() - 1):
             runs, varied = combine_hashes([runs[:-step], runs[step:]]), varied[:-step] & varied[step:]
         buckets = np.bincount((rows % np.uint64(_BUCKETS)).astype(np.intp), minlength=_BUCKETS)
@@ -36,10 +37,22 @@ class Copies:
     def __add__(self, later: "Copies") -> "Copies":
         return Copies(self.buckets + later.buckets, np.sort(np.append(self.runs, later.runs))[:_RUNS_KEPT])
 
-    def entries(self) -> Iterator[Entry]:
-        times = int(np.gcd.reduce(self.buckets))
-        if times > 1 and np.count_nonzero(self.buckets) >= _FEWEST_BUCKETS:
-            rows = int(self.buckets.sum())
-            yield entry("copies", rows=rows - rows // times, among=rows, warning=True)
-        elif (self.runs[1:] == self.runs[:-1]).any():
-            yield entry("repeated_run", detail=str(_RUN), warning=True)
+    @property
+    def of_every_row(self) -> int:
+        """How many times every row is there."""
+        return int(np.gcd.reduce(self.buckets)) if np.count_nonzero(self.buckets) >= _FEWEST_BUCKETS else 1
+
+    @property
+    def has_repeated_run(self) -> bool:
+        return bool((self.runs[1:] == self.runs[:-1]).any())
+
+
+def copied_rows(whole: Copies, outcomes: Copies) -> Iterator[Entry]:
+    """`whole` is of all the columns that are analysed, and `outcomes` of the follow-up and the instrument."""
+    rows = int(whole.buckets.sum())
+    if whole.of_every_row > 1:
+        yield entry("copies", rows=rows - rows // whole.of_every_row, among=rows)
+    elif outcomes.of_every_row > 1 or (outcomes.has_repeated_run and not whole.has_repeated_run):
+        yield entry("stacked_imputations")
+    elif whole.has_repeated_run:
+        yield entry("repeated_run", detail=str(_RUN))

@@ -1,21 +1,22 @@
-"""Covariates that give the outcome away are found from the data, and strong baseline predictors are not."""
+"""Covariates that give the outcome away or copy the design are refused, and strong predictors are not."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from support.cohorts import OPTIONS, prepare, registry
 
 import ivsurv
-from ivsurv.cli import main
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.runtime.runner import LocalRunner
 from ivsurv.tasks.stages.planning import plan_analysis
 
 
-def warned(frame, **options):
+def doubted(frame, **options):
     runner, options = LocalRunner(1), {"covariates": ["age", "bmi", "centre", "extra"], **options}
-    planned = plan_analysis(prepare(frame, runner, **options), parse_options(OPTIONS | options), runner)
-    return " ".join(each.text for each in planned.warnings if each.code == "outcome_covariate")
+    try:
+        plan_analysis(prepare(frame, runner, **options), parse_options(OPTIONS | options), runner)
+    except ivsurv.InputError as error:
+        return str(error)
+    return ""
 
 
 def sometimes(frame, share):
@@ -40,12 +41,12 @@ LEAKS = {
 
 @pytest.mark.parametrize("kind", LEAKS)
 def test_a_covariate_that_gives_the_outcome_away(kind):
-    text = warned(registry().assign(extra=LEAKS[kind]))
+    text = doubted(registry().assign(extra=LEAKS[kind]))
     assert "`extra`" in text and "`bmi`" not in text and "`centre`" not in text
 
 
 def test_strata_that_give_the_outcome_away():
-    assert "`strata`" in warned(
+    assert "`vital`" in doubted(
         registry().assign(extra=1.0, vital=lambda frame: frame.died), strata=["vital"]
     )
 
@@ -55,24 +56,36 @@ def test_a_strong_predictor_at_baseline(rows):
     random, frame = np.random.default_rng(0), registry(rows)
     frame["extra"] = random.normal(size=rows)
     death = random.exponential(2_000 * np.exp(-2 * frame.extra))
-    assert not warned(frame.assign(days=np.minimum(death, frame.days), died=death < frame.days))
+    assert not doubted(frame.assign(days=np.minimum(death, frame.days), died=death < frame.days))
 
 
 def test_a_rare_event_in_a_sorted_file():
     frame = registry(30_000)
     frame["died"] &= sometimes(frame, 0.01)
     frame = frame.sort_values(["died", "days"])
-    assert not warned(frame.assign(extra=frame.age > 60))
-    assert "`extra`" in warned(frame.assign(extra=frame.died * 2))
+    assert not doubted(frame.assign(extra=frame.age > 60))
+    assert "`extra`" in doubted(frame.assign(extra=frame.died * 2))
 
 
-def test_check_and_the_result_give_the_same_warnings(tmp_path, capsys):
-    frame = registry().assign(extra=lambda frame: frame.died, sparse=pd.Series(range(50)))
-    frame.loc[:40, "days"], frame.loc[50:90, "screened"] = 9999, -3
-    frame.to_csv(tmp_path / "a.csv", index=False)
-    options = OPTIONS | {"covariates": "extra,sparse", "treatment_value": "1", "times": "500"}
-    flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
-    main(["check", str(tmp_path / "a.csv"), *flags])
-    shown = [line for line in capsys.readouterr().out.splitlines() if line.startswith("Warning: ")]
-    warnings = ivsurv.estimate(tmp_path / "a.csv", **options).diagnostics["warnings"]
-    assert len(shown) == 4 and {line.removeprefix("Warning: ") for line in shown} <= set(warnings)
+@pytest.mark.parametrize(
+    ("kind", "copy"),
+    [
+        ("copies_treatment", lambda frame: np.where(frame.screened, "Active", "Placebo")),
+        ("copies_treatment", lambda frame: frame.screened * (frame.index % 50 + 1)),
+        ("copies_treatment", lambda frame: frame.screened ^ sometimes(frame, 0.01)),
+        ("copies_instrument", lambda frame: frame.arm ^ sometimes(frame, 0.02)),
+    ],
+)
+def test_a_copy_of_the_treatment_or_the_instrument(kind, copy):
+    assert f'accept = ["{kind}:extra"]' in doubted(registry().assign(extra=copy))
+
+
+def test_a_trait_of_an_assigned_cluster_is_no_copy_of_the_instrument():
+    frame = registry().assign(village=lambda frame: 2 * (frame.index % 8) + frame.arm)
+    assert not doubted(frame.assign(extra=np.sin(frame.village)), cluster="village")
+
+
+def test_sex_may_be_accepted_for_a_cancer_of_one_sex():
+    frame = registry().assign(extra=lambda frame: np.where(frame.index % 2, "male", "female"))
+    frame["died"] &= frame.extra == "male"
+    assert "reveals_outcome:extra" in doubted(frame) and not doubted(frame, accept="reveals_outcome:extra")
