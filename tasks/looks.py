@@ -45,7 +45,8 @@ def earlier_looks(previous: Any, options: Options) -> list[Look]:
     before, now = result.run["options"], analysis_options(options)
     if not (before.get("planned_events") or options.planned_events):
         return []
-    changed = [name for name in _PLAN if _as_text(before.get(name)) != _as_text(now[name])]
+    # An option that an earlier release lacked is one that was not set.
+    changed = [name for name in _PLAN if _as_text(before.get(name) or None) != _as_text(now[name] or None)]
     if not before.get("planned_events"):
         changed = ["planned_events"]
     elif main_estimator(before["estimators"]) != main_estimator(options.estimators):

@@ -43,8 +43,9 @@ def test_a_study_resumes_to_the_same_numbers(tmp_path):
 
 def test_a_design_can_be_analysed_as_if_it_were_another(tmp_path):
     """Without `treatment_time` the share of compliers has no times, whereas its truth has."""
-    options = StudyOptions(designs="late-start", replicates=2, analysis={"treatment_time": None})
+    options = StudyOptions(
+        designs="late-start", replicates=2, analysis={"treatment_time": None, "accept": "late_start"}
+    )
     (case,) = cases_of(options)
     summary = run_case(case, options, LocalRunner(), Checkpoints(str(tmp_path)), lambda *_: None).summary
     assert set(summary["quantity"]) == {"survival_difference", "itt"}
-    assert (summary["warned_late_start"] == 1).all()

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from ivsurv.estimators.settings import MOST_LEVELS_DESCRIBED, Variable
 
 from ..frame import analysed_columns, treatment_column
-from ..plausibility.copies import Copies
 from ..read.ledger import Entry
 from ..validate.covariates import Coding
 from ..values.hashing import hash_rows, hash_values
 from .balance import balance_of
+from .copies import Copies
 from .description import Characteristic, Description, Group, Providers, Uptake
 
 

@@ -17,14 +17,13 @@ from ..read.source import Source
 from ..validate.covariates import Coding
 from ..validate.survey import Survey
 from .codes import event_means_alive, merged_levels, unknown_codes
-from .copies import copied_rows
 from .covariates import adjusted_columns, copies_of_the_design, revealing_the_outcome
 from .dates import events_after_censoring, mixed_zones, swapped_dates
 from .late_start import unrecorded_late_start
 from .missing import sparse_covariates, unevenly_missing
 from .own_mean import own_mean_instrument
 from .placeholders import labelled_codes, placeholders
-from .repeated import repeated_subjects
+from .repeated import copied_rows, repeated_subjects
 from .selection import biased_selection
 
 

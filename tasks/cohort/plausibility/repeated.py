@@ -1,10 +1,11 @@
-"""Subjects with several rows, under an id whose name does not say that it is one.
+"""Subjects with several rows: as copies, or under an id whose name does not say that it is one.
 
 A column that identifies subjects has many values, and the rows that share one have the same instrument.
 """
 
 from collections.abc import Iterator
 
+from ..describe.copies import RUN, Copies
 from ..read.ledger import Entry, entry
 from ..validate.survey import Survey
 
@@ -27,3 +28,14 @@ def repeated_subjects(found: Survey) -> Iterator[Entry]:
             and with_instrument.distinct - alone.distinct <= _SHARE_OF_EXPECTED * expected
         ):
             yield entry("repeated_subjects", name, rows=alone.repeats.count)
+
+
+def copied_rows(whole: Copies, outcomes: Copies) -> Iterator[Entry]:
+    """`whole` is of all the columns that are analysed, and `outcomes` of the follow-up and the instrument."""
+    rows = int(whole.buckets.sum())
+    if whole.of_every_row > 1:
+        yield entry("copies", rows=rows - rows // whole.of_every_row, among=rows)
+    elif outcomes.of_every_row > 1 or (outcomes.has_repeated_run and not whole.has_repeated_run):
+        yield entry("stacked_imputations")
+    elif whole.has_repeated_run:
+        yield entry("repeated_run", detail=str(RUN))

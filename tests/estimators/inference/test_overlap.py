@@ -91,7 +91,9 @@ def test_a_continuous_instrument_that_the_covariates_fix(cohort):
     with pytest.raises(ivsurv.InputError, match=r"no overlap.*`site`"):
         analyse(by_site, covariates=["site"], shift=0.5)
     nearly = cohort.assign(z=3 * cohort["score"] + cohort["other"] / 20)
-    assert "`shift`" in overlap_warning(analyse(nearly, covariates=["score"], shift=1))
+    assert "`shift`" in overlap_warning(
+        analyse(nearly, covariates=["score"], shift=1, accept="copies_instrument")
+    )
 
 
 @pytest.mark.parametrize("design", ["scenario-i", "stepped", "clustered", "continuous"])

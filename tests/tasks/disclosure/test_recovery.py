@@ -95,7 +95,7 @@ def deaths_in_a_subgroup(frame, random, size):
         sizes = result.diagnostics["subgroup_sizes"]
         return result.diagnostics["cohort"]["events"] - sizes["site=A"]["events"]
 
-    return {"by": "site"}, from_the_other_subgroup
+    return {"by": "site", "accept": "reveals_outcome:site"}, from_the_other_subgroup
 
 
 def effect_in_a_subgroup(frame, random, size):

@@ -129,7 +129,11 @@ def test_the_methods_paragraph_has_each_choice_that_was_made_and_no_other():
         return cohort.assign(age=cohort["age"].where(is_known), sex=cohort["sex"].where(is_known))
 
     choices = {"by": "sex", "modifiers": ["age"], "min_probability": 0.02, "pooling": "per-fold"}
-    choices |= {"where": "time > 0.1", "estimators": ["if-hazard", "naive-hazard"]}
+    choices |= {
+        "where": "time > 0.1",
+        "accept": "selects_on_outcome",
+        "estimators": ["if-hazard", "naive-hazard"],
+    }
     full, plain = methods_of(analyse(change=with_gaps, **choices)), methods_of(result_of("plain"))
     for words in (
         "subgroups of sex",

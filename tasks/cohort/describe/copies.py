@@ -1,20 +1,18 @@
 """Signs that rows were pasted in twice, whatever the id column is called. Those of partitions add up."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..read.ledger import Entry, entry
 from ..values.hashing import Hashes, combine_hashes
 
 _BUCKETS = 256
 # By chance, so many counts are all even about once in a million.
 _FEWEST_BUCKETS = 20
 # Even among a few patterns, chance does not repeat so long a run of rows that each differ from the last.
-_RUN = 32
+RUN = 32
 _RUNS_KEPT = 4_096
 
 
@@ -29,7 +27,7 @@ class Copies:
     def among(cls, rows: Hashes, time: NDArray[np.float64]) -> Self:
         """A run counts only if each `time` differs from the next, since arms may alternate by design."""
         runs, varied = rows, np.append(time[1:] != time[:-1], True)
-        for step in 2 ** np.arange(_RUN.bit_length() - 1):
+        for step in 2 ** np.arange(RUN.bit_length() - 1):
             runs, varied = combine_hashes([runs[:-step], runs[step:]]), varied[:-step] & varied[step:]
         buckets = np.bincount((rows % np.uint64(_BUCKETS)).astype(np.intp), minlength=_BUCKETS)
         return cls(buckets, np.sort(runs[varied])[:_RUNS_KEPT].copy())
@@ -45,14 +43,3 @@ class Copies:
     @property
     def has_repeated_run(self) -> bool:
         return bool((self.runs[1:] == self.runs[:-1]).any())
-
-
-def copied_rows(whole: Copies, outcomes: Copies) -> Iterator[Entry]:
-    """`whole` is of all the columns that are analysed, and `outcomes` of the follow-up and the instrument."""
-    rows = int(whole.buckets.sum())
-    if whole.of_every_row > 1:
-        yield entry("copies", rows=rows - rows // whole.of_every_row, among=rows)
-    elif outcomes.of_every_row > 1 or (outcomes.has_repeated_run and not whole.has_repeated_run):
-        yield entry("stacked_imputations")
-    elif whole.has_repeated_run:
-        yield entry("repeated_run", detail=str(_RUN))
