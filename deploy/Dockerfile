@@ -12,6 +12,9 @@ RUN python -m venv /opt/ivsurv && /opt/ivsurv/bin/pip install --no-cache-dir --c
 FROM python:3.12-slim
 RUN useradd --create-home --uid 1000 ivsurv && install -d -o ivsurv /analysis /home/ivsurv/.prefect
 COPY --from=build /opt/ivsurv /opt/ivsurv
+# Even with no dashboard, Dask would serve workers' logs and tasks' errors with no TLS or password.
+ENV DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES="[]" \
+    DASK_DISTRIBUTED__WORKER__HTTP__ROUTES="[]"
 ENV PATH=/opt/ivsurv/bin:$PATH \
     DO_NOT_TRACK=1 \
     PREFECT_SERVER_ANALYTICS_ENABLED=false \

@@ -35,6 +35,7 @@ done
 
 cd "$work"
 unset PREFECT_API_URL
+export DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES="[]" DASK_DISTRIBUTED__WORKER__HTTP__ROUTES="[]"
 "$deploy/make-certificates.sh" tls
 tls=(--tls-ca-file tls/ca.pem --tls-cert tls/cert.pem --tls-key tls/key.pem)
 scheduler=tls://10.77.0.2:8786

@@ -1,6 +1,6 @@
 # A Prefect server, a Dask scheduler, two workers and a recurring analysis on one machine.
 #
-#     ANALYSIS_FOLDER=/srv/trial docker compose -f deploy/compose.yaml up --build
+#     ANALYSIS_FOLDER=/srv/trial PREFECT_LOGIN=user:password docker compose -f deploy/compose.yaml up --build
 #
 # The folder holds the cohort and an analysis.toml with `cron` and `scheduler = "tcp://scheduler:8786"`,
 # and user 1000 must be able to write in it. The Prefect UI is at http://127.0.0.1:4200.
@@ -18,6 +18,8 @@ services:
     <<: *ivsurv
     command: prefect server start --host 0.0.0.0
     environment:
+      # Otherwise any user of this machine could start a run, with options of their own.
+      PREFECT_SERVER_API_AUTH_STRING: ${PREFECT_LOGIN:?give a user and a password, as user:password}
       PREFECT_SERVER_UI_API_URL: http://127.0.0.1:4200/api
       # In memory, which is the default, a restart in mid-run would leave the run's slot held for ever.
       PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE: prefect.server.concurrency.lease_storage.filesystem
@@ -43,7 +45,7 @@ services:
       replicas: 2
     networks: [cluster]
     volumes:
-      - ${ANALYSIS_FOLDER:?name the folder with analysis.toml}:/analysis:ro
+      - ${ANALYSIS_FOLDER:?name the folder with analysis.toml}:/analysis
     depends_on: [scheduler]
 
   analysis:
@@ -51,6 +53,7 @@ services:
     command: ivsurv serve /analysis/analysis.toml
     environment:
       PREFECT_API_URL: http://prefect:4200/api
+      PREFECT_API_AUTH_STRING: ${PREFECT_LOGIN}
     networks: [default, cluster]
     volumes:
       - ${ANALYSIS_FOLDER:?name the folder with analysis.toml}:/analysis

@@ -16,14 +16,16 @@ spec:
       containers:
         - name: scheduler
           image: &image ivsurv:latest
-          args: [dask, scheduler, --host, "$(POD_IP)", --protocol, tls, --no-dashboard,
+          args: [dask, scheduler, --host, "$(POD_IP)", --protocol, tls,
+                 --no-dashboard, --dashboard-address, "127.0.0.1:0",
                  --tls-ca-file, /tls/ca.pem, --tls-cert, /tls/cert.pem, --tls-key, /tls/key.pem]
           env:
             - name: POD_IP
               valueFrom: {fieldRef: {fieldPath: status.podIP}}
+            # Even with no dashboard, Dask would serve workers' logs and tasks' errors with no TLS or password.
+            - {name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES, value: "[]"}
           ports:
             - {name: tcp-comm, containerPort: 8786}
-            - {name: http-dashboard, containerPort: 8787}
           volumeMounts:
             - &tls-mount {name: tls, mountPath: /tls, readOnly: true}
       volumes:
@@ -35,7 +37,6 @@ spec:
         dask.org/component: scheduler
       ports:
         - {name: tcp-comm, port: 8786, targetPort: tcp-comm}
-        - {name: http-dashboard, port: 8787, targetPort: http-dashboard}
   worker:
     replicas: 8
     spec:
@@ -45,11 +46,14 @@ spec:
           args: [dask, worker, "tls://ivsurv-scheduler:8786", --name, "$(DASK_WORKER_NAME)", --nthreads, "1",
                  --memory-limit, 6GB, --no-dashboard, --local-directory, /tmp,
                  --tls-ca-file, /tls/ca.pem, --tls-cert, /tls/cert.pem, --tls-key, /tls/key.pem]
+          env:
+            - {name: DASK_DISTRIBUTED__WORKER__HTTP__ROUTES, value: "[]"}
           resources:
             limits: {cpu: "1", memory: 7G}
           volumeMounts:
             - *tls-mount
-            - {name: analysis, mountPath: /analysis, readOnly: true}
+            # The workers write `scores` themselves.
+            - {name: analysis, mountPath: /analysis}
       volumes:
         - *tls-volume
         - {name: analysis, persistentVolumeClaim: {claimName: ivsurv-analysis}}

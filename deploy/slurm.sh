@@ -9,6 +9,8 @@
 #SBATCH --requeue
 set -euo pipefail
 
+# Even with no dashboard, Dask would serve workers' logs and tasks' errors with no TLS or password.
+export DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES="[]" DASK_DISTRIBUTED__WORKER__HTTP__ROUTES="[]"
 tls=(--tls-ca-file tls/ca.pem --tls-cert tls/cert.pem --tls-key tls/key.pem)
 scheduler="tls://$(hostname):$((20000 + SLURM_JOB_ID % 10000))"
 # The workers first, which would otherwise end the job's log with tracebacks about their scheduler.

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -27,8 +28,18 @@ def compiled(function: Function, **options: Any) -> Function:
         dispatcher = numba.njit(cache=True, **settings)(function)
     except RuntimeError:  # No folder can be written, so each process compiles afresh.
         return numba.njit(**settings)(function)
+    # Numba has no setting for this. A full disk should cost the next run its cache, and not end this one.
+    dispatcher._cache.save_overload = _unless_it_fails(dispatcher._cache.save_overload)
     _cacheable.append(dispatcher)
     return dispatcher
+
+
+def _unless_it_fails(save: Callable[..., None]) -> Callable[..., None]:
+    def attempt(*arguments: Any) -> None:
+        with suppress(OSError):
+            save(*arguments)
+
+    return attempt
 
 
 def compiled_summing_in_any_order(function: Function) -> Function:

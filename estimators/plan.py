@@ -101,7 +101,9 @@ def make_plan(
         nuisances=models.nuisances,
         time=ScoredTimes.of(counts, timeline, follow_up.last_interval),
         share_observed=float(exits[EVENT].sum() / exits.sum()),
-        modifiers=[Modifier.of(index, uniform.covariates[index]) for index in numeric_modifiers],
+        modifiers=[
+            Modifier.of(index, uniform.covariates[index], settings.min_cell) for index in numeric_modifiers
+        ],
     )
     plan = Plan(settings, design, models, scoring, follow_up, NOT_REPORTED | design.diagnostics(specify))
     return plan, list(design.problems(specify))

@@ -16,12 +16,13 @@ from ivsurv.tasks.runtime.processes import Helper
 from .prefect_internals import reread_settings, send_last_events
 
 API_URL = "PREFECT_API_URL"
-HOW_TO_START = f"""Start one in another terminal with
+HOW_TO_START = f"""Start one in another terminal, with a password of your own, by
+    export PREFECT_SERVER_API_AUTH_STRING=user:password
     export DO_NOT_TRACK=1 PREFECT_SERVER_ANALYTICS_ENABLED=false
     export PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE=prefect.server.concurrency.lease_storage.filesystem
     prefect server start
 and name it with
-    export {API_URL}=http://127.0.0.1:4200/api"""
+    export {API_URL}=http://127.0.0.1:4200/api PREFECT_API_AUTH_STRING=user:password"""
 
 _QUIET = {
     "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
@@ -81,12 +82,29 @@ def check_users_server() -> None:
         raise InputError(
             f"This needs a Prefect server that stays up, and {API_URL} is not set. {HOW_TO_START}"
         )
+    import httpx
     from prefect import get_client
 
     with get_client(sync_client=True, httpx_settings={"timeout": 10}) as client:
         error = client.api_healthcheck()
+        try:
+            # The check of health needs no credentials.
+            if not error:
+                client.read_flows(limit=1)
+        except httpx.HTTPError as failure:
+            if is_refusal(failure):
+                raise InputError(
+                    redact(f"The Prefect server at {API_URL}={url} refuses this client. ")
+                    + "Set PREFECT_API_AUTH_STRING, or for Prefect Cloud PREFECT_API_KEY."
+                ) from None
     if error:
         raise InputError(redact(f"No Prefect server answers at {API_URL}={url} ({error}). ") + HOW_TO_START)
+
+
+def is_refusal(error: Exception) -> bool:
+    """Whether the server has answered that it will not do this, and not merely that it is busy."""
+    status = getattr(getattr(error, "response", None), "status_code", 0)
+    return 400 <= status < 500 and status not in (408, 429)
 
 
 def _client_settings(helper: Helper, password: str) -> dict[str, str]:

@@ -11,9 +11,15 @@ from .server import PrefectServer
 
 
 @contextmanager
-def services(execution: ExecutionOptions, flow_module: str) -> Iterator[Cluster]:
-    """A Prefect server and a cluster, which start while `flow_module` is being imported."""
-    with Cluster(execution) as cluster, PrefectServer(execution.worker_timeout) as server:
+def services(execution: ExecutionOptions, flow_module: str, is_small: bool = False) -> Iterator[Cluster]:
+    """A Prefect server and a cluster, which start while `flow_module` is being imported.
+
+    Work that `is_small` runs on threads, since it would be done before a local cluster had started.
+    """
+    with (
+        Cluster(execution, threads_by_default=is_small) as cluster,
+        PrefectServer(execution.worker_timeout) as server,
+    ):
         import_module(flow_module)
         server.wait()
         yield cluster

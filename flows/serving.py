@@ -24,6 +24,7 @@ from ivsurv.tasks.store.provenance import digest
 
 from .prefect_internals import runner_polling_through
 from .recurring import recurring_analysis
+from .server import is_refusal
 
 _HOLDING_THE_SLOT = ["PENDING", "RUNNING", "CANCELLING"]
 _ABANDONED = "The run ended while the server or the machine was down, and could not say how."
@@ -60,7 +61,7 @@ def serve(analysis_file: str, cron: str, timezone: str) -> None:
                     await free_the_slot(deployment_id)
             await fetch_runs()
         except httpx.HTTPError as error:
-            if isinstance(error, httpx.HTTPStatusError) and error.response.is_client_error:
+            if is_refusal(error):
                 raise
             print("The Prefect server does not answer. Runs resume once it does.", file=sys.stderr)
 
@@ -74,9 +75,16 @@ def serve(analysis_file: str, cron: str, timezone: str) -> None:
     try:
         with suppress(KeyboardInterrupt, TerminationSignal):
             asyncio.run(runner.start())
-    except httpx.HTTPError:
-        if not runner.stopping:
+    except RuntimeError as error:
+        if runner.started:
             raise
+        raise ServiceError(
+            f"The schedule could not be served ({error}). It needs WebSockets to the Prefect server, so "
+            "check that any proxy lets them through."
+        ) from None
+    except httpx.HTTPError as error:
+        if is_refusal(error) or not runner.stopping:
+            raise ServiceError(f"The Prefect server ended the schedule. {error}") from None
         _pause(deployment_id)
 
 

@@ -17,11 +17,15 @@ from .terminal import quiet_libraries, say
 if TYPE_CHECKING:
     from ivsurv.tasks.stages.request import AnalysisRequest
 
+_SMALL_FILE = 10_000_000  # bytes
+
 
 def run(given: dict[str, Any]) -> None:
     job = _job(given)
     # The reader would say so too, but only once the server and the cluster had started.
-    if not re.search(r"://|[*?\[]", job.files.data) and not Path(job.files.data).expanduser().exists():
+    path = Path(job.files.data).expanduser()
+    is_plain_path = not re.search(r"://|[*?\[]", job.files.data)
+    if is_plain_path and not path.exists():
         raise InputError(f"{job.files.data} does not exist.")
 
     def make_request() -> "AnalysisRequest":
@@ -29,7 +33,10 @@ def run(given: dict[str, Any]) -> None:
 
         return AnalysisRequest(job.files.data, job.options)
 
-    run_job(make_request, job.options, job.files.out, job.options.scores)
+    is_small = is_plain_path and path.is_file() and path.stat().st_size < _SMALL_FILE
+    run_job(
+        make_request, job.options, job.files.out, job.options.scores, is_small and not job.options.bootstrap
+    )
 
 
 def run_job(
@@ -37,9 +44,10 @@ def run_job(
     execution: ExecutionOptions,
     out: str,
     scores: str | None = None,
+    is_small: bool = False,
 ) -> None:
     """`make_request` is called once the cluster is starting, so that its imports overlap with that."""
-    with prepared_to_run(execution, out, "ivsurv.flows.analysis", scores) as started:
+    with prepared_to_run(execution, out, "ivsurv.flows.analysis", scores, is_small) as started:
         folder, cluster, checkpoints, progress = started
         request = make_request()
         if execution.tracking:

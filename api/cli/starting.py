@@ -25,7 +25,7 @@ class Started(NamedTuple):
 
 @contextmanager
 def prepared_to_run(
-    execution: ExecutionOptions, out: str, flow_module: str, scores: str | None = None
+    execution: ExecutionOptions, out: str, flow_module: str, scores: str | None = None, is_small: bool = False
 ) -> Iterator[Started]:
     """With `tracking`, a Prefect server and the cluster start while `flow_module` is being imported."""
     from ivsurv.tasks.store.checkpoints import checkpoints_for
@@ -41,8 +41,8 @@ def prepared_to_run(
     if execution.tracking:
         from ivsurv.flows.services import services
 
-        say("Starting Prefect and Dask, which `--no-tracking` does without.")
-        starting = services(execution, flow_module)
+        say("Starting Prefect, which `--no-tracking` does without.")
+        starting = services(execution, flow_module, is_small)
     with quiet_libraries(), starting as cluster:
         _say_if_compiling()
         with progress_display() as progress:

@@ -3,13 +3,14 @@
 import io
 import logging
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
-LINE_SECONDS = 30
+LINE_SECONDS = 10
 
 
 def escape_missing_letters() -> None:
@@ -44,7 +45,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def progress_display() -> Iterator[Callable[[str, int, int], None]]:
     """Bars on a terminal, and a line now and then in a log."""
     if not sys.stderr.isatty():
-        yield _ProgressLines()
+        with closing(_ProgressLines()) as lines:
+            yield lines
         return
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
@@ -62,11 +64,31 @@ def progress_display() -> Iterator[Callable[[str, int, int], None]]:
 
 
 class _ProgressLines:
+    """Prints the start and the end of each stage, and a line whenever there has been none for long."""
+
     def __init__(self) -> None:
-        self._last_line: dict[str, float] = {}
+        self._began = self._last_line = time.monotonic()
+        self._stages: set[str] = set()
+        self._state, self._is_closed = "working", threading.Event()
+        threading.Thread(target=self._break_silences, name="ivsurv-progress", daemon=True).start()
 
     def __call__(self, stage: str, done: int, total: int) -> None:
-        now = time.monotonic()
-        if done == total or now - self._last_line.get(stage, -LINE_SECONDS) >= LINE_SECONDS:
-            self._last_line[stage] = now
-            say(f"{stage}: {done:,} of {total:,}")
+        line = f"{stage}: {done:,} of {total:,}"
+        self._state = "working" if done == total else line
+        if done == total or stage not in self._stages:
+            self._stages.add(stage)
+            self._say(line)
+
+    def close(self) -> None:
+        self._is_closed.set()
+
+    def _say(self, line: str) -> None:
+        self._last_line = time.monotonic()
+        say(line)
+
+    def _break_silences(self) -> None:
+        while not self._is_closed.wait(LINE_SECONDS / 10):
+            now = time.monotonic()
+            # The lines grow rarer, so that a run of many hours does not fill its log.
+            if now - self._last_line >= max(LINE_SECONDS, (now - self._began) / 20):
+                self._say(f"{self._state}, after {now - self._began:,.0f} s")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, multiples, round_step
+from .small_cells import round_values_within
 
 _MOST_DOSES, _TAIL = 30, 0.005
 
@@ -16,8 +17,12 @@ class DoseGrid:
     share_reaching: Floats  # the share of the training sample with at least each dose
 
     @classmethod
-    def of(cls, sampled: Floats) -> "DoseGrid":
+    def of(cls, sampled: Floats, min_cell: int | None) -> "DoseGrid":
         """Span all but the extremes of the `sampled` doses."""
+        if min_cell:
+            least = min(max(min_cell, math.ceil(_TAIL * len(sampled))), len(sampled))
+            doses = round_values_within(sampled, least, _MOST_DOSES)
+            return cls._at(doses[doses > sampled.min()], sampled)
         lowest, highest = np.quantile(sampled, [_TAIL, 1 - _TAIL], method="inverted_cdf")
         if lowest == highest:
             lowest, highest = sampled.min(), sampled.max()
@@ -26,5 +31,8 @@ class DoseGrid:
             step = max(step, 1.0)
         first = math.floor(lowest / step) + 1
         counts = range(first, max(math.floor(highest / step), first) + 1)
-        doses = multiples(step, counts)
+        return cls._at(multiples(step, counts), sampled)
+
+    @classmethod
+    def _at(cls, doses: Floats, sampled: Floats) -> "DoseGrid":
         return cls(doses, 1 - np.searchsorted(np.sort(sampled), doses) / len(sampled))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats
+from .small_cells import round_values_within
 
 _KNOTS, _SHOWN = (0.1, 0.5, 0.9), np.linspace(0.05, 0.95, 10)
 
@@ -20,7 +21,7 @@ class Modifier:
     shown: Floats  # the values at which the effect is reported
 
     @classmethod
-    def of(cls, variable: int, sampled: Floats) -> "Modifier":
+    def of(cls, variable: int, sampled: Floats, min_cell: int | None) -> "Modifier":
         """Place the knots at quantiles of the `sampled` values."""
         values = sampled[~np.isnan(sampled)]
         centre, scale = float(values.mean()), float(values.std())
@@ -28,6 +29,9 @@ class Modifier:
         # Rounded, so that a label quotes nobody's own value.
         decimals = 1 - int(np.floor(np.log10(scale)))
         shown = np.unique(np.quantile(values, _SHOWN, method="inverted_cdf").round(decimals))
+        if min_cell:
+            least = max(min_cell, int(_SHOWN[0] * len(values)))
+            shown = round_values_within(values, least, len(_SHOWN))
         return cls(variable, centre, scale, knots, shown + 0.0)
 
     def basis(self, values: Floats) -> Floats:

@@ -38,7 +38,7 @@ def choose_design(
     if settings.treatment_step or settings.instrument_type:
         dose, doses = None, sample.treatment.astype(float)
         if settings.treatment_step:
-            dose = Dose(settings.treatment_step, standardising(doses), DoseGrid.of(doses))
+            dose = Dose(settings.treatment_step, standardising(doses), DoseGrid.of(doses, settings.min_cell))
         standardise = None if settings.binary_instrument else standardising(sample.instrument)
         is_provider = settings.instrument_type == "category"
         inflation = _for_noise_in_preferences(sample, settings) if is_provider else 1.0

@@ -85,7 +85,7 @@ class PartiallyLinear(Design):
 
     @property
     def dose_grid(self) -> DoseGrid | None:
-        return self.dose.grid if self.dose else None
+        return self.dose.grid if self.dose and len(self.dose.grid.doses) else None
 
     @property
     def _arms(self) -> BinaryInstrument:

@@ -15,7 +15,7 @@ from .tree_matrix import TreeMatrix
 from .xgboost_internals import Trees, trees_of
 
 # A fit has one thread, because results repeat only at one thread count and the fits run in parallel.
-_FIXED = {"nthread": 1, "base_score": 0.0, "tree_method": "hist", "verbosity": 0}
+_FIXED = {"nthread": 1, "base_score": 0.0, "tree_method": "hist"}
 _BOOSTING = {
     "learning_rate": 1,
     "max_depth": 6,

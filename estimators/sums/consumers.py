@@ -16,7 +16,7 @@ from ..score.hazard_names import HazardNames
 from ..score.plan import HeldOut
 from ..score.scorer import Chunk, Scorer
 from ..settings import Estimator
-from .moments import Membership, Moments, MomentsAccumulator, RatioSums
+from .moments import BUCKETS, Membership, Moments, MomentsAccumulator, RatioSums, buckets_of_a_subgroup
 
 ARMS = ("control", "encouraged")
 # The two scores that `DropoutSums` and `DoseSums` add up.
@@ -45,6 +45,7 @@ class Scoring:
         contrast = design.contrast(held_out, estimator, first_pass)
         scorer = Scorer(held_out, estimator, contrast, plan.components(estimator))
         adjustments, members = {}, {}
+        buckets = buckets_of_a_subgroup(len(held_out.group_weights) - 1, len(plan.times))
         for group, weight in held_out.group_weights.items():
             adjustment = adjustments[group] = design.adjustment(scorer, group, first_pass)
             members[group] = Membership(
@@ -54,6 +55,7 @@ class Scoring:
                 clustered=plan.settings.clustered,
                 instrument_weight=contrast.instrument_weight[scorer.subjects.pattern] * adjustment.multiplier,
                 large_cluster=plan.large_cluster(group),
+                buckets=BUCKETS if group == "all" else buckets,
             )
         return cls(design, scorer, adjustments, members, design.headline(plan.settings))
 

@@ -16,6 +16,8 @@ from ..data.keyed import KeyedSums, add_by_index
 # The units are pooled at random into so many *buckets*, whose totals give the correlation between times. That
 # costs one addition for each subject and time, where exact cross-products would cost one for each pair.
 BUCKETS = 1_024
+# Many subgroups at many times share about so many sums by bucket, but each has at least a few.
+_SHARED_BY_SUBGROUPS, _FEWEST_BUCKETS = 2**20, 64
 _MOST_LEVERAGE = 0.95
 
 
@@ -93,7 +95,7 @@ class Moments:
         count, products, buckets = len(clusters.keys), self.upper_products.copy(), self.buckets.copy()
         scores, factor = clusters.sums["scores"].reshape(count, *self.totals.shape), np.ones(count)
         factor /= (1 - leverage) ** (power / 2)
-        add_by_index(bucket_of(clusters.keys), factor, scores, buckets)
+        add_by_index(bucket_of(clusters.keys, len(buckets)), factor, scores, buckets)
         _add_products(factor, scores, products)
         weight, information = clusters.sums["weight"], clusters.sums["information"]
         sizes = ClusterSizes(
@@ -113,7 +115,7 @@ class Moments:
         """
         times, bucketed_scores = numerator.shape[1], self.buckets.shape[1]
         totals, products = self.totals[:, :times], self.products[:, :, :times]
-        buckets = self.buckets[: BUCKETS if with_buckets else 0, :, :times]
+        buckets = self.buckets[: None if with_buckets else 0, :, :times]
         with_numerator = (products * numerator).sum(axis=1)
         with_denominator = (products * denominator).sum(axis=1)
         return RatioSums(
@@ -129,9 +131,13 @@ class Moments:
         )
 
 
-def bucket_of(unit: Hashes) -> Ints:
+def buckets_of_a_subgroup(subgroups: int, times: int) -> int:
+    return min(max(_SHARED_BY_SUBGROUPS // max(subgroups * times, 1), _FEWEST_BUCKETS), BUCKETS)
+
+
+def bucket_of(unit: Hashes, buckets: int) -> Ints:
     # The highest bits decide who is in the training sample, so the lowest are used here.
-    return (unit % np.uint64(BUCKETS)).astype(np.intp)
+    return (unit % np.uint64(buckets)).astype(np.intp)
 
 
 @dataclass(frozen=True)
@@ -144,6 +150,7 @@ class Membership:
     clustered: bool
     instrument_weight: Floats
     large_cluster: int  # A cluster with more members than this is corrected for its leverage.
+    buckets: int
 
     @cached_property
     def clusters(self) -> Hashes:
@@ -156,7 +163,7 @@ class Membership:
 
     @cached_property
     def bucket(self) -> Ints:
-        return bucket_of(self.unit)
+        return bucket_of(self.unit, self.buckets)
 
     @cached_property
     def cluster_sizes(self) -> dict[str, Floats]:
@@ -188,7 +195,7 @@ class MomentsAccumulator:
         self.moments = Moments(
             totals=np.zeros((scores, times)),
             upper_products=np.zeros((scores, scores, times)),
-            buckets=np.zeros((BUCKETS, 0 if totals_only else bucketed, times)),
+            buckets=np.zeros((members.buckets, 0 if totals_only else bucketed, times)),
             units=0 if clusters else int(np.count_nonzero(members.weight)),
             sizes=ClusterSizes(),
             open_clusters=clusters,

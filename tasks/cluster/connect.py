@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from ..errors import InputError
-from ..options.execution import ExecutionOptions
+from ..options.execution import SMALLEST_WORKER, ExecutionOptions
 from ..redaction import redact
+from ..runtime.machine import memory_limit
 from ..runtime.processes import Helper
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ class Cluster:
 
     def __enter__(self) -> Self:
         if not (self._options.scheduler or self._in_process):
+            self._check_memory()
             settings = {"workers": self._options.workers, "memory": self._options.worker_memory}
             environment, patience = os.environ | _WORKER_ENVIRONMENT, self._options.worker_timeout
             helper = Helper("ivsurv.tasks.cluster.local", settings, environment, patience)
@@ -48,6 +50,15 @@ class Cluster:
 
     def __exit__(self, *failure: Any) -> None:
         self._cleanup.__exit__(*failure)
+
+    def _check_memory(self) -> None:
+        """Workers with too little memory would be ended and started again without end."""
+        workers, each = self._options.workers, self._options.worker_memory or SMALLEST_WORKER
+        if workers and workers * each > (limit := memory_limit()):
+            raise InputError(
+                f"{workers:,} `workers` of {each / 1e9:.1f} GB each need more than the {limit / 1e9:.1f} GB "
+                "that this process may use. Ask for fewer."
+            )
 
     def runner(self, data: Any = None) -> "Runner":
         """Wait for the workers, and check that a user's can analyse `data`. Call it once."""

@@ -10,9 +10,11 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
+from ..runtime.machine import memory_limit
 from ..runtime.processes import Parent
 
 LOOPBACK = "127.0.0.1"
+_USUAL_WORKER = 1_500_000_000  # bytes
 STAGES = "ivsurv.tasks.stages.analysis"
 # Workers need the stages, and so does the scheduler, which unpickles the graphs. Importing them takes
 # seconds, so where it is safe one process does it and the others are forked from that one.
@@ -43,14 +45,14 @@ def run_scheduler(config: dict[str, Any], security: Any, address_pipe: Connectio
 async def run_workers(parent: Parent, address: str, security: Any) -> None:
     from dask.system import CPU_COUNT
     from distributed import Nanny
-    from distributed.system import MEMORY_LIMIT
 
-    count = parent.settings["workers"] or CPU_COUNT
+    limit, memory = memory_limit(), parent.settings["memory"]
+    count = parent.settings["workers"] or max(min(CPU_COUNT, limit // (memory or _USUAL_WORKER)), 1)
     nannies = [
         Nanny(
             address,
             nthreads=1,
-            memory_limit=parent.settings["memory"] or MEMORY_LIMIT // count,
+            memory_limit=memory or limit // count,
             host=LOOPBACK,
             protocol="tls",
             security=security,

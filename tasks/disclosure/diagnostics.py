@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivsurv.estimators.arrays import Floats, divide
+from ivsurv.estimators.arrays import Flags, Floats, divide
 from ivsurv.estimators.diagnostics import InstrumentStrength, Limits, NuisanceFit, Weights
 from ivsurv.estimators.quantities import HEADLINES
 from ivsurv.estimators.settings import WEAK_F, main_estimator
@@ -42,7 +42,10 @@ class DiagnosticsRelease:
             },
             "at_risk": {
                 "time": at_risk["time"],
-                "by_arm": [list(map(count, arm)) for arm in at_risk["by_arm"]],
+                "by_arm": [
+                    list(map(count, np.where(self._is_shown, np.array(arm, float), np.nan)))
+                    for arm in at_risk["by_arm"]
+                ],
                 "at_start": list(map(count, at_risk["at_start"])),
             },
             "overlap": {name: self.rounding.counts(counts) for name, counts in exact["overlap"].items()},
@@ -89,6 +92,13 @@ class DiagnosticsRelease:
         ]
         return rows.dropna(subset="estimate")
 
+    @property
+    def _is_shown(self) -> Flags:
+        """Flag the times that have an estimate. A count for every day would change on a subject's own."""
+        return np.isin(
+            self.exact["at_risk"]["time"], self._rows(self._main, self._headline.difference)["time"]
+        )
+
     def _row(self, estimator: str, quantity: str, group: str = "all") -> "pd.Series[Any] | None":
         """Return the row at the headline time, or the only row of a quantity that has no time."""
         rows = self._rows(estimator, quantity, group)
@@ -122,7 +132,9 @@ class DiagnosticsRelease:
             instrument_bounded=rounding.count(exact["instrument_bounded"]),
             censoring_bounded=rounding.count(exact["censoring_bounded"]),
             effective_subjects=rounding.count(exact["effective_subjects"]),
-            unseen_share=to_multiple(exact["unseen_share"], rounding.step(1 / self._subjects)).tolist(),
+            unseen_share=to_multiple(
+                self._is_shown * exact["unseen_share"], rounding.step(1 / self._subjects)
+            ).tolist(),
             followed_histogram=rounding.counts(exact["followed_histogram"]).tolist(),
         )
 
@@ -145,8 +157,7 @@ class DiagnosticsRelease:
 
     def _arms(self) -> dict[str, Any] | None:
         """The exact curves step at subjects' own times, so they are given at the table's times alone."""
-        curves, at_risk = self.exact.get("arms"), self.exact["at_risk"]
-        shown = np.isin(at_risk["time"], self._rows(self._main, self._headline.difference)["time"])
+        curves, at_risk, shown = self.exact.get("arms"), self.exact["at_risk"], self._is_shown
         if not curves or not shown.any():
             return None
         times, start = np.array(at_risk["time"])[shown], 0.0 if self.options.has_competing_events else 1.0

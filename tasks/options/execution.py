@@ -32,8 +32,8 @@ class ExecutionOptions(OptionGroup):
         None,
         ge=1,
         le=1024,
-        description="Local worker processes to start. By default a command starts one for each core, "
-        "and `estimate` uses threads of the calling process.",
+        description="Local worker processes to start. By default a command starts one for each core "
+        "that the memory allows, or none for a small file. `estimate` uses threads of the calling process.",
     )
     worker_memory: ByteSize | None = Field(
         None, description="Memory limit of each local worker, such as `6GB`. By default, an equal share."

@@ -84,6 +84,9 @@ def _learner_conflicts(options: Options) -> Iterator[str]:
     learners = [options.learner_of(nuisance) for nuisance in get_args(Role)]
     if any(parameters and learner not in ("xgboost", "forest") for learner, parameters in learners):
         yield "`learner_params` applies to the `xgboost` and `forest` learners only."
+    for name in {name for learner, parameters in learners if learner == "forest" for name in parameters}:
+        if name in ("learning_rate", "max_delta_step"):
+            yield f"A `forest` averages whole trees, so it has no `{name}`: remove it from `learner_params`."
     if options.folds == 1 and any(learner not in ("parametric", "additive") for learner, _ in learners):
         yield (
             "`folds = 1` scores subjects with models fitted to them, which is valid only when "

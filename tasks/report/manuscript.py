@@ -21,6 +21,7 @@ _LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}"}
 )
+_MARKDOWN = str.maketrans({sign: f"\\{sign}" for sign in "\\`*_[]<>&|~$^"})
 _WIDEST_COLUMN = 45  # characters
 # A workbook records when it was made. With a fixed date, the same result always gives the same file.
 _MADE = datetime(2000, 1, 1)
@@ -51,14 +52,14 @@ class TextFrame(pd.DataFrame):  # type: ignore[misc]
         return frame.to_latex(*args, index=False, escape=False, **options)
 
     def to_markdown(self, *args: Any, **options: Any) -> Any:
-        """As pandas does it, except that a number keeps its digits and a | does not end a cell."""
-        frame = pd.DataFrame(self).map(_without_bars).rename(index=_without_bars, columns=_without_bars)
-        frame = frame.rename_axis(_without_bars(self.index.name or ""))
+        """As pandas does it, except that a number keeps its digits and no text becomes markup."""
+        frame = pd.DataFrame(self).map(_as_markdown).rename(index=_as_markdown, columns=_as_markdown)
+        frame = frame.rename_axis(_as_markdown(self.index.name or ""))
         return frame.to_markdown(*args, **{"disable_numparse": True} | options)
 
 
-def _without_bars(cell: Any) -> Any:
-    return cell.replace("|", r"\|") if isinstance(cell, str) else cell
+def _as_markdown(cell: Any) -> Any:
+    return cell.translate(_MARKDOWN) if isinstance(cell, str) else cell
 
 
 def as_frame(table: Table) -> TextFrame:

@@ -21,7 +21,10 @@ def _workers_own() -> dict[int, int]:
     if platform.libc_ver()[0] != "glibc":
         return {}
     # Not os.environ: a `LocalCluster` writes the variable there too, after glibc has read it.
-    at_start = psutil.Process().environ()
+    try:
+        at_start = psutil.Process().environ()
+    except psutil.AccessDenied:  # A process that has dropped root may no longer read its own.
+        return {}
     trim = at_start.get("MALLOC_TRIM_THRESHOLD_", "")
     if not trim.isdecimal() or "MALLOC_MMAP_THRESHOLD_" in at_start:
         return {}

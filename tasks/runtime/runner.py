@@ -13,7 +13,6 @@ from weakref import WeakSet
 
 import dask.local
 import dask.threaded
-import psutil
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 
@@ -22,6 +21,7 @@ from ..store.retries import RETRY_DELAYS, in_plain_words, is_transient, retrying
 from .dask_internals import retry_failed, workers_of
 from .guest import as_guest
 from .kept import kept, unfold
+from .machine import memory_limit
 from .scratch import Scratch
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ class LocalRunner:
         return list(values)
 
     def capacity(self) -> tuple[int, int]:
-        return psutil.virtual_memory().total, self._threads
+        return memory_limit(), self._threads
 
 
 @contextmanager

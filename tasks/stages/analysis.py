@@ -13,7 +13,7 @@ from .assembly import assemble
 from .bootstrap import bootstrap
 from .correcting import correct
 from .execution import Execution
-from .export import export_scores
+from .export import check_workers_can_export, export_scores
 from .fitting import fit
 from .planning import plan_analysis
 from .scoring import infer, score
@@ -38,6 +38,8 @@ def analyse_cohort(
 ) -> Result:
     """Analyse a prepared cohort. `looks` are the earlier ones, if this is one of a series."""
     stage = execution.stage
+    if options.scores:
+        check_workers_can_export(options.scores, execution.runner)
     planned = stage("plan", plan_analysis)(cohort, options, execution.runner)
     fitted = stage("fit", fit)(cohort, planned, options, execution)
     corrected = stage("fit", correct, "correct")(planned, fitted, execution.runner)

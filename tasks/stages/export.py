@@ -28,9 +28,24 @@ from .scoring import Scored
 _ROWS_IN_A_FILE = 250_000
 
 
+def check_workers_can_export(location: str, runner: Runner) -> None:
+    """A worker may see the folder mounted read-only, which is better known before the fits than after."""
+    runner.compute([defer(_check_writable, _for_workers(location))])
+
+
+def _check_writable(location: str) -> None:
+    Folder.at(location).private().check_writable("scores")
+
+
+def _for_workers(location: str) -> str:
+    """The folder is given by name, so that a worker opens it with its own credentials."""
+    folder = Folder.at(location)
+    return folder.path if folder.is_local else location
+
+
 def export_scores(planned: Planned, scored: Scored, location: str, runner: Runner) -> None:
     """Score the cohort once more, and write a row for each subject and each time that has an estimate."""
-    folder = Folder.at(location)
+    folder = Folder.at(location).private()
     remove_earlier_scores(folder)
     shared = (
         planned.remote_plan,
@@ -39,8 +54,7 @@ def export_scores(planned: Planned, scored: Scored, location: str, runner: Runne
         scored.passes.first_pass(scored.cross_fits),
     )
     partitions = planned.frame.to_delayed(optimize_graph=False)
-    # The folder is given by name, so that a worker opens it with its own credentials.
-    where = folder.path if folder.is_local else location
+    where = _for_workers(location)
     jobs = [defer(_export, partition, number, where, *shared) for number, partition in enumerate(partitions)]
     mark_complete(folder, [name for names in runner.compute(jobs) for name in names])
 
@@ -55,7 +69,7 @@ def _export(
     first: Sums | None,
 ) -> list[str]:
     """Write the files of one partition, and return their names."""
-    folder, names = Folder.at(location), []
+    folder, names = Folder.at(location).private(), []
     for piece, table in enumerate(_tables(partition, plan, shuffle, cross_fits, first)):
         content = pa.BufferOutputStream()
         pq.write_table(table, content, use_dictionary=["row", "fold", "repeat", "time", "weight"])

@@ -10,7 +10,7 @@ from ivsurv.estimators.settings import FEWEST_CLUSTERS, Settings
 from ..cohort.validate.covariates import MAX_SUBGROUPS
 from ..errors import InputError
 
-_UNITS_IN_A_FOLD = 2
+_UNITS_IN_A_FOLD, _CELLS_OF_A_MODIFIER = 2, 4
 
 
 def refuse(problems: Iterable[str]) -> None:
@@ -38,8 +38,14 @@ def size_problems(settings: Settings) -> Iterator[str]:
 
 
 def modifier_problems(sample: Records, settings: Settings) -> Iterator[str]:
-    """Yield a message for each effect modifier that does not vary."""
+    """Yield a message for each effect modifier that does not vary, or that describes too few."""
     for index in settings.modifier_variables:
         values = sample.covariates[index]
-        if len(np.unique(values[~np.isnan(values)])) < 2:
-            yield f"`{settings.variables[index].name}` does not vary: remove it from `modifiers`."
+        known, name = values[~np.isnan(values)], settings.variables[index].name
+        if len(np.unique(known)) < 2:
+            yield f"`{name}` does not vary: remove it from `modifiers`."
+        elif settings.min_cell and len(known) < _CELLS_OF_A_MODIFIER * settings.min_cell:
+            yield (
+                f"`{name}` is known for fewer than {_CELLS_OF_A_MODIFIER} times `min_cell` subjects, so an "
+                "effect along it would describe a few of them: remove it from `modifiers`."
+            )

@@ -62,7 +62,7 @@ class Checkpoints:
     """A folder with one store for each combination of data, options and code."""
 
     def __init__(self, location: Location | Folder) -> None:
-        self._root = Folder.at(location)
+        self._root = Folder.at(location).private()
         self._opened: list[Folder] = []
 
     def open(self, fingerprint: str, options: BaseModel) -> Store:

@@ -1,4 +1,4 @@
-"""Which errors of a disk or a store are worth another try, and botocore's errors as `OSError`s."""
+"""Which errors of a disk or a store are worth another try, and the cloud libraries' errors as `OSError`s."""
 
 import errno
 import sys
@@ -12,6 +12,7 @@ from ..redaction import redact
 T = TypeVar("T")
 
 RETRY_DELAYS = (0.5, 2.0, 8.0)
+_CLOUD_LIBRARIES = {"azure", "adlfs", "google", "gcsfs", "aiohttp"}
 _LASTING_ERRORS = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError)
 _LASTING_CODES = (errno.EACCES, errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.ENAMETOOLONG)
 
@@ -33,7 +34,11 @@ def is_transient(error: BaseException) -> bool:
 
 
 def in_plain_words(error: BaseException) -> BaseException:
-    """s3fs translates what S3 answers, and lets through botocore's errors from before any answer."""
+    """Return a cloud library's own error as an `OSError`, and any other as it is."""
+    libraries = {each.__module__.partition(".")[0] for each in type(error).__mro__}
+    if not isinstance(error, OSError) and libraries & _CLOUD_LIBRARIES:
+        return _by_status(error)
+    # s3fs translates what S3 answers, and lets through botocore's errors from before any answer.
     # Whoever has such an error has imported the module, which is not one of our dependencies.
     botocore = sys.modules.get("botocore.exceptions")
     if botocore is None or not isinstance(error, botocore.BotoCoreError):
@@ -43,6 +48,17 @@ def in_plain_words(error: BaseException) -> BaseException:
     if isinstance(error, passing) and not isinstance(error, botocore.SSLError):
         return StorageError(errno.EHOSTUNREACH, f"S3 does not answer. {reason}")
     return StorageError(errno.EACCES, f"S3 cannot be used with these credentials and settings. {reason}")
+
+
+def _by_status(error: BaseException) -> StorageError:
+    """An error of the request itself, or of the credentials, would only come again."""
+    status = getattr(error, "status_code", None) or getattr(error, "code", None)
+    is_refused = isinstance(status, int) and 400 <= status < 500 and status not in (408, 429)
+    lasts = is_refused or any(
+        word in type(error).__name__ for word in ("Credential", "Authentication", "Refresh")
+    )
+    reason = redact(" ".join(str(error).split()))
+    return StorageError(errno.EACCES if lasts else errno.EIO, f"The store failed. {reason}")
 
 
 def retrying(action: Callable[[], T]) -> T:

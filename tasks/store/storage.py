@@ -5,7 +5,7 @@ import os
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -30,6 +30,8 @@ class Folder:
 
     fs: AbstractFileSystem
     path: str
+    # On a disk, what is made at this path or below it is the owner's alone.
+    private_from: str | None = None
 
     @classmethod
     def at(cls, location: "Location | Folder") -> "Folder":
@@ -44,11 +46,14 @@ class Folder:
             return cls(fs, Path(path).resolve().as_posix())
         return cls(fs, path.rstrip("/"))
 
+    def private(self) -> Self:
+        return replace(self, private_from=self.path)
+
     def __str__(self) -> str:
         return self.path if self.is_local else redact(self.fs.unstrip_protocol(self.path))
 
     def __truediv__(self, name: str) -> Self:
-        return type(self)(self.fs, f"{self.path}/{name}")
+        return replace(self, path=f"{self.path}/{name}")
 
     @property
     def is_local(self) -> bool:
@@ -95,10 +100,13 @@ class Folder:
         path = f"{self.path}/{name}"
 
         def attempt() -> None:
-            if not self._is_in_bucket:
+            if self.is_local and self.private_from:
+                for folder in (self.private_from, self.path):
+                    Path(folder).mkdir(0o700, parents=True, exist_ok=True)
+            elif not self._is_in_bucket:
                 self.fs.makedirs(path.rpartition("/")[0], exist_ok=True)
             if self.is_local:
-                _replace_file(Path(path), content)
+                _replace_file(Path(path), content, 0o600 if self.private_from else 0o666)
             else:
                 self.fs.pipe_file(path, content)
 
@@ -150,9 +158,10 @@ class Folder:
         return redact(f"Cannot {verb} {self} ({reason.rstrip('.')})")
 
 
-def _replace_file(path: Path, content: bytes) -> None:
+def _replace_file(path: Path, content: bytes, mode: int) -> None:
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
+        partial.touch(mode)
         with partial.open("wb") as file:
             file.write(content)
             file.flush()

@@ -20,7 +20,12 @@ from ivsurv.estimators.synthetic import (
 from ivsurv.estimators.synthetic.mechanism import Simulation
 from ivsurv.estimators.synthetic.random_structure import RandomStructure
 
+from ..errors import InputError
 from ..options.study import DesignName
+from ..runtime.machine import memory_limit
+
+# A cell is held several times over: in the draw's own arrays, in the frame, and as the text of a file.
+_BYTES_FOR_A_CELL, _SURELY_FITS = 60, 200_000
 
 MECHANISMS: dict[DesignName, Simulation] = {
     "plco": screening.ScreeningTrial(),
@@ -87,7 +92,15 @@ def mechanism_of(design: DesignName, seed: Seed) -> Simulation:
 
 def simulate(design: DesignName = "plco", subjects: int | None = None, seed: Seed = 0) -> pd.DataFrame:
     mechanism = mechanism_of(design, seed)
+    if subjects and subjects > _SURELY_FITS:
+        _check_memory(mechanism, subjects)
     return mechanism.draw(subjects or mechanism.subjects, np.random.default_rng(seed))
+
+
+def _check_memory(mechanism: Simulation, subjects: int) -> None:
+    columns = mechanism.draw(1_000, np.random.default_rng(0)).shape[1]
+    if subjects > (most := memory_limit() // (_BYTES_FOR_A_CELL * columns)):
+        raise InputError(f"Option `subjects`: this machine's memory holds about {most:,} of this design.")
 
 
 def truth(design: DesignName, times: ArrayLike, seed: Seed = 0) -> Floats:

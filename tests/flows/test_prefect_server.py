@@ -100,7 +100,10 @@ def test_a_schedule_month_after_month(server, analysis_file, cohort, expected):
 
 
 def test_a_schedule_is_registered_with_a_server_that_is_busy_at_first(server, analysis_file):
-    failures, command = {"/deployments/": 503}, (BIN / "ivsurv", "serve", analysis_file, "--cron=0 6 29 2 *")
+    failures, command = (
+        {"/deployments/": [503]},
+        (BIN / "ivsurv", "serve", analysis_file, "--cron=0 6 29 2 *"),
+    )
     with relay_to(server, failures) as url:
         env = server.env | {"PREFECT_API_URL": url, "PREFECT_CLIENT_MAX_RETRIES": "0"}
         with running(*command, log=analysis_file.with_name("log"), env=env) as serving:
@@ -110,13 +113,41 @@ def test_a_schedule_is_registered_with_a_server_that_is_busy_at_first(server, an
 
 @pytest.mark.parametrize("path", ["/flows/", "/deployments/"])
 def test_a_schedule_that_the_server_refuses_is_an_error_with_no_traceback(server, analysis_file, path):
-    with relay_to(server, {path: 403}) as url:
+    with relay_to(server, {path: [403]}) as url:
         done = server.command(
             BIN / "ivsurv", "serve", analysis_file, "--cron=0 6 29 2 *", PREFECT_API_URL=url
         )
     assert done.returncode == 1
     assert "did not register the schedule" in done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_a_schedule_outlasts_a_server_that_asks_for_fewer_requests(server, analysis_file):
+    failures = {"/deployments/get_scheduled_flow_runs": [429] * 6}
+    command = (BIN / "ivsurv", "serve", analysis_file, "--cron=0 6 29 2 *")
+    with relay_to(server, failures) as url:
+        env = server.env | {"PREFECT_API_URL": url, "PREFECT_CLIENT_MAX_RETRIES": "0"}
+        with running(*command, log=analysis_file.with_name("log"), env=env) as serving:
+            wait_until(lambda: serving.log.read_text().count("Runs resume") == 6, "six polls", serving)
+            serving.send_signal(signal.SIGTERM)
+            assert serving.wait(PATIENCE) == 0
+            assert "Traceback" not in serving.log.read_text()
+
+
+def test_a_proxy_without_websockets_is_named(server, analysis_file):
+    with relay_to(server, {}, has_websockets=False) as url:
+        done = server.command(
+            BIN / "ivsurv", "serve", analysis_file, "--cron=0 6 29 2 *", PREFECT_API_URL=url
+        )
+    assert done.returncode == 1 and "WebSockets" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_missing_credentials_are_named(server, analysis_file):
+    with relay_to(server, {"/flows/filter": [401]}) as url:
+        done = server.command(BIN / "ivsurv", "run", analysis_file, PREFECT_API_URL=url)
+    assert (
+        done.returncode == 2 and "PREFECT_API_AUTH_STRING" in done.stderr and "Traceback" not in done.stderr
+    )
 
 
 def test_prefect_deploy_runs_the_installed_flow_on_a_process_worker(

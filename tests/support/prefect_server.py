@@ -2,6 +2,8 @@
 
 import base64
 import json
+import select
+import socket
 import sqlite3
 import subprocess
 import threading
@@ -117,15 +119,28 @@ class Server:
 
 
 @contextmanager
-def relay_to(server, failures):
-    """The URL of a relay to `server`. `failures` has, by path, the status of its first answer there."""
+def relay_to(server, failures, has_websockets=True):
+    """The URL of a relay to `server`. `failures` has, by path, the statuses of its first answers there."""
 
     class Relay(BaseHTTPRequestHandler):
+        def tunnel(self):
+            with socket.create_connection(("127.0.0.1", server.port)) as upstream, suppress(OSError):
+                headers = "".join(f"{name}: {value}\r\n" for name, value in self.headers.items())
+                upstream.sendall(f"{self.requestline}\r\n{headers}\r\n".encode())
+                other = {upstream: self.connection, self.connection: upstream}
+                while content := (source := select.select(other, [], [])[0][0]).recv(2**16):
+                    other[source].sendall(content)
+
         def relay(self):
+            if has_websockets and "Upgrade" in self.headers:
+                self.tunnel()
+                return
             content = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             path, headers = self.path.removeprefix("/api"), {"Content-Type": "application/json"}
             if path in failures:
-                answer = httpx.Response(failures.pop(path), json={})
+                status, *later = failures.pop(path)
+                failures.update({path: later} if later else {})
+                answer = httpx.Response(status, json={})
             else:
                 answer = server.http.request(self.command, path, content=content, headers=headers)
             self.send_response_only(answer.status_code)

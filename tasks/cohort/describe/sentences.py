@@ -81,6 +81,10 @@ _SENTENCES: dict[Kind, tuple[str, str]] = {
     ),
     "assumed_untreated": ("In {column}, a control's missing value was taken for untreated in {rows}.", ""),
     "category": ("The covariate {column} is a category, since {detail}.", ""),
+    "rare_levels": (
+        "In {rows}, {column} has text that only one or two subjects have. It is not shown.",
+        "",
+    ),
     "missing_level": ("The covariate {column} is missing in {rows}, which form a level of their own.", ""),
     "all_missing": ("The covariate {column} is missing in every row, so it adjusts for nothing.", ""),
     "mostly_missing": (

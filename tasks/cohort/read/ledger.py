@@ -47,6 +47,7 @@ Kind = Literal[
     "start_at_exit",
     "assumed_untreated",
     "category",
+    "rare_levels",
     "missing_level",
     "all_missing",
     "mostly_missing",

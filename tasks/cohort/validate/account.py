@@ -9,7 +9,7 @@ from ..values.cells import DURATION, Key, show
 from ..values.dates import DAY_FIRST, EITHER_FIRST, MONTH_FIRST
 from .checks import shown_codes
 from .completeness import ALL_ROWS, ARMS, INCOMPLETE, OUTCOMES
-from .covariates import Coding
+from .covariates import MOST_IN_A_RARE_LEVEL, Coding
 from .survey import Survey
 
 _MOST_LEVELS = 20
@@ -125,7 +125,9 @@ def _spellings(found: Survey, codings: Sequence[Coding]) -> Iterator[Entry]:
         if changes.trimmed:
             yield entry("trimmed", name, rows=changes.trimmed)
         if changes.merged and (is_label or name in public):
-            levels = dict(islice(changes.merged.items(), _MOST_LEVELS)) if name in public else {}
+            common = (each for each in changes.merged_groups if sum(each.values()) > MOST_IN_A_RARE_LEVEL)
+            spellings = (spelling for group in common for spelling in group.items())
+            levels = dict(islice(spellings, _MOST_LEVELS)) if name in public else {}
             yield entry("merged", name, levels=levels, rows=sum(changes.merged.values()), warning=is_label)
         if changes.missing:
             # Among numbers, NA can only mean missing. Among words, it may be North America.
@@ -174,6 +176,8 @@ def _covariates(found: Survey, codings: Sequence[Coding]) -> Iterator[Entry]:
             yield entry("category", name, detail=coding.reason)
             if column.missing:
                 yield entry("missing_level", name, rows=column.missing)
+            if coding.rare_rows:
+                yield entry("rare_levels", name, rows=coding.rare_rows)
             if shared := coding.shared_labels:
                 yield entry("shared_label", name, levels=shared, rows=sum(shared.values()), warning=True)
         elif column.word_counts:

@@ -21,6 +21,8 @@ from .survey import Survey
 MAX_SUBGROUPS = 50
 _HOLDS_TEXT = "it holds text"
 _MANY_LEVELS = 1_000
+# Text that so few subjects have may be a stray note about one of them.
+MOST_IN_A_RARE_LEVEL = 2
 # Among numbers these mean missing; among words they may be levels, as in + and -.
 _PLACEHOLDERS = {"-", "--", "---", "\u2013", "\u2014", "?"}
 _DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ]?[a-z]{3}[- ]?\d{4}")
@@ -39,6 +41,7 @@ class Coding:
     # Why it is a category, and the rows of codes that a shared label made one level.
     reason: str | None = None
     shared_labels: Mapping[str, int] = field(default_factory=dict)
+    rare_rows: int = 0  # whose level is not named
     # A number's mean, about which sums of squares keep their precision.
     centre: float = 0.0
 
@@ -155,6 +158,13 @@ def _category(
     listed = [level for level in dict.fromkeys([*first, *levels]) if level is not None]
     in_order = listed if is_by else levels
     position: dict[Key | None, int] = {level: code for code, level in enumerate(in_order)}
+    undeclared = set(counts) - set(declared)
+    rare = [
+        key
+        for key in in_order
+        if isinstance(key, str) and key in undeclared and counts[key] <= MOST_IN_A_RARE_LEVEL
+    ]
+    names |= {level: f"(rare value {number})" for number, level in enumerate(rare, 1)}
     shown = [names.get(level) or show(level, single) for level in in_order]
     if column.missing or None in level_of.values():
         shown.append(MISSING_LEVEL)
@@ -165,6 +175,7 @@ def _category(
         pa.array([key for key in level_of if isinstance(key, str)], pa.large_string()),
         np.array([position.get(level, len(levels)) for level in level_of.values()], float),
         np.array([*map(position.__getitem__, listed), *range(len(levels), len(shown))], np.intp),
+        rare_rows=sum(counts[level] for level in rare),
         shared_labels={
             f"{show(code)} ({label})": counts[code]
             for code, label in labels.items()

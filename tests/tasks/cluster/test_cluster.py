@@ -1,5 +1,6 @@
 import errno
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from contextlib import ExitStack
 
 import dask
 import dask.dataframe as dd
+import httpx
 import psutil
 import pytest
 from dask import delayed
@@ -36,6 +38,30 @@ from ivsurv.tasks.stages.execution import Execution
 
 DEPLOY = ROOT / "deploy"
 NO_DASHBOARD = ("--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+
+
+def test_the_recipes_turn_off_the_pages_that_show_logs_and_errors(tmp_path):
+    settings = [f"DASK_DISTRIBUTED__{each}__HTTP__ROUTES" for each in ("SCHEDULER", "WORKER")]
+    for path in (
+        DEPLOY / "Dockerfile",
+        DEPLOY / "kubernetes.yaml",
+        DEPLOY / "slurm.sh",
+        ROOT / "docs/operations.md",
+    ):
+        assert all(re.search(rf'{name}(=|, value: )"\[\]"', path.read_text()) for name in settings), path
+    for routes, status in (({}, 200), ({settings[0]: "[]"}, 404)):
+        port = free_port()
+        flags = ("--host=127.0.0.1", "--port=0", "--no-dashboard", f"--dashboard-address=127.0.0.1:{port}")
+        with running(
+            BIN / "dask", "scheduler", *flags, log=tmp_path / "log", env=environment(**routes)
+        ) as process:
+            wait_until(
+                lambda process=process: "Scheduler at" in process.log.read_text(), "the scheduler", process
+            )
+            assert (
+                httpx.get(f"http://127.0.0.1:{port}/info/main/logs.html", trust_env=False).status_code
+                == status
+            )
 
 
 class UsersCluster:

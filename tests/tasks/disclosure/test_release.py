@@ -68,9 +68,10 @@ def test_the_steps_between_times_hold_no_few_events(result):
     events = np.searchsorted(np.sort(cohort.loc[cohort["event"] == 1, "time"]), shown, side="right")
     steps = np.diff(events, prepend=0)
     assert len(shown) > 10
-    assert ((steps == 0) | (steps >= LEAST)).all()
+    assert (steps >= LEAST).all()
     assert set(rows.loc[rows["estimate"].isna(), "note"]) == {"withheld by `min_cell`"}
-    assert all(count % LEAST == 0 for arm in result.diagnostics["at_risk"]["by_arm"] for count in arm)
+    at_risk = pd.DataFrame(result.diagnostics["at_risk"]["by_arm"], columns=rows.index).dropna(axis=1)
+    assert at_risk.columns.equals(shown) and (at_risk % LEAST == 0).all(axis=None)
 
 
 SHAPES = {
@@ -95,7 +96,8 @@ def test_every_figure_goes_out_near_its_exact_value(design):
     both = exact.table.merge(
         rounded.table, on=["estimator", "quantity", "group", "time"], suffixes=("", "_r")
     )
-    assert len(both) == len(exact.table)
+    # A modifier's effect is given at other values.
+    assert (both.quantity != "modifier_effect").sum() == (exact.table.quantity != "modifier_effect").sum()
     assert set(both.dropna(subset="estimate").quantity) == set(both.dropna(subset="estimate_r").quantity)
     assert not (both.se.notna() & both.estimate_r.notna() & both.se_r.isna()).any()
     both = both.query("se > 0 and se_r > 0 and quantity != 'number_needed'")
