@@ -22,7 +22,7 @@ MAX_SUBGROUPS = 50
 _HOLDS_TEXT = "it holds text"
 _MANY_LEVELS = 1_000
 # Text that so few subjects have may be a stray note about one of them.
-MOST_IN_A_RARE_LEVEL = 2
+MOST_IN_A_RARE_LEVEL, _LONGEST_CODE = 2, 3
 # Among numbers these mean missing; among words they may be levels, as in + and -.
 _PLACEHOLDERS = {"-", "--", "---", "\u2013", "\u2014", "?"}
 _DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ]?[a-z]{3}[- ]?\d{4}")
@@ -158,12 +158,10 @@ def _category(
     listed = [level for level in dict.fromkeys([*first, *levels]) if level is not None]
     in_order = listed if is_by else levels
     position: dict[Key | None, int] = {level: code for code, level in enumerate(in_order)}
-    undeclared = set(counts) - set(declared)
-    rare = [
-        key
-        for key in in_order
-        if isinstance(key, str) and key in undeclared and counts[key] <= MOST_IN_A_RARE_LEVEL
-    ]
+    # A subgroup was asked for by name, so it keeps one that is too short to be a note.
+    longest_named = _LONGEST_CODE if is_by else 0
+    texts = {key for key in counts if isinstance(key, str) and len(key) > longest_named} - set(declared)
+    rare = [key for key in in_order if key in texts and counts[key] <= MOST_IN_A_RARE_LEVEL]
     names |= {level: f"(rare value {number})" for number, level in enumerate(rare, 1)}
     shown = [names.get(level) or show(level, single) for level in in_order]
     if column.missing or None in level_of.values():

@@ -81,7 +81,7 @@ def a_level(frame, random, size):
 
     def from_the_other_levels(result):
         described = result.diagnostics["cohort"]
-        others = (row["overall"]["count"] for row in described["baseline"] if row["level"] != "X")
+        others = (row["overall"]["count"] for row in described["baseline"] if row["level"] in ("F", "M"))
         return described["subjects"] - sum(others)
 
     return {"covariates": ["sex"]}, from_the_other_levels
