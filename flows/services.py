@@ -1,5 +1,6 @@
 """Starts what a flow needs, side by side, and stops it. Imports neither Prefect nor Dask."""
 
+import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -20,6 +21,12 @@ def services(execution: ExecutionOptions, flow_module: str, is_small: bool = Fal
         Cluster(execution, threads_by_default=is_small) as cluster,
         PrefectServer(execution.worker_timeout) as server,
     ):
-        import_module(flow_module)
+        # The import makes millions of objects and little garbage. Searching them for it takes seconds.
+        gc.disable()
+        try:
+            import_module(flow_module)
+            gc.freeze()
+        finally:
+            gc.enable()
         server.wait()
         yield cluster

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..values.hashing import Hashes, combine_hashes
+from ..values.hashing import Hashes
 
 _BUCKETS = 256
 # By chance, so many counts are all even about once in a million.
@@ -14,6 +14,8 @@ _FEWEST_BUCKETS = 20
 # Even among a few patterns, chance does not repeat so long a run of rows that each differ from the last.
 RUN = 32
 _RUNS_KEPT = 4_096
+# The rows are hashed already, so a polynomial in any odd number hashes a run of them.
+_ODD = np.array([0x9E3779B97F4A7C15], np.uint64)
 
 
 @dataclass(frozen=True)
@@ -28,9 +30,13 @@ class Copies:
         """A run counts only if each `time` differs from the next, since arms may alternate by design."""
         runs, varied = rows, np.append(time[1:] != time[:-1], True)
         for step in 2 ** np.arange(RUN.bit_length() - 1):
-            runs, varied = combine_hashes([runs[:-step], runs[step:]]), varied[:-step] & varied[step:]
+            runs, varied = (
+                runs[:-step] * _ODD ** np.uint64(step) + runs[step:],
+                varied[:-step] & varied[step:],
+            )
         buckets = np.bincount((rows % np.uint64(_BUCKETS)).astype(np.intp), minlength=_BUCKETS)
-        return cls(buckets, np.sort(runs[varied])[:_RUNS_KEPT].copy())
+        lowest = np.partition(runs[varied], _RUNS_KEPT) if varied.sum() > _RUNS_KEPT else runs[varied]
+        return cls(buckets, np.sort(lowest[:_RUNS_KEPT]))
 
     def __add__(self, later: "Copies") -> "Copies":
         return Copies(self.buckets + later.buckets, np.sort(np.append(self.runs, later.runs))[:_RUNS_KEPT])
