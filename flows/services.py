@@ -25,6 +25,8 @@ def services(execution: ExecutionOptions, flow_module: str, is_small: bool = Fal
         gc.disable()
         try:
             import_module(flow_module)
+            # The server takes longer to start, so there is time for what saving a result will need.
+            import_module("ivsurv.tasks.report.html")
             gc.freeze()
         finally:
             gc.enable()
