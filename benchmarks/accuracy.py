@@ -16,9 +16,9 @@ _TIME = 6.0
 # The design, the subjects in a cohort, and the number of cohorts.
 _AGAINST_DOUBLEML = (
     ("random", 30_000, 20),
-    ("random", 150_000, 10),
-    ("network", 30_000, 20),
-    ("network", 150_000, 10),
+    ("random", 150_000, 5),
+    ("network", 30_000, 60),
+    ("network", 150_000, 6),
     ("real-table", 10_000, 40),
 )
 _TRIALS, _LOOKS, _SUBJECTS_A_LOOK = 1_000, 12, 100

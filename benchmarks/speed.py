@@ -49,6 +49,7 @@ def designs_against_binary(rounds: int) -> Iterator[Finding]:
         treatment = frame["treatment"]
         cut = frame.assign(instrument=instrument >= instrument.mean(), treatment=treatment > treatment.mean())
         binary = options | dict.fromkeys(("treatment_step", "instrument_type", "treatment_time"))
+        binary |= {"accept": "late_start"} if isinstance(design, LateStart) else {}
         timings = medians(rounds, _analysis(cut, binary), _analysis(frame, options))
         yield _growth(f"{name} against a binary analysis, 150,000 subjects", timings, 1.5)
 

@@ -70,6 +70,8 @@ def wording_of(options: Mapping[str, Any], main: Estimator, cohort: Mapping[str,
             positivity="could be treated or not",
             censoring_given=("treatment",),
         )
+    if "late_start" in options.get("accept", ()):
+        words = replace(words, censoring_given=("instrument",))
     if options["shift"]:
         return _shifted(words, text.exact(options["shift"]))
     if options.get("treatment_time"):
