@@ -239,12 +239,12 @@ def test_no_interval_over_time_has_no_width(cohort):
 
 @pytest.mark.parametrize("arms", [[0], [0, 1], [0, 0, 0, 1, 1, 1, 1, 1, 1]], ids=str)
 def test_a_subgroup_too_small_for_a_share_gets_none(cohort, arms):
-    data = cohort.assign(site=np.where(cohort.index < len(arms), "tiny", "large"))
+    data = cohort.assign(site=np.where(cohort.index < len(arms), "B", "A"))
     data.loc[: len(arms) - 1, ["z", "a"]] = np.transpose([arms, arms])
     result = analyse(data, by="site")
-    own = result.table.query("group == 'site=tiny' and quantity not in ['complier_mean', 'cohort_mean']")
-    assert own["estimate"].isna().all() and (own["note"] != "").all()
-    assert result.diagnostics["instrument_strength"]["site=tiny"]["complier_share"] is None
+    own = result.table.query("group == 'site=B' and quantity not in ['complier_mean', 'cohort_mean']")
+    assert len(own) and own["estimate"].isna().all() and (own["note"] != "").all()
+    assert result.diagnostics["instrument_strength"]["site=B"]["complier_share"] is None
 
 
 @pytest.mark.parametrize("shift", [1, 2])

@@ -84,7 +84,7 @@ def test_markdown_and_latex_keep_every_character():
     frames = result_of("plain").tables()
     frame = frames["effect"].iloc[:1, :1].rename(index=lambda _: "[a|b]_$", columns=lambda _: "5% < x")
     frame.iloc[0, 0] = "1.50"
-    assert r"| [a\|b]_$ | 1.50 |" in flat(frame.to_markdown())
+    assert r"| \[a\|b\]\_\$ | 1.50 |" in flat(frame.to_markdown())
     assert r"5\% \textless{} x" in frame.to_latex()
     assert r"{[}a\textbar{}b]\_\$ & 1.50" in frame.to_latex()
     assert "5% < x" in frame.to_latex(escape=False)
