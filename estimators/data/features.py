@@ -53,6 +53,7 @@ class Features:
     terms: tuple[Term, ...] = ()
     instrument: Scaling = field(default_factory=Scaling)
     treatment: Scaling = field(default_factory=Scaling)
+    linear_terms: tuple[Term, ...] = ()  # that only the regression sees, and not the trees
 
     @property
     def leading_columns(self) -> int:
@@ -83,7 +84,11 @@ class Features:
 
     @cached_property
     def tree_columns(self) -> list[TreeColumn]:
-        found = [TreeColumn(None, 0, (index,)) for index in range(1, self.leading_columns)]
+        found = [
+            TreeColumn(None, 0, (index,))
+            for index, term in enumerate(self.terms, 1)
+            if term not in self.linear_terms
+        ]
         levels_of: dict[int, list[int]] = {}
         for index, column in enumerate(self.columns, self.leading_columns):
             if column.kind == "level":

@@ -25,7 +25,7 @@ from .tree_matrix import tree_matrix_of
 from .trees import Boosted, Boosting
 from .tuning import ScoreTest
 
-TREES_IN_ROUND = (8, 8, 16, 32, 64)
+TREES_IN_ROUND = (8, 8, 16, 32, 64, 128)
 # The corrections see at least so many subjects, however few `training_rows` allows the fits.
 FEWEST_SUBJECTS = 60_000
 # A round is worth growing if it may move the estimate by this many standard errors, times the root of its

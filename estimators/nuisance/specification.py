@@ -183,7 +183,12 @@ class Specifier:
         factors += self._stratum_factor(role, has_covariates=bool(columns or factors))
         if settings.binary_instrument or not terms:
             return Features(columns, tuple(factors), terms)
-        return Features(columns, tuple(factors), terms, standardising(self.uniform_subsample.instrument))
+        # The exact value of a provider's instrument gives away the provider and the subject's own treatment.
+        linear: tuple[Term, ...] = (
+            ("instrument", "interaction") if settings.instrument_type == "category" else ()
+        )
+        instrument = standardising(self.uniform_subsample.instrument)
+        return Features(columns, tuple(factors), terms, instrument, linear_terms=linear)
 
     def _stratum_factor(self, role: Role, has_covariates: bool) -> list[Factor]:
         """Return the stratum as a factor, if the cohort has strata and this model should see them.

@@ -74,3 +74,9 @@ def test_a_handful_of_subjects_are_warned_of_only_if_they_carry_nearly_all_the_v
     assert "influential" in analyse(data, weights="w").diagnostics["warning_codes"]
     steep = ivsurv.estimate(simulate("continuous"), **analysis_options("continuous"))
     assert "influential" not in steep.diagnostics["warning_codes"]
+
+
+def test_no_model_learns_the_providers_from_the_exact_value_of_their_instrument():
+    result = ivsurv.estimate(simulate("prescribers-100", 6_000), **analysis_options("prescribers-100"))
+    treatment = result.diagnostics["nuisances"]["treatment"]
+    assert treatment["trees"] == 0 and treatment["gain_per_1000"] > 0
