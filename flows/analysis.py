@@ -1,18 +1,56 @@
-"""The flow of one analysis: a Prefect task for each stage, and for each batch of the bootstrap."""
+"""The flow of one analysis, in which each stage is a Prefect task.
+
+`ivsurv.tasks.stages.analysis` calls the stages in order. It is shared with `ivsurv.estimate`, which runs the
+same stages without Prefect. A task here decides and waits, and the Dask tasks that it starts do the work.
+"""
 
 from functools import partial
 from typing import Any
 
+from ivsurv.tasks.changes import changes, last_run
 from ivsurv.tasks.cluster.connect import Cluster
+from ivsurv.tasks.cohort.prepare import validate_cohort
+from ivsurv.tasks.cohort.providers.derive import instrument_from_providers
+from ivsurv.tasks.cohort.summarise import summarise_cohort
+from ivsurv.tasks.looks import earlier_looks
 from ivsurv.tasks.result import Result, headline, plain
+from ivsurv.tasks.stages.bootstrap import run_batch
+from ivsurv.tasks.stages.correcting import choose_corrections, correct_model
 from ivsurv.tasks.stages.execution import Execution, Progress
+from ivsurv.tasks.stages.export import export_scores
+from ivsurv.tasks.stages.fitting import fit_model, start_fitting
+from ivsurv.tasks.stages.planning import plan_analysis
 from ivsurv.tasks.stages.request import AnalysisRequest, analyse_and_save
+from ivsurv.tasks.stages.scoring import infer, score
 from ivsurv.tasks.store.checkpoints import Checkpoints
 from ivsurv.tasks.store.storage import Folder
 
 from .artifacts import FlowProgress, show_table
-from .tracking import run_flow, stage
+from .tracking import PrefectTracker, private_task, run_flow
 
+TASKS = {
+    Cluster.runner: private_task("connect", "Waits for the Dask workers."),
+    validate_cohort: private_task("validate and partition", "Reads the input once, into a Dask frame."),
+    instrument_from_providers: private_task("derive the instrument", "Turns each provider into a number."),
+    summarise_cohort: private_task("describe", "Describes the cohort, and refuses one that is in doubt."),
+    plan_analysis: private_task("plan", "Draws the training sample, and chooses the grid and the models."),
+    start_fitting: private_task("screen covariates", "Selects the covariates that every model must keep."),
+    # One is submitted for each nuisance model, and they run side by side.
+    fit_model: private_task("fit", "Fits one model in every fold and block of time."),
+    choose_corrections: private_task("choose corrections", "Finds the models that may leave a bias."),
+    # One is submitted for each of those models, and they run side by side.
+    correct_model: private_task("correct", "Adds trees until the estimate would stop moving."),
+    score: private_task("score", "Adds up the subjects' influence-function scores over the partitions."),
+    infer: private_task("reduce", "Turns the sums into estimates, intervals and warnings."),
+    export_scores: private_task("export", "Writes each subject's scores."),
+    # One is submitted for each batch of replicates, and they run side by side.
+    run_batch: private_task("bootstrap", "Refits and scores some resamples."),
+    Result.save: private_task("write results", "Writes the tables, the figures and the report."),
+    # Only a recurring analysis has these.
+    last_run: private_task("find the last result", "Opens the newest result in the folder."),
+    earlier_looks: private_task("read the earlier looks", "Checks that the plan of the looks is unchanged."),
+    changes: private_task("compare", "Finds what has changed since the last result."),
+}
 SHOWN_COLUMNS = ["estimator", "quantity", "time", "estimate", "se", "lower", "upper"]
 
 
@@ -20,8 +58,8 @@ def connect(
     data: Any, cluster: Cluster, checkpoints: Checkpoints | None, progress: Progress | None = None
 ) -> Execution:
     """Return an execution on the cluster, in which each stage is a task of the current flow."""
-    runner = stage("connect", lambda: cluster.runner(data))
-    return Execution(runner, checkpoints, FlowProgress(progress), tracker=stage)
+    tracker = PrefectTracker(TASKS)
+    return Execution(tracker.run(Cluster.runner, cluster, data), checkpoints, FlowProgress(progress), tracker)
 
 
 def show_estimates(result: Result) -> None:

@@ -9,10 +9,9 @@ from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import httpx
+from prefect.context import SyncClientContext
 from prefect.exceptions import ObjectNotFound
 from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
-
-from .prefect_internals import own_client
 
 T = TypeVar("T")
 
@@ -121,7 +120,8 @@ def outliving_outage(run: Callable[[], T], instead: Callable[[Any, BaseException
     call = _Call()
     token = _call.set(call)
     try:
-        with own_client(call.before_request, call.after_response):
+        hooks = {"request": [call.before_request], "response": [call.after_response]}
+        with SyncClientContext(httpx_settings={"event_hooks": hooks}):
             return run()
     except (httpx.HTTPError, ObjectNotFound):
         if not call.ended:

@@ -1,5 +1,6 @@
 """An analysis that repeats on a schedule, each time into a dated folder of its own."""
 
+import asyncio
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,7 @@ from ivsurv.tasks.store.storage import Folder
 from .analysis import connect, show_estimates
 from .artifacts import show_table
 from .outage import flow_body
-from .prefect_internals import surviving_a_lost_slot
 from .privacy import showing_originals
-from .tracking import stage
 
 
 @flow(name="ivsurv-recurring", persist_result=False, log_prints=False)
@@ -42,10 +41,15 @@ def recurring_analysis(
     def analyse() -> State[Any]:
         # A run's working folder may be a temporary one.
         anchored = anchor_locations(overrides or {}, Path(analysis_file).expanduser().absolute().parent)
-        return _analyse(read_job(analysis_file, anchored), force)
+        job = read_job(analysis_file, anchored)
+        try:
+            return _analyse(job, force)
+        except asyncio.CancelledError:
+            # Prefect cancels a run, once, if a server that has been down no longer knows the lease on its
+            # slot. The analysis then resumes from its checkpoints. A user's cancelling arrives as a signal.
+            return _analyse(job, force)
 
-    with surviving_a_lost_slot():
-        return flow_body(lambda: showing_originals(analyse))
+    return flow_body(lambda: showing_originals(analyse))
 
 
 def _analyse(job: Job, force: bool) -> State[Any]:
@@ -57,14 +61,14 @@ def _analyse(job: Job, force: bool) -> State[Any]:
     with Cluster(job.options) as cluster:
         execution = connect(job.files.data, cluster, checkpoints)
         cohort = prepare(job.files.data, job.options, execution)
-        earlier = stage("find the last result", lambda: last_run(out))
+        earlier = execution.tracker.run(last_run, out)
         if earlier and not force and earlier.is_of(cohort.fingerprint, job.options):
             return Completed(name="Skipped", message=f"Data and options are unchanged since {earlier.name}.")
         previous = earlier.result if earlier and job.options.previous is None else job.options.previous
-        looks = stage("read the earlier looks", lambda: earlier_looks(previous, job.options))
+        looks = execution.tracker.run(earlier_looks, previous, job.options)
         result = analyse_cohort(cohort, looks, job.options, execution)
     if earlier:
-        result.diagnostics["changes"] = stage("compare", lambda: changes(earlier, result))
+        result.diagnostics["changes"] = execution.tracker.run(changes, earlier, result)
     save_result(result, job.files.data, folder, execution)
     show_estimates(result)
     if earlier:

@@ -12,6 +12,7 @@ from typing import Any, Self
 from ivsurv.tasks.errors import InputError
 from ivsurv.tasks.redaction import redact
 from ivsurv.tasks.runtime.processes import Helper
+from ivsurv.tasks.store.retries import is_refusal
 
 from .prefect_internals import reread_settings, send_last_events
 
@@ -99,12 +100,6 @@ def check_users_server() -> None:
                 ) from None
     if error:
         raise InputError(redact(f"No Prefect server answers at {API_URL}={url} ({error}). ") + HOW_TO_START)
-
-
-def is_refusal(error: Exception) -> bool:
-    """Whether the server has answered that it will not do this, and not merely that it is busy."""
-    status = getattr(getattr(error, "response", None), "status_code", 0)
-    return 400 <= status < 500 and status not in (408, 429)
 
 
 def _client_settings(helper: Helper, password: str) -> dict[str, str]:

@@ -2,32 +2,36 @@
 
 import asyncio
 import sys
-from collections.abc import Awaitable, Callable
+import time
 from contextlib import AbstractContextManager, suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from uuid import UUID
 
 import httpx
 from prefect import get_client
+from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate
 from prefect.client.schemas.filters import FlowRunFilter
 from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
 from prefect.deployments.runner import DeploymentApplyError
 from prefect.exceptions import ObjectNotFound, TerminationSignal
+from prefect.runner import Runner
 from prefect.schedules import Cron
-from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
-from prefect.states import Crashed
+from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, PREFECT_RUNNER_POLL_FREQUENCY, temporary_settings
+from prefect.states import Cancelled, Crashed
 from prefect.types.entrypoint import EntrypointType
 
 from ivsurv.tasks.errors import InputError, ServiceError
 from ivsurv.tasks.store.provenance import digest
+from ivsurv.tasks.store.retries import is_refusal
 
-from .prefect_internals import runner_polling_through
 from .recurring import recurring_analysis
-from .server import is_refusal
 
 _HOLDING_THE_SLOT = ["PENDING", "RUNNING", "CANCELLING"]
 _ABANDONED = "The run ended while the server or the machine was down, and could not say how."
+_OVERLAPPED = "The run before it was still going."
+_WAITING = "The Prefect server does not answer. Runs resume once it does."
 
 
 def serve(analysis_file: str, cron: str, timezone: str) -> None:
@@ -46,26 +50,13 @@ def serve(analysis_file: str, cron: str, timezone: str) -> None:
         parameters={"analysis_file": str(path)},
         schedule=schedule,
         paused=False,
-        # A queue would grow without end if runs took longer than the gap between them.
         concurrency_limit=ConcurrencyLimitConfig(
             limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW
         ),
         entrypoint_type=EntrypointType.MODULE_PATH,
     )
 
-    async def poll(fetch_runs: Callable[[], Awaitable[None]], is_idle: bool) -> None:
-        # Prefect's runner would stop after three failed polls, and end the run that it has going.
-        try:
-            if is_idle:
-                with suppress(ObjectNotFound):  # Someone has just deleted a run, or the deployment.
-                    await free_the_slot(deployment_id)
-            await fetch_runs()
-        except httpx.HTTPError as error:
-            if is_refusal(error):
-                raise
-            print("The Prefect server does not answer. Runs resume once it does.", file=sys.stderr)
-
-    runner = runner_polling_through(poll, name)
+    runner = Runner(name, prefetch_seconds=0, pause_on_shutdown=False)
     try:
         with _retrying():
             deployment_id = runner.add_deployment(deployment)
@@ -73,19 +64,43 @@ def serve(analysis_file: str, cron: str, timezone: str) -> None:
         raise ServiceError(f"The Prefect server did not register the schedule. {error}") from None
     print(f"Serving the deployment '{recurring_analysis.name}/{name}' until stopped.", file=sys.stderr)
     try:
-        with suppress(KeyboardInterrupt, TerminationSignal):
-            asyncio.run(runner.start())
-    except RuntimeError as error:
-        if runner.started:
-            raise
-        raise ServiceError(
-            f"The schedule could not be served ({error}). It needs WebSockets to the Prefect server, so "
-            "check that any proxy lets them through."
-        ) from None
-    except httpx.HTTPError as error:
-        if is_refusal(error) or not runner.stopping:
-            raise ServiceError(f"The Prefect server ended the schedule. {error}") from None
+        with suppress(KeyboardInterrupt, SystemExit, TerminationSignal):
+            _follow_the_schedule(runner, deployment_id)
+    finally:
         _pause(deployment_id)
+
+
+def _follow_the_schedule(runner: Runner, deployment_id: UUID) -> None:
+    """Start the runner for each run. Left to poll, it would end its run when the server went down."""
+    has_started = False
+    while not runner.stopping:
+        try:
+            with get_client(sync_client=True) as client:
+                _free_the_slot(client, deployment_id)
+                if _due(client, deployment_id) or not has_started:
+                    asyncio.run(runner.start(run_once=True))
+                    # A queue would grow without end if runs took longer than the gap between them.
+                    for run_id in _due(client, deployment_id) if has_started else ():
+                        client.set_flow_run_state(run_id, Cancelled(message=_OVERLAPPED), force=True)
+                    has_started = True
+        except RuntimeError as error:
+            if not has_started:
+                raise ServiceError(
+                    f"The schedule could not be served ({error}). It needs WebSockets to the Prefect server, "
+                    "so check that any proxy lets them through."
+                ) from None
+            print(_WAITING, file=sys.stderr)
+        except (httpx.HTTPError, ExceptionGroup) as error:
+            if is_refusal(error):
+                raise ServiceError(f"The Prefect server ended the schedule. {error}") from None
+            print(_WAITING, file=sys.stderr)
+        time.sleep(0 if runner.stopping else PREFECT_RUNNER_POLL_FREQUENCY.value())
+
+
+def _due(client: SyncPrefectClient, deployment_id: UUID) -> list[UUID]:
+    return [
+        run.id for run in client.get_scheduled_flow_runs_for_deployments([deployment_id], datetime.now(UTC))
+    ]
 
 
 def _retrying() -> AbstractContextManager[object]:
@@ -94,21 +109,20 @@ def _retrying() -> AbstractContextManager[object]:
 
 
 def _pause(deployment_id: UUID) -> None:
-    """For when the runner's own attempt, on its way out, met a server that was busy or down."""
     try:
-        with _retrying(), get_client(sync_client=True) as client:
+        with _retrying(), suppress(ObjectNotFound), get_client(sync_client=True) as client:
             client.pause_deployment(deployment_id)
     except httpx.HTTPError:
         raise ServiceError("The Prefect server does not answer, so the schedule was not paused.") from None
 
 
-async def free_the_slot(deployment_id: UUID) -> None:
-    """For when none of the deployment's runs is alive. A restarted server forgets when a slot expires."""
+def _free_the_slot(client: SyncPrefectClient, deployment_id: UUID) -> None:
+    """Call this while no run is alive. A server that has been restarted forgets when a slot expires."""
     held = {"deployment_id": {"any_": [deployment_id]}, "state": {"type": {"any_": _HOLDING_THE_SLOT}}}
-    async with get_client() as client:
-        for run in await client.read_flow_runs(flow_run_filter=FlowRunFilter.model_validate(held)):
-            await client.set_flow_run_state(run.id, Crashed(message=_ABANDONED), force=True)
-        limit = (await client.read_deployment(deployment_id)).global_concurrency_limit
+    with suppress(ObjectNotFound):  # Someone has just deleted a run, or the deployment.
+        for run in client.read_flow_runs(flow_run_filter=FlowRunFilter.model_validate(held)):
+            client.set_flow_run_state(run.id, Crashed(message=_ABANDONED), force=True)
+        limit = client.read_deployment(deployment_id).global_concurrency_limit
         if limit and limit.active_slots:  # The run that held it was deleted.
             freed = GlobalConcurrencyLimitUpdate.model_validate({"active_slots": 0})
-            await client.update_global_concurrency_limit(limit.name, freed)
+            client.update_global_concurrency_limit(limit.name, freed)

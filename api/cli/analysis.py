@@ -72,13 +72,14 @@ def check(given: dict[str, Any]) -> None:
     job = _job(given)
     with quiet_libraries(), Cluster(ExecutionOptions(), threads_by_default=True) as cluster:
         from ivsurv.tasks.cohort.describe.text import describe_text
-        from ivsurv.tasks.cohort.prepare import prepare_cohort
         from ivsurv.tasks.looks import earlier_looks
+        from ivsurv.tasks.stages.analysis import prepare
+        from ivsurv.tasks.stages.execution import Execution
         from ivsurv.tasks.stages.planning import plan_analysis
 
         earlier_looks(job.options.previous, job.options)
         runner = cluster.runner()
-        cohort = prepare_cohort(job.files.data, job.options, runner)
+        cohort = prepare(job.files.data, job.options, Execution(runner))
         planned = plan_analysis(cohort, job.options, runner)
         warnings = [*(warning.text for warning in planned.warnings), *cohort.warnings]
         print(describe_text(cohort.with_entries(planned.doubts).description, warnings))

@@ -21,6 +21,10 @@ class CorrectionPlan:
     if_significant: list[str]  # those that get trees if the first of them find anything
     level_passes: list[dict[str, int]]  # for each pass over the cohort, the factor that it corrects, by model
 
+    @property
+    def models(self) -> list[str]:
+        return [*self.needed, *self.if_significant]
+
 
 def plan_corrections(plan: ModelPlan, fits: Sequence[FoldFits], pilots_saw_fewer: bool) -> CorrectionPlan:
     """`pilots_saw_fewer` says whether the corrections have more subjects than the fits had."""

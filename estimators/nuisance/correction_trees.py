@@ -16,10 +16,9 @@ from ..arrays import Floats, total
 from ..data.features import Features
 from ..data.sample import FoldSplit, Sample
 from .corrections import Correction
-from .cross_fitting import FoldFits
 from .hazards import CaseCohort, Hazard
 from .interactions import Interaction, Interactions
-from .models import Nuisance, Residuals, Subsampling, TrainingData
+from .models import Fit, Nuisance, Residuals, Subsampling, TrainingData
 from .plan import ModelPlan
 from .tree_matrix import tree_matrix_of
 from .trees import Boosted, Boosting
@@ -99,9 +98,9 @@ def correction_data(plan: ModelPlan, name: str, sample: Sample) -> TrainingData:
 
 
 def fold_residuals(
-    plan: ModelPlan, name: str, data: TrainingData, split: FoldSplit, fold_fits: FoldFits
+    plan: ModelPlan, name: str, data: TrainingData, split: FoldSplit, fits: Sequence[Fit]
 ) -> FoldResiduals:
-    nuisance, fits, patterns = plan.nuisances[name], fold_fits[name], data.subjects.patterns
+    nuisance, patterns = plan.nuisances[name], data.subjects.patterns
     regressions = [replace(fit, model=replace(fit.model, boosted=Boosted())) for fit in fits]
     held_out = split.held_out if plan.settings.folds_used > 1 else split.training
     return FoldResiduals(

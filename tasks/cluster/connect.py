@@ -62,20 +62,22 @@ class Cluster:
 
     def runner(self, data: Any = None) -> "Runner":
         """Wait for the workers, and check that a user's can analyse `data`. Call it once."""
-        from ..runtime.runner import ClusterRunner, LocalRunner
+        from ..runtime.runner import LocalRunner
         from ..runtime.scratch import Scratch
-        from .preflight import Preflight
 
         patience, scratch = self._options.worker_timeout, Scratch()
         self._cleanup.callback(scratch.close)
-        if self._helper:
-            self._allow_large_graphs()
-            return ClusterRunner(self._connect_local(self._helper), patience, scratch=scratch)
-        client = self._users_client(data)
+        client = self._connect_local(self._helper) if self._helper else self._users_client(data)
         if client is None:
             # A task has one of its worker's threads, and the other cores are for the other tasks.
             return LocalRunner(1, scratch) if _inside_a_task() else LocalRunner(scratch=scratch)
+
+        from .preflight import Preflight
+        from .runner import ClusterRunner
+
         self._allow_large_graphs()
+        if self._helper:
+            return ClusterRunner(client, patience, scratch=scratch)
         preflight = Preflight(client, data)
         preflight.check_scheduler()
         runner = ClusterRunner(client, patience, vet=preflight.check_workers)

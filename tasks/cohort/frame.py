@@ -1,6 +1,7 @@
 """The columns of the frame that holds a validated cohort."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import dask.dataframe as dd
@@ -8,6 +9,9 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 from numpy.typing import NDArray
+
+from ..runtime.graph import defer
+from ..runtime.runner import Runner, keep
 
 # The columns of the frame besides the covariates. One that names an option is present only with that option.
 SCHEMA = {
@@ -58,7 +62,25 @@ def analysed_columns(partition: pd.DataFrame) -> dict[str, NDArray[Any]]:
     return {name: column.to_numpy() for name, column in partition.items() if name not in IDENTIFYING}
 
 
-def frame_of(partitions: Sequence[Delayed], columns: Sequence[str]) -> dd.DataFrame:
-    """Join tasks that each give a pandas frame. `columns` are their names, in order."""
-    meta = pd.DataFrame({name: pd.Series(dtype=SCHEMA.get(name, COVARIATE_TYPE)) for name in columns})
-    return dd.from_delayed(partitions, meta=meta)
+def schema_of(columns: Iterable[str]) -> pd.DataFrame:
+    """Return an empty frame with these columns, which is how Dask takes their types."""
+    return pd.DataFrame({name: pd.Series(dtype=SCHEMA.get(name, COVARIATE_TYPE)) for name in columns})
+
+
+def kept_frame(partitions: Sequence[Delayed], is_large: bool, runner: Runner) -> dd.DataFrame:
+    """Compute some pandas frames once, and join them into a Dask frame for many passes."""
+    kept = keep(partitions, is_large, runner)
+    (columns,) = runner.compute([defer(list, kept[0])])
+    return dd.from_delayed(kept, meta=schema_of(columns), verify_meta=False)
+
+
+def numbered(partitions: Sequence[Delayed], sizes: Sequence[int]) -> list[Delayed]:
+    """Leave out the empty partitions, and give the others an index that counts through the cohort."""
+    spans = (range(*ends) for ends in pairwise(accumulate(sizes, initial=0)))
+    return [defer(_with_index, each, span) for each, span in zip(partitions, spans, strict=True) if span]
+
+
+def _with_index(partition: pd.DataFrame, index: range) -> pd.DataFrame:
+    partition = partition.copy(deep=False)
+    partition.index = pd.RangeIndex(index.start, index.stop)
+    return partition

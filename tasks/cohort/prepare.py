@@ -1,48 +1,34 @@
-"""Read, validate and partition a cohort.
+"""The stage that reads a cohort, validates it and makes it a Dask frame.
 
-Workers screen each partition, and their profiles are added up. From that sum the client finds every problem
-and decides how each covariate is coded. Workers then encode the partitions and describe them.
+Workers examine each partition, and their profiles are added up. From that sum the client finds every problem,
+and decides how each covariate is coded. Workers then encode the partitions.
 """
 
-import hashlib
-from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, partial
-from typing import Any
-
-import numpy as np
-import pandas as pd
-
-from ivsurv.estimators.settings import Grouping
 
 from ..errors import InputError
 from ..options import Options
 from ..options.cohort import fixed_date
 from ..options.row_filter import columns_in, parse_filter
-from ..runtime.graph import defer, tree_reduce
-from ..runtime.persistence import persist_and_wait
+from ..runtime.graph import constant
 from ..runtime.runner import Runner
-from .describe.sums import Splits, Sums, add_sums, describe_cohort, sum_partition
-from .frame import covariate_column, frame_of
-from .plausibility.findings import better_remedies, doubts_from_survey
+from .frame import covariate_column, kept_frame, numbered
+from .plausibility.findings import better_remedies
 from .plausibility.stray_rows import row_of_totals, stray_row
-from .plausibility.verdict import settle
-from .prepared import Extent, PreparedCohort
-from .providers.passes import with_providers
 from .read.columns import ROLES, Naming, role_conflicts
-from .read.layout import Request, normalised
-from .read.ledger import Entry
-from .read.source import Source, open_source
+from .read.request import Request
+from .read.source import open_source
+from .valid import ValidCohort
 from .validate.account import account_for
 from .validate.checks import cohort_problems, row_problems
-from .validate.covariates import Coding, decide_coding
+from .validate.covariates import decide_coding
 from .validate.encode import encode_partitions
-from .validate.repeats import Occurrences, count_distinct
 from .validate.rules import kinds_of, make_rules, option_problems, stated_conventions
-from .validate.survey import Survey, survey, written_out
-from .values.hashing import combine_hashes
+from .validate.survey import survey, written_out
 
 
-def prepare_cohort(data: Any, options: Options, runner: Runner) -> PreparedCohort:
+def validate_cohort(data: object, options: Options, runner: Runner) -> ValidCohort:
     """Return the valid cohort, or raise one error with its problems.
 
     `data` is a pandas or Dask frame, or the path or URL of a file, a folder or a glob.
@@ -56,7 +42,7 @@ def prepare_cohort(data: Any, options: Options, runner: Runner) -> PreparedCohor
         *role_conflicts(naming, source.columns),
         *option_problems(options, naming, source, rules_under(stated)),
     ]
-    if not source.portions:
+    if not source.partitions:
         raise InputError(*problems, "The data have no rows.")
     found = survey(source, rules_under, stated, options.decimal is not None, runner)
     if totals := row_of_totals(found):
@@ -77,7 +63,19 @@ def prepare_cohort(data: Any, options: Options, runner: Runner) -> PreparedCohor
     if problems:
         raise InputError(*filter(None, [stray_row(source, found)]), *problems)
     ledger = account_for(source, found, codings, options.time_unit or "days")
-    return _finish(source, found, codings, ledger, options, runner)
+    (shared_codings,) = runner.persist([constant(tuple(codings))])
+    partitions = numbered(encode_partitions(found, shared_codings), found.profile.sizes)
+    return ValidCohort(
+        kept_frame(partitions, source.is_large, runner),
+        list(filter(None, found.profile.sizes)),
+        # This lets the workers forget the rows in their earlier forms.
+        replace(source, partitions=[]),
+        replace(found, screened=[]),
+        codings,
+        shared_codings,
+        ledger,
+        excluded=dict(sorted(found.profile.excluded.items())),
+    )
 
 
 def _request(options: Options, naming: Naming) -> Request:
@@ -108,89 +106,3 @@ def _naming(options: Options) -> Naming:
         tuple(filtered),
         options.id is None,
     )
-
-
-def _finish(
-    source: Source,
-    found: Survey,
-    codings: list[Coding],
-    ledger: list[Entry],
-    options: Options,
-    runner: Runner,
-) -> PreparedCohort:
-    profile = found.profile
-    # One task holds the codings, so that 100,000 levels do not travel with every partition's.
-    shared_codings = persist_and_wait(defer(tuple, codings), runner)
-    encoded = encode_partitions(source, found, shared_codings, runner)
-    by_provider = with_providers(encoded, found, codings, shared_codings, options, source.is_small, runner)
-    partitions, ledger = by_provider.partitions, [*ledger, *by_provider.ledger]
-    splits = Splits(_split_of("instrument", found), _split_of("treatment", found))
-    partial_sums = [
-        defer(sum_partition, each.job, shared_codings, splits, each.rows.start) for each in partitions
-    ]
-    unit = "unit" if by_provider.are_units else "cluster"
-    is_present = {
-        "cluster": bool(options.cluster),
-        "unit": by_provider.are_units,
-        "stratum": bool(options.strata or by_provider.compared_within),
-    }
-    groupings = dict.fromkeys([("cluster",), (unit,), ("stratum",), (unit, "stratum")])
-    counted = [names for names in groupings if all(is_present[name] for name in names)]
-    sums, *counts = runner.compute(
-        [
-            tree_reduce(add_sums, partial_sums),
-            *(
-                count_distinct([defer(_units_of, each.job, names) for each in partitions])
-                for names in counted
-            ),
-        ]
-    )
-    distinct = {names: each.distinct for names, each in zip(counted, counts, strict=True)}
-    description = describe_cohort(
-        sums,
-        codings,
-        excluded=dict(sorted(profile.excluded.items())) | by_provider.excluded,
-        clusters=distinct.get(("cluster",)),
-        strata=distinct.get(("stratum",)),
-        assumed_untreated=profile.rows("treatment", "assumed untreated").count,
-        splits=splits,
-        treatment=found.rules.columns["treatment"],
-        providers=by_provider.providers,
-        ledger=settle([*ledger, *doubts_from_survey(source, found, codings, sums)], options.accept),
-    )
-    of_treatment, *extents = (Extent(*each) for each in sums.extents.tolist())
-    return PreparedCohort(
-        frame=frame_of([each.job for each in partitions], sums.columns),
-        sizes=tuple(len(each.rows) for each in partitions),
-        covariates=tuple(coding.covariate for coding in codings),
-        fingerprint=_fingerprint(sums, codings),
-        key_hash=sums.key_hash,
-        description=description,
-        extents={coding.covariate.name: extent for coding, extent in zip(codings, extents, strict=True)},
-        treatment_extent=of_treatment,
-        grouping=Grouping(
-            subjects=description["subjects"],
-            clusters=distinct.get((unit,)),
-            strata=description["strata"],
-            clusters_by_stratum=distinct.get((unit, "stratum")),
-        ),
-        compared_within=by_provider.compared_within,
-    )
-
-
-def _split_of(role: str, found: Survey) -> float | None:
-    """Return the mean of a number. That of a provider's instrument is 0, and a binary column needs none."""
-    if found.rules.kinds[role] != "number":
-        return 0.0 if found.rules.kinds[role] == "category" else None
-    # Rounded, so that the order of the sum cannot move a value that equals the mean to the other side.
-    return float(f"{found.profile.columns[role].total / sum(found.profile.sizes):.12g}")
-
-
-def _units_of(partition: pd.DataFrame, names: Sequence[str]) -> Occurrences:
-    hashes = pd.unique(combine_hashes([partition[name].to_numpy() for name in names]))
-    return Occurrences(hashes, np.arange(len(hashes)))
-
-
-def _fingerprint(sums: Sums, codings: Sequence[Coding]) -> str:
-    levels = [list(map(normalised, coding.covariate.levels)) or None for coding in codings]
-    return hashlib.sha256(repr((sums.row_hash, sums.by_status.tolist(), levels)).encode()).hexdigest()

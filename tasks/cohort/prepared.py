@@ -28,8 +28,7 @@ class Extent(NamedTuple):
 class PreparedCohort:
     """A valid cohort. Its `frame` holds the analysed rows in the input's order, and must not be written to.
 
-    A few partitions' worth of rows stay on the workers. For a larger cohort each computation fetches its
-    partitions again, from the scratch folder or from the source, and gets the same rows.
+    The partitions have been computed, and are kept in memory or on disk. No pass reads the input again.
     """
 
     frame: dd.DataFrame

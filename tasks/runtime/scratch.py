@@ -1,4 +1,4 @@
-"""Values set aside on this machine's disk, for a cohort too large to hold and slow to read again.
+"""Values set aside on this machine's disk, for a cohort that is too large to hold in memory.
 
 They are patients' rows, so each is encrypted with a key that is never written down.
 """
@@ -13,7 +13,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import psutil
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
@@ -22,7 +21,6 @@ from .processes import Helper, Parent
 
 # Left free for checkpoints, results and whatever else runs here.
 SPARE_BYTES = 2**31
-_IN_MEMORY = ("tmpfs", "ramfs")
 
 
 class Scratch:
@@ -35,17 +33,12 @@ class Scratch:
         """Return the folder, which is made the first time. It is None if there is no disk to write on."""
         with suppress(OSError):
             self._helper = self._helper or Helper(__name__, {}, os.environ)
-            return None if _is_in_memory(self._helper.folder) else self._helper.folder
+            return self._helper.folder
         return None
 
     def close(self) -> None:
         if self._helper:
             self._helper.stop()
-
-
-def _is_in_memory(folder: Path) -> bool:
-    kinds = {Path(mount.mountpoint): mount.fstype for mount in psutil.disk_partitions(all=True)}
-    return next(filter(None, map(kinds.get, folder.resolve().parents)), None) in _IN_MEMORY
 
 
 @dataclass(frozen=True)
@@ -67,9 +60,6 @@ class Stashed:
                 f"A temporary file in {self.path.parent} was removed or damaged: run the analysis again."
             ) from None
         return pickle.loads(pickled, buffers=buffers)
-
-    def discard(self) -> None:
-        self.path.unlink(missing_ok=True)
 
 
 def stash(value: Any, folder: Path) -> Stashed | None:

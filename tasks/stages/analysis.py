@@ -1,9 +1,11 @@
-"""The order of the stages. `ivsurv.estimate` and the Prefect flows all use these functions."""
+"""The order of the stages, for `ivsurv.estimate` and for the Prefect flows alike."""
 
 from typing import Any
 
-from ..cohort.prepare import prepare_cohort
+from ..cohort.prepare import validate_cohort
 from ..cohort.prepared import PreparedCohort
+from ..cohort.providers.derive import instrument_from_providers
+from ..cohort.summarise import summarise_cohort
 from ..diagnostics import Look
 from ..looks import earlier_looks
 from ..options import Options
@@ -11,10 +13,10 @@ from ..result import Result
 from ..warning_filters import restoring_warning_filters
 from .assembly import assemble
 from .bootstrap import bootstrap
-from .correcting import correct
+from .correcting import Corrected, choose_corrections, correct_model
 from .execution import Execution
 from .export import check_workers_can_export, export_scores
-from .fitting import fit
+from .fitting import Fitted, fit_model, start_fitting
 from .planning import plan_analysis
 from .scoring import infer, score
 
@@ -27,9 +29,13 @@ def analyse(data: Any, options: Options, execution: Execution) -> Result:
 
 @restoring_warning_filters()
 def prepare(data: Any, options: Options, execution: Execution) -> PreparedCohort:
-    """Validate the data, and partition them into a Dask frame."""
-    stage = execution.stage("prepare", prepare_cohort, "validate and partition")
-    return stage(data, options, execution.runner)
+    """Validate the data, partition them into a Dask frame, and describe them."""
+    run, runner = execution.tracker.run, execution.runner
+    with execution.timing("prepare"):
+        cohort = run(validate_cohort, data, options, runner)
+        if options.instrument_type == "category":
+            cohort = run(instrument_from_providers, cohort, options, runner)
+        return run(summarise_cohort, cohort, options, runner)
 
 
 @restoring_warning_filters()
@@ -37,15 +43,23 @@ def analyse_cohort(
     cohort: PreparedCohort, looks: list[Look], options: Options, execution: Execution
 ) -> Result:
     """Analyse a prepared cohort. `looks` are the earlier ones, if this is one of a series."""
-    stage = execution.stage
+    run, runner = execution.tracker.run, execution.runner
     if options.scores:
-        check_workers_can_export(options.scores, execution.runner)
-    planned = stage("plan", plan_analysis)(cohort, options, execution.runner)
-    fitted = stage("fit", fit)(cohort, planned, options, execution)
-    corrected = stage("fit", correct, "correct")(planned, fitted, execution.runner)
-    scored = stage("score", score)(planned, fitted, corrected, execution)
-    conclusion = stage("reduce", infer)(planned, fitted, corrected, scored, execution.runner)
+        check_workers_can_export(options.scores, runner)
+    with execution.timing("plan"):
+        planned = run(plan_analysis, cohort, options, runner)
+    with execution.timing("fit"):
+        fitting = run(start_fitting, cohort, planned, options, execution)
+        fitted = Fitted.of(fitting, execution.for_each_model(fit_model, fitting.models, fitting, runner))
+        chosen = run(choose_corrections, planned, fitted, runner)
+        growths = execution.for_each_model(correct_model, chosen.models, chosen, planned, fitted, runner)
+        corrected = Corrected.of(chosen, growths, fitted)
+    with execution.timing("score"):
+        scored = run(score, planned, fitted, corrected, execution)
+    with execution.timing("reduce"):
+        conclusion = run(infer, planned, fitted, corrected, scored, runner)
     if options.scores:
-        stage("export", export_scores)(planned, scored, options.scores, execution.runner)
+        with execution.timing("export"):
+            run(export_scores, planned, scored, options.scores, runner)
     resampled = bootstrap(planned, fitted, scored, execution)
     return assemble(cohort, planned, fitted, scored, conclusion, resampled, looks, options, execution.timings)

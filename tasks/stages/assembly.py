@@ -43,7 +43,7 @@ def assemble(
         "warning_codes": [],
         "cohort": cohort.description,
         **conclusion.diagnostics,
-        **planned.diagnostics,  # type: ignore[typeddict-item]  # mypy asks for the optional keys too.
+        **planned.plan.diagnostics,  # type: ignore[typeddict-item]  # mypy asks for the optional keys too.
         "bootstrap": bootstrap,
         "looks": None,
         "rounding": None,

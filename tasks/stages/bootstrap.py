@@ -1,7 +1,6 @@
-"""The bootstrap: replicates run as parallel tasks, and are gathered and checkpointed in batches."""
+"""The bootstrap. Its batches run side by side, and each is a checkpoint. A replicate is a Dask task."""
 
 import math
-import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,11 +17,11 @@ from ivsurv.estimators.nuisance.models import TrainingData
 from ivsurv.estimators.plan import Plan
 from ivsurv.estimators.sums.passes import FoldData
 
-from ..runtime.graph import defer, identity
+from ..runtime.graph import defer
 from ..runtime.runner import Runner
 from ..store.checkpoints import Store
 from .execution import Execution
-from .fitting import Fitted
+from .fitting import Fitted, SharedInputs
 from .partitions import ShufflePlan
 from .passes import Passes
 from .planning import Planned
@@ -41,8 +40,8 @@ class Resampled:
 
 
 def bootstrap(planned: Planned, fitted: Fitted, scored: Scored, execution: Execution) -> Resampled:
-    """Run each batch of replicates that has no checkpoint, as a stage of its own."""
-    total, store = planned.plan.settings.bootstrap, fitted.store
+    """Run each batch of replicates that has no checkpoint."""
+    total, store, runner = planned.plan.settings.bootstrap, fitted.store, execution.runner
     size = max(math.ceil(total / _MOST_BATCHES), _SMALLEST_BATCH)
     batches = [range(start, min(start + size, total)) for start in range(0, total, size)]
     done = {
@@ -50,13 +49,21 @@ def bootstrap(planned: Planned, fitted: Fitted, scored: Scored, execution: Execu
         for batch in batches
         if (arrays := store.get(_checkpoint_name(batch)))
     }
-    wanted = [batch for batch in batches if batch not in done]
-    tasks_of = _start(wanted, fitted, scored, execution.runner)
-    for batch in batches:
-        if batch not in done:
-            stage = execution.stage("bootstrap", _run_batch, f"bootstrap {batch.start + 1}-{batch.stop}")
-            done[batch] = stage(batch, tasks_of, total, store, execution)
-        execution.progress("bootstrap", batch.stop, total)
+    if wanted := [batch for batch in batches if batch not in done]:
+        finished = count(sum(map(len, done)))
+
+        def report(*_: object) -> None:
+            execution.progress("bootstrap", next(finished), total)
+
+        report()
+        with execution.timing("bootstrap"):
+            tasks_of = _replicate_tasks(planned, fitted, scored, runner)
+            calls = {
+                f"{each.start + 1}-{each.stop}": (each, tasks_of, store, runner, report) for each in wanted
+            }
+            # More batches at once than keep the workers busy would only delay each one's checkpoint.
+            most = 1 + math.ceil(runner.capacity().all_threads / size) if scored.batches else 2
+            done |= zip(wanted, execution.tracker.side_by_side(run_batch, calls, most), strict=True)
     replicates = Replicates.join([done[batch] for batch in batches]) if batches else None
     return Resampled(replicates, len(batches), len(batches) - len(wanted))
 
@@ -65,59 +72,46 @@ def _checkpoint_name(batch: range) -> str:
     return f"bootstrap-{batch.start}-{batch.stop}"
 
 
-def _run_batch(
-    batch: range, tasks_of: ReplicateTasks, total: int, store: Store, execution: Execution
+def run_batch(
+    batch: range, tasks_of: ReplicateTasks, store: Store, runner: Runner, report: Callable[..., None]
 ) -> Replicates:
-    finished = count(batch.start + 1)
-    outcomes = execution.runner.compute(
-        tasks_of(batch), lambda *_: execution.progress("bootstrap", next(finished), total)
-    )
-    replicates = Replicates.of(outcomes)
+    replicates = Replicates.of(runner.compute(tasks_of(batch), report))
     store.put(_checkpoint_name(batch), replicates.to_arrays())
     return replicates
 
 
-def _start(batches: Sequence[range], fitted: Fitted, scored: Scored, runner: Runner) -> ReplicateTasks:
-    """Start what the `batches` have in common. If a worker can hold the cohort, start every replicate too."""
-    if not batches:
-        return lambda batch: []
-    distinct = {job.key: job for job in fitted.training_data.values()}
-    persisted = dict(zip(distinct, runner.persist(list(distinct.values())), strict=True))
-    training_data = {step: persisted[job.key] for step, job in fitted.training_data.items()}
-    passes = scored.passes
-    if not scored.in_memory:
-        return partial(_across_partitions, training_data, fitted.by_repeat, scored)
+def _replicate_tasks(planned: Planned, fitted: Fitted, scored: Scored, runner: Runner) -> ReplicateTasks:
+    """Compute what all the replicates have in common."""
+    shared, models = SharedInputs(planned), planned.plan.models.nuisances
+    steps = [Step(name, step) for name, nuisance in models.items() for step in range(nuisance.steps)]
+    for step in steps:
+        shared.training_data(step)
+    shared.persist(runner)
+    training_data = {step: shared.training_data(step) for step in steps}
+    if scored.batches is None:
+        return partial(_across_partitions, training_data, fitted, scored)
     # The inputs are one value, since the scheduler is slow if each of many tasks has many inputs.
-    fields = training_data, scored.cross_fits, passes.remote_plan, passes.shuffle, list(passes.batches)
+    fields = training_data, scored.cross_fits, planned.shared_plan, planned.shuffle, scored.batches
     (inputs,) = runner.persist([defer(_Inputs, *fields)])
-    # The scheduler runs earlier submissions first, so the batches end in order and each is saved as it does.
-    started = {
-        batch: runner.persist([defer(_replicate, number, inputs) for number in batch]) for batch in batches
-    }
-    return started.__getitem__
+    return lambda batch: [defer(_replicate, number, inputs) for number in batch]
 
 
 def _across_partitions(
-    training_data: Mapping[Step, Delayed], fits: Sequence[Sequence[Delayed]], scored: Scored, batch: range
+    training_data: Mapping[Step, Delayed], fitted: Fitted, scored: Scored, batch: range
 ) -> list[Delayed]:
     """For a large cohort, each fold is refitted in a task, and a batch's replicates share their passes."""
-    passes, plan, repeats = scored.passes, scored.passes.remote_plan, len(fits)
-    models = defer(getattr, plan, "models")
-    cross_fits = []
+    passes, plan, repeats, cross_fits = scored.passes, scored.passes.plan, len(fitted.by_repeat), []
     for number, repeat in product(batch, range(repeats)):
         refits = [
-            defer(refit_fold, number, training_data, models, repeat, fold, original, anywhere=True)
-            for fold, original in enumerate(fits[repeat])
+            defer(refit_fold, number, training_data, plan.models, repeat, fold, original)
+            for fold, original in enumerate(fitted.by_repeat[repeat])
         ]
-        cross_fits.append(
-            defer(CrossFit.refitted, defer(operator.getitem, scored.cross_fits, repeat), refits, number)
-        )
+        cross_fits.append(defer(CrossFit.refitted, scored.cross_fits[repeat], refits, number))
     sums = passes.sum_scores(passes.finish(defer(list, cross_fits)))
-    by_replicate = (
-        defer(operator.getitem, sums, slice(first, first + repeats))
+    return [
+        defer(_estimates_or_reason, replicate_estimates, sums[first : first + repeats], plan)
         for first in range(0, len(cross_fits), repeats)
-    )
-    return [defer(_estimates_or_reason, replicate_estimates, each, plan) for each in by_replicate]
+    ]
 
 
 @dataclass(frozen=True)
@@ -140,7 +134,7 @@ def replicate(number: int, inputs: _Inputs) -> Floats:
             for fold, original in enumerate(cross_fit.folds)
         ]
         cross_fits.append(cross_fit.refitted(refits, number))
-    passes = Passes(plan, inputs.shuffle, inputs.batches, operator.call, identity)
+    passes = Passes.in_one_task(plan, inputs.shuffle, inputs.batches)
     return replicate_estimates(passes.sum_scores(cross_fits), plan)
 
 

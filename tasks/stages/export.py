@@ -48,12 +48,12 @@ def export_scores(planned: Planned, scored: Scored, location: str, runner: Runne
     folder = Folder.at(location).private()
     remove_earlier_scores(folder)
     shared = (
-        planned.remote_plan,
+        planned.shared_plan,
         planned.shuffle,
         scored.cross_fits,
         scored.passes.first_pass(scored.cross_fits),
     )
-    partitions = planned.frame.to_delayed(optimize_graph=False)
+    partitions = planned.frame.to_delayed()
     where = _for_workers(location)
     jobs = [defer(_export, partition, number, where, *shared) for number, partition in enumerate(partitions)]
     mark_complete(folder, [name for names in runner.compute(jobs) for name in names])

@@ -1,7 +1,8 @@
-"""The stage that fits the nuisance models: a task for each fold, model and block of time."""
+"""The stages that fit the nuisance models, with a Dask task for each model, fold and block of time."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import count
 
 from dask.delayed import Delayed
 
@@ -22,132 +23,155 @@ from ivsurv.estimators.nuisance.plan import ModelPlan
 
 from ..cohort.prepared import PreparedCohort
 from ..options import Options
-from ..runtime.graph import defer, identity
+from ..runtime.graph import constant, defer
+from ..runtime.runner import Runner
 from ..store.checkpoints import Store
-from .execution import Execution
+from .execution import Execution, Progress
 from .planning import Planned
+
+
+class SharedInputs:
+    """The tasks that fits have in common. Those that need the same input are given the same task for it."""
+
+    def __init__(self, planned: Planned) -> None:
+        self._plan, self._sample = planned.plan.models, planned.sample
+        self.plan = planned.shared_plan.models
+        self._tasks: dict[Hashable, Delayed] = {}
+
+    def training_data(self, step: Step) -> Delayed:
+        key = training_data_key(_nuisance(self._plan, step.nuisance), step.number)
+        return self._tasks.setdefault(key, defer(_training_data, self.plan, step, self._sample))
+
+    def split(self, step: Step, repeat: int, fold: int) -> Delayed:
+        key = _nuisance(self._plan, step.nuisance).subsamplings[step.number], repeat, fold
+        if key not in self._tasks:
+            self._tasks[key] = defer(split_fold, self.training_data(step), self.plan, repeat, fold)
+        return self._tasks[key]
+
+    def screened(self, repeat: int, fold: int) -> list[Delayed]:
+        """Return the covariates that each of the screening models selects in one fold."""
+        for name in self._plan.screening:
+            if (name, repeat, fold) not in self._tasks:
+                data, split = self.training_data(Step(name, 0)), self.split(Step(name, 0), repeat, fold)
+                self._tasks[name, repeat, fold] = defer(screen_covariates, self.plan, name, data, split)
+        return [self._tasks[name, repeat, fold] for name in self._plan.screening]
+
+    def persist(self, runner: Runner) -> None:
+        """Compute all that has been asked for so far, so that no model has to compute it again."""
+        self._tasks = dict(zip(self._tasks, runner.persist(list(self._tasks.values())), strict=True))
+
+    def release(self) -> None:
+        self._tasks = {}
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """What the fits of all the models start from."""
+
+    plan: ModelPlan
+    inputs: SharedInputs
+    keys: list[FitKey]  # of every fit
+    resumed: dict[FitKey, Fit]  # from checkpoints
+    store: Store
+    progress: Progress
+    _made: Iterator[int] = field(default_factory=lambda: count(1))
+
+    @property
+    def models(self) -> list[str]:
+        return list(self.plan.nuisances)
+
+    def record(self, key: FitKey, fit: Fit) -> None:
+        self.store.put(_checkpoint_name(key), fit.to_arrays())
+        self.progress("fit", len(self.resumed) + next(self._made), len(self.keys))
+
+
+@dataclass(frozen=True)
+class ModelFits:
+    tasks: dict[FitKey, Delayed]  # whose results stay on the workers
+    size: ModelSize  # of the largest fit
 
 
 @dataclass(frozen=True)
 class Fitted:
-    by_repeat: list[list[Delayed]]  # for each repeat and fold, a task whose `FoldFits` stay on the workers
-    training_data: dict[Step, Delayed]  # tasks that the bootstrap can run again
+    by_repeat: list[list[Mapping[str, list[Delayed]]]]  # for each repeat and fold, its `FoldFits` as tasks
     sizes: dict[str, ModelSize]
     store: Store  # the checkpoints of this analysis
     fits: int
     fits_resumed: int
 
+    @classmethod
+    def of(cls, fitting: Fitting, models: Mapping[str, ModelFits]) -> "Fitted":
+        fitting.inputs.release()
+        settings = fitting.plan.settings
 
-def fit(cohort: PreparedCohort, planned: Planned, options: Options, execution: Execution) -> Fitted:
-    """Make every fit that has no checkpoint, and write a checkpoint as each one ends."""
-    runner, graph, store = execution.runner, FitGraph(planned), Store()
+        def of_fold(repeat: int, fold: int) -> Mapping[str, list[Delayed]]:
+            return {
+                name: [models[name].tasks[FitKey(repeat, fold, name, step)] for step in range(nuisance.steps)]
+                for name, nuisance in fitting.plan.nuisances.items()
+            }
+
+        by_repeat = [
+            [of_fold(repeat, fold) for fold in range(settings.folds_used)]
+            for repeat in range(settings.repeats_used)
+        ]
+        sizes = {name: fits.size for name, fits in models.items()}
+        return cls(by_repeat, sizes, fitting.store, len(fitting.keys), len(fitting.resumed))
+
+
+def start_fitting(
+    cohort: PreparedCohort, planned: Planned, options: Options, execution: Execution
+) -> Fitting:
+    """Read the checkpoints, and screen the covariates in each fold that still has a fit to be made."""
+    plan, inputs, store = planned.plan.models, SharedInputs(planned), Store()
     if execution.checkpoints:
         store = execution.checkpoints.open(f"{cohort.fingerprint}-{cohort.key_hash}", options)
-    resumed = {
-        key: Fit.from_arrays(arrays) for key in graph.keys if (arrays := store.get(_checkpoint_name(key)))
-    }
-    tasks = graph.fits({key: defer(identity, fit) for key, fit in resumed.items()})
-    tasks = dict(zip(tasks, runner.persist(list(tasks.values())), strict=True))
-    repeats = range(planned.plan.settings.repeats_used)
-    by_repeat = [runner.persist(graph.by_fold(tasks, repeat)) for repeat in repeats]
+    keys = [
+        FitKey(repeat, fold, name, step)
+        for repeat in range(plan.settings.repeats_used)
+        for fold in range(plan.settings.folds_used)
+        for name, nuisance in plan.nuisances.items()
+        for step in range(nuisance.steps)
+    ]
+    resumed = {key: Fit.from_arrays(arrays) for key in keys if (arrays := store.get(_checkpoint_name(key)))}
+    execution.progress("fit", len(resumed), len(keys))
+    for key in keys:
+        if key not in resumed:
+            inputs.screened(key.repeat, key.fold)
+    inputs.persist(execution.runner)
+    return Fitting(plan, inputs, keys, resumed, store, execution.progress)
 
-    sizes = {key: ModelSize(fit.training_rows, fit.model.trees) for key, fit in resumed.items()}
-    wanted = [key for key in tasks if key not in resumed]
+
+def fit_model(name: str, fitting: Fitting, runner: Runner) -> ModelFits:
+    """Make each fit of one model that has no checkpoint, and write a checkpoint as each one ends."""
+    nuisance, inputs = fitting.plan.nuisances[name], fitting.inputs
+    keys, tasks = [key for key in fitting.keys if key.nuisance == name], dict[FitKey, Delayed]()
+
+    def arguments(key: FitKey) -> tuple[object, ...]:
+        step = Step(name, key.step)
+        data, split = inputs.training_data(step), inputs.split(step, key.repeat, key.fold)
+        initial_fit = tasks[key._replace(step=0)] if nuisance.builds_on_initial_fit(key.step) else None
+        return inputs.plan, key, data, split, inputs.screened(key.repeat, key.fold), initial_fit
+
+    for step in range(nuisance.steps):
+        folds = pilot_folds(fitting.plan, Step(name, step))
+        pilots = [defer(run_pilot, *arguments(FitKey(0, fold, name, step))) for fold in folds]
+        for key in (key for key in keys if key.step == step):
+            resumed = fitting.resumed.get(key)
+            tasks[key] = constant(resumed) if resumed else defer(fit_fold, *arguments(key), pilots)
+
+    sizes = []
 
     def record(position: int, fit: Fit) -> None:
-        store.put(_checkpoint_name(wanted[position]), fit.to_arrays())
-        sizes[wanted[position]] = ModelSize(fit.training_rows, fit.model.trees)
-        execution.progress("fit", len(sizes), len(tasks))
+        sizes.append((fit.training_rows, fit.model.trees))
+        if keys[position] not in fitting.resumed:
+            fitting.record(keys[position], fit)
 
-    execution.progress("fit", len(sizes), len(tasks))
-    runner.compute([tasks[key] for key in wanted], record)
-    return Fitted(
-        by_repeat, graph.all_training_data(), _largest_by_model(sizes), store, len(tasks), len(resumed)
-    )
+    persisted = runner.persist([tasks[key] for key in keys], record)
+    return ModelFits(dict(zip(keys, persisted, strict=True)), ModelSize(*map(max, zip(*sizes, strict=True))))
 
 
 def _checkpoint_name(key: FitKey) -> str:
     return f"fit-{key.repeat}-{key.fold}-{key.nuisance}-{key.step}"
-
-
-def _largest_by_model(sizes: Mapping[FitKey, ModelSize]) -> dict[str, ModelSize]:
-    largest: dict[str, ModelSize] = {}
-    for key, size in sizes.items():
-        largest[key.nuisance] = ModelSize(*map(max, size, largest.get(key.nuisance, size)))
-    return largest
-
-
-class FitGraph:
-    """Builds the tasks, and runs none. Fits that need the same input are given the same task for it."""
-
-    def __init__(self, planned: Planned) -> None:
-        self._plan, self._sample = planned.plan.models, planned.sample
-        self._remote_plan = defer(getattr, planned.remote_plan, "models")
-        self._shared: dict[Hashable, Delayed] = {}
-        settings = self._plan.settings
-        self.keys = [
-            FitKey(repeat, fold, name, step)
-            for repeat in range(settings.repeats_used)
-            for fold in range(settings.folds_used)
-            for name, nuisance in self._plan.nuisances.items()
-            for step in range(nuisance.steps)
-        ]
-
-    def fits(self, resumed: Mapping[FitKey, Delayed]) -> dict[FitKey, Delayed]:
-        """Return a task for every fit, building on those that were `resumed` from checkpoints."""
-        fits = dict(resumed)
-        for name, nuisance in self._plan.nuisances.items():
-            for step in range(nuisance.steps):
-                pilots = [
-                    defer(run_pilot, *self._inputs(FitKey(0, fold, name, step), fits), anywhere=True)
-                    for fold in pilot_folds(self._plan, Step(name, step))
-                ]
-                for key in self.keys:
-                    if (key.nuisance, key.step) == (name, step) and key not in fits:
-                        fits[key] = defer(fit_fold, *self._inputs(key, fits), pilots, anywhere=True)
-        return fits
-
-    def by_fold(self, fits: Mapping[FitKey, Delayed], repeat: int) -> list[Delayed]:
-        """Return for each fold a task that gathers its `FoldFits`."""
-        tasks = []
-        for fold in range(self._plan.settings.folds_used):
-            of_fold = {
-                name: [fits[FitKey(repeat, fold, name, step)] for step in range(nuisance.steps)]
-                for name, nuisance in self._plan.nuisances.items()
-            }
-            tasks.append(defer(dict, of_fold))
-        return tasks
-
-    def all_training_data(self) -> dict[Step, Delayed]:
-        steps = dict.fromkeys(Step(key.nuisance, key.step) for key in self.keys)
-        return {step: self._training_data(step) for step in steps}
-
-    def _inputs(self, key: FitKey, fits: Mapping[FitKey, Delayed]) -> tuple[object, ...]:
-        """Return the arguments that `run_pilot` and `fit_fold` have in common."""
-        step, nuisance = Step(key.nuisance, key.step), self._plan.nuisances[key.nuisance]
-        initial_fit = fits[key._replace(step=0)] if nuisance.builds_on_initial_fit(key.step) else None
-        screened = [self._screening(name, key.repeat, key.fold) for name in self._plan.screening]
-        data, split = self._training_data(step), self._split(step, key.repeat, key.fold)
-        return self._remote_plan, key, data, split, screened, initial_fit
-
-    def _training_data(self, step: Step) -> Delayed:
-        key = training_data_key(_nuisance(self._plan, step.nuisance), step.number)
-        if key not in self._shared:
-            self._shared[key] = defer(_training_data, self._remote_plan, step, self._sample)
-        return self._shared[key]
-
-    def _split(self, step: Step, repeat: int, fold: int) -> Delayed:
-        key = _nuisance(self._plan, step.nuisance).subsamplings[step.number], repeat, fold
-        if key not in self._shared:
-            self._shared[key] = defer(split_fold, self._training_data(step), self._remote_plan, repeat, fold)
-        return self._shared[key]
-
-    def _screening(self, name: str, repeat: int, fold: int) -> Delayed:
-        key, step = (name, repeat, fold), Step(name, 0)
-        if key not in self._shared:
-            data, split = self._training_data(step), self._split(step, repeat, fold)
-            self._shared[key] = defer(screen_covariates, self._remote_plan, name, data, split, anywhere=True)
-        return self._shared[key]
 
 
 def _nuisance(plan: ModelPlan, name: str) -> Nuisance:

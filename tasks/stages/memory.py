@@ -7,6 +7,7 @@ from ivsurv.estimators.settings import Settings
 from ivsurv.estimators.sums.moments import BUCKETS, buckets_of_a_subgroup
 
 from ..errors import InputError
+from ..runtime.runner import Capacity
 
 # A Dask worker pauses at this share of its memory limit.
 _USABLE_SHARE = 0.8
@@ -45,9 +46,9 @@ def _for_sums(settings: Settings) -> int:
     return copies * times * (_FOR_A_BUCKET * buckets + _FOR_A_TIME * groups)
 
 
-def check_memory(settings: Settings, partition_rows: int, limit: int, threads: int) -> None:
-    """Refuse the analysis if it needs more than the `limit` of the smallest worker, in bytes."""
-    needed = memory_needed(settings, partition_rows, threads) / _USABLE_SHARE
+def check_memory(settings: Settings, partition_rows: int, capacity: Capacity) -> None:
+    """Refuse the analysis if it needs more memory than the smallest worker has."""
+    needed, limit = memory_needed(settings, partition_rows, capacity.threads) / _USABLE_SHARE, capacity.memory
     if needed > limit:
         raise InputError(
             f"The work does not fit in a worker's memory: it needs about {format_bytes(int(needed))}, and "

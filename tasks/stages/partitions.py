@@ -22,17 +22,26 @@ from ivsurv.estimators.plan import Plan
 from ivsurv.estimators.settings import Settings
 from ivsurv.estimators.sums.passes import FoldData
 
-from ..cohort.frame import analysed_columns, covariate_column, treatment_column, unit_column, weights_of
-from ..runtime.graph import defer
+from ..cohort.frame import (
+    analysed_columns,
+    covariate_column,
+    kept_frame,
+    treatment_column,
+    unit_column,
+    weights_of,
+)
+from ..cohort.read.partitions import PARTITIONS_IN_MEMORY
+from ..runtime.graph import OBJECTS, map_frame
+from ..runtime.runner import Runner
 
 # A table of sums by cluster or stratum may have as many numbers as a partition of so many columns.
 _COLUMNS_OF_A_TABLE = 16
 _COMPONENTS = 10
 
 
-def records_by_partition(frame: dd.DataFrame, settings: Delayed) -> list[Delayed]:
-    """Return a task for each partition, which gives its `Records`."""
-    return [defer(records_of, partition, settings) for partition in frame.to_delayed(optimize_graph=False)]
+def as_records(frame: dd.DataFrame, settings: Delayed) -> dd.Series:
+    """Return the frame with each partition as `Records`. Dask fuses this with the pass that follows."""
+    return map_frame(frame, records_of, settings, meta=OBJECTS)
 
 
 def records_of(partition: pd.DataFrame, settings: Settings) -> Records:
@@ -97,14 +106,12 @@ class ShufflePlan:
             return cls("cluster", slices, True, has_whole_strata, has_whole_strata or splits_clusters)
         return cls()
 
-    def apply(self, frame: dd.DataFrame) -> dd.DataFrame:
+    def apply(self, frame: dd.DataFrame, runner: Runner) -> dd.DataFrame:
         if self.column is None or frame.npartitions == 1:
             return frame
-        return frame.shuffle(
-            unit_column(frame) if self.column == "cluster" else self.column,
-            ignore_index=True,
-            shuffle_method="tasks",
-        ).optimize()
+        column = unit_column(frame) if self.column == "cluster" else self.column
+        shuffled = frame.shuffle(column, ignore_index=True, shuffle_method="tasks")
+        return kept_frame(shuffled.to_delayed(), frame.npartitions > PARTITIONS_IN_MEMORY, runner)
 
 
 class FoldSelection(NamedTuple):
@@ -156,18 +163,16 @@ def fold_selections(shuffle: ShufflePlan, settings: Settings, in_memory: bool) -
     ]
 
 
-def scoring_batches(
-    records: Sequence[Delayed], plan: Delayed, shuffle: ShufflePlan, settings: Settings, in_memory: bool
-) -> list[Delayed]:
-    """Return a batch for each partition or, if the cohort stays `in_memory`, as many as there can be."""
-    selections = fold_selections(shuffle, settings, in_memory)
-    if not in_memory:
-        return [defer(ScoringBatch, partition, plan, shuffle, selections) for partition in records]
-    return [
-        defer(list, defer(ScoringBatch, partition, plan, shuffle, [selection]))
-        for partition in records
-        for selection in selections
-    ]
+def whole_batch(partition: pd.DataFrame, plan: Plan, shuffle: ShufflePlan) -> ScoringBatch:
+    selections = fold_selections(shuffle, plan.settings, in_memory=False)
+    return ScoringBatch(records_of(partition, plan.settings), plan, shuffle, selections)
+
+
+def small_batch(
+    partition: pd.DataFrame, plan: Plan, shuffle: ShufflePlan, selection: FoldSelection
+) -> list[FoldData]:
+    """Return a batch that is ready to be scored, for a cohort small enough to be held in that form."""
+    return list(ScoringBatch(records_of(partition, plan.settings), plan, shuffle, [selection]))
 
 
 def _bytes(value: Any) -> int:

@@ -1,8 +1,7 @@
-"""The stage that makes the plan: one pass draws the training sample, and another counts."""
+"""The stage that makes the plan. One pass over the cohort draws the training sample, and another counts."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, get_args
+from typing import get_args
 
 import dask.dataframe as dd
 from dask.delayed import Delayed
@@ -13,7 +12,6 @@ from ivsurv.estimators.data.folds import GridAndFolds
 from ivsurv.estimators.data.grid import Timeline, make_timeline
 from ivsurv.estimators.data.sample import Sample, SampledRecords, SamplingRates
 from ivsurv.estimators.designs.base import Findings
-from ivsurv.estimators.diagnostics import DesignDiagnostics
 from ivsurv.estimators.inference.overlap import overlap_from_counts
 from ivsurv.estimators.notes import AnalysisWarning
 from ivsurv.estimators.nuisance.correction_trees import FEWEST_SUBJECTS
@@ -24,14 +22,13 @@ from ivsurv.estimators.settings import Settings
 from ..cohort.plausibility.findings import doubts_from_sample
 from ..cohort.plausibility.verdict import is_accepted, settle
 from ..cohort.prepared import PreparedCohort
-from ..cohort.read.layout import normalised
+from ..cohort.read.columns import normalised
 from ..cohort.read.ledger import Entry
 from ..options import Options
-from ..runtime.graph import defer, identity, tree_reduce
-from ..runtime.persistence import persist_and_wait, wait
+from ..runtime.graph import constant, defer, for_each_partition, sum_over, tree_reduce
 from ..runtime.runner import Runner
 from .memory import check_memory
-from .partitions import ShufflePlan, records_by_partition
+from .partitions import ShufflePlan, as_records
 from .refusals import modifier_problems, refuse, size_problems
 
 
@@ -41,81 +38,57 @@ class Planned:
     shuffle: ShufflePlan
     warnings: list[AnalysisWarning]
     doubts: list[Entry]  # that the sample raised, and the user has accepted
-    diagnostics: DesignDiagnostics
+    frame: dd.DataFrame  # the cohort, after any shuffle
     # The rest are tasks, whose results stay on the workers.
-    remote_plan: Delayed
+    shared_plan: Delayed
     sample: Delayed  # the training `Sample`
     correction_sample: Delayed  # the same, unless `training_rows` makes that too small for the corrections
-    frame: dd.DataFrame  # the cohort, after any shuffle
-    records: list[Delayed]  # of each of its partitions
-
-
-class _Axes(NamedTuple):
-    timeline: Timeline
-    layout: GridAndFolds
-
-
-class _Decisions(NamedTuple):
-    plan: Plan
-    warnings: list[AnalysisWarning]
 
 
 def plan_analysis(cohort: PreparedCohort, options: Options, runner: Runner) -> Planned:
     """Decide all that can be decided before a model is fitted, or refuse the analysis."""
     settings, description = settings_from(options, cohort), cohort.description
     refuse(size_problems(settings))
-    check_memory(settings, max(cohort.sizes), *runner.capacity())
+    check_memory(settings, max(cohort.sizes), runner.capacity())
     follow_up, instrument = description["follow_up"], description["instrument_range"]
     extremes = Extremes(follow_up["max"], follow_up["last_event"], (instrument["min"], instrument["max"]))
     # One task holds the settings, so that 100,000 levels do not travel with every partition's task.
-    remote_settings = persist_and_wait(defer(identity, settings), runner)
-    records = records_by_partition(cohort.frame, remote_settings)
+    (shared_settings,) = runner.persist([constant(settings)])
+    records = as_records(cohort.frame, shared_settings)
 
-    sampled = _sampled(records, cohort, settings.training_rows)
-    axes = defer(_choose_axes, sampled, extremes, remote_settings)
-    sampled, timeline, layout = runner.persist(
-        [sampled, defer(getattr, axes, "timeline"), defer(getattr, axes, "layout")]
-    )
-    wait(layout, runner)
+    # The sample gives the time grid and the folds.
+    sampled = _draw_sample(records, cohort, settings.training_rows)
+    timeline = defer(_timeline, sampled, extremes, shared_settings)
+    layout = defer(GridAndFolds.of, sampled.records, timeline.grid, shared_settings)
+    sampled, timeline, layout = runner.persist([sampled, timeline, layout])
 
-    counts = tree_reduce(
-        total, [defer(count_cohort, partition, layout, remote_settings) for partition in records]
-    )
+    # The counts on that grid give the design and the models.
+    counts = sum_over(records, count_cohort, layout, shared_settings)
     sample = defer(Sample.of, sampled, layout)
-    proposed = defer(make_plan, sampled, sample, counts, timeline, layout, extremes, remote_settings)
-    decisions = defer(_check_plan, proposed, sampled, counts)
-    sample, remote_plan, remote_warnings = runner.persist(
-        [sample, defer(getattr, decisions, "plan"), defer(getattr, decisions, "warnings")]
+    proposed = defer(make_plan, sampled, sample, counts, timeline, layout, extremes, shared_settings)
+    sample, shared_plan, counts = runner.persist([sample, defer(_unless_refused, proposed), counts])
+    plan, warnings, doubts = runner.compute(
+        [
+            shared_plan,
+            defer(_warnings, shared_plan, sampled, counts),
+            defer(doubts_from_sample, sampled, shared_plan, options.instrument, options.strata),
+        ]
     )
-    doubting = defer(doubts_from_sample, sampled, remote_plan, options.instrument, options.strata)
-    plan, warnings, doubts = runner.compute([remote_plan, remote_warnings, doubting])
 
-    correction_sample = sample
-    if settings.training_rows < min(cohort.subjects, FEWEST_SUBJECTS):
-        correction_sample = defer(Sample.of, _sampled(records, cohort, FEWEST_SUBJECTS), layout)
-
-    shuffle = ShufflePlan.of(plan, len(records), options.partition_rows)
-    frame = shuffle.apply(cohort.frame)
-    if shuffle.column:
-        records = records_by_partition(frame, remote_settings)
-    findings = _run_cohort_check(records, plan, shuffle, runner)
+    # Strata are checked once each one's subjects have been brought together.
+    shuffle = ShufflePlan.of(plan, cohort.frame.npartitions, options.partition_rows)
+    frame = shuffle.apply(cohort.frame, runner)
+    findings = _check_cohort(as_records(frame, shared_settings), plan, shuffle, runner)
     warnings += findings.warnings
     refuse(warning.text for warning in warnings if warning.fatal)
     doubts = settle(doubts, options.accept)
-    remote_plan = persist_and_wait(defer(Plan.with_findings, remote_plan, findings.diagnostics), runner)
+
     plan = plan.with_findings(findings.diagnostics)
-    return Planned(
-        plan,
-        shuffle,
-        warnings,
-        doubts,
-        plan.diagnostics,
-        remote_plan,
-        sample,
-        correction_sample,
-        frame,
-        records,
-    )
+    (shared_plan,) = runner.persist([defer(Plan.with_findings, shared_plan, findings.diagnostics)])
+    correction_sample = sample
+    if settings.training_rows < min(cohort.subjects, FEWEST_SUBJECTS):
+        correction_sample = defer(Sample.of, _draw_sample(records, cohort, FEWEST_SUBJECTS), layout)
+    return Planned(plan, shuffle, warnings, doubts, frame, shared_plan, sample, correction_sample)
 
 
 def settings_from(options: Options, cohort: PreparedCohort) -> Settings:
@@ -137,39 +110,35 @@ def settings_from(options: Options, cohort: PreparedCohort) -> Settings:
     )
 
 
-def _sampled(records: Sequence[Delayed], cohort: PreparedCohort, most: int) -> Delayed:
+def _draw_sample(records: dd.Series, cohort: PreparedCohort, most: int) -> Delayed:
     rates = SamplingRates.of(cohort.subjects, cohort.subjects - cohort.description["censored"], most)
-    parts = [defer(SamplingRates.sample, rates, partition) for partition in records]
-    return defer(SampledRecords.join, parts, rates, most)
+    return defer(SampledRecords.join, for_each_partition(records, rates.sample), rates, most)
 
 
-def _choose_axes(sampled: SampledRecords, extremes: Extremes, settings: Settings) -> _Axes:
-    uniform = sampled.uniform_subsample
-    refuse(modifier_problems(uniform, settings))
-    timeline = make_timeline(uniform.time, sampled.records, extremes.last_time, settings)
-    return _Axes(timeline, GridAndFolds.of(sampled.records, timeline.grid, settings))
+def _timeline(sampled: SampledRecords, extremes: Extremes, settings: Settings) -> Timeline:
+    refuse(modifier_problems(sampled.uniform_subsample, settings))
+    return make_timeline(sampled.uniform_subsample.time, sampled.records, extremes.last_time, settings)
 
 
-def _check_plan(
-    proposed: tuple[Plan, list[str]], sampled: SampledRecords, counts: CohortCounts
-) -> _Decisions:
+def _unless_refused(proposed: tuple[Plan, list[str]]) -> Plan:
     plan, problems = proposed
     refuse(problems)
+    return plan
+
+
+def _warnings(plan: Plan, sampled: SampledRecords, counts: CohortCounts) -> list[AnalysisWarning]:
     uniform = sampled.uniform_subsample
-    warnings = [
+    return [
         *overlap_from_counts(uniform, counts, plan),
         *plan.design.warnings_from_sample(uniform, plan.settings),
     ]
-    return _Decisions(plan, warnings)
 
 
-def _run_cohort_check(
-    records: Sequence[Delayed], plan: Plan, shuffle: ShufflePlan, runner: Runner
-) -> Findings:
+def _check_cohort(records: dd.Series, plan: Plan, shuffle: ShufflePlan, runner: Runner) -> Findings:
     check = plan.design.for_estimator(plan.settings.main_estimator).cohort_check()
     if check is None:
         return Findings([], {})
-    tables = [defer(check.tabulate, partition) for partition in records]
+    tables = for_each_partition(records, check.tabulate)
     if not shuffle.has_whole_strata:
         tables = [tree_reduce(total, tables)]
     (summary,) = runner.compute([tree_reduce(total, [defer(check.summarise, table) for table in tables])])

@@ -32,6 +32,6 @@ def save_result(result: Result, data: Any, out: Folder | None, execution: Execut
     if isinstance(data, str | os.PathLike):
         result.run["data"] = redact(os.fsdecode(data))
     if out:
-        execution.tracker("write results", lambda: result.save(out), "write results")
+        execution.tracker.run(Result.save, result, out)
         if execution.checkpoints:
             execution.checkpoints.clear()

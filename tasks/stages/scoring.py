@@ -1,7 +1,7 @@
 """The stages that score every subject with the other folds' fits, and draw conclusions from the sums."""
 
 from dataclasses import dataclass
-from functools import partial
+from itertools import product
 
 from dask.delayed import Delayed
 
@@ -11,14 +11,13 @@ from ivsurv.estimators.inference.overlap import beyond_what_counts_found
 from ivsurv.estimators.inference.review import FitReview, review_fits
 from ivsurv.estimators.notes import AnalysisWarning
 
-from ..cohort.read.source import KEPT_PARTITIONS
+from ..cohort.read.partitions import PARTITIONS_IN_MEMORY
 from ..runtime.graph import defer
-from ..runtime.persistence import persist_and_wait, wait
 from ..runtime.runner import Runner
 from .correcting import Corrected
 from .execution import Execution
 from .fitting import Fitted
-from .partitions import scoring_batches
+from .partitions import fold_selections, small_batch
 from .passes import Passes
 from .planning import Planned
 from .refusals import refuse
@@ -29,8 +28,8 @@ class Scored:
     review: FitReview
     warnings: list[AnalysisWarning]
     passes: Passes
-    in_memory: bool  # whether the workers hold the batches from one pass to the next
     # These are tasks, whose results stay on the workers.
+    batches: list[Delayed] | None  # None if the cohort is too large to be held in this form
     cross_fits: Delayed  # the final models of each repeat
     sums: Delayed
     rescored: Delayed | None  # the sums with other corrections, if any model is in doubt
@@ -40,29 +39,28 @@ def score(planned: Planned, fitted: Fitted, corrected: Corrected, execution: Exe
     """Review the fits and sum the scores. If a model is in doubt, sum them again with another correction."""
     runner, settings = execution.runner, planned.plan.settings
     execution.progress("score", 0, 1)
-    (remote_review,) = runner.persist(
-        [defer(review_fits, planned.sample, fitted.by_repeat[0], planned.remote_plan)]
-    )
+    plan, shuffle, jobs = planned.shared_plan, planned.shuffle, []
     # Each repeat divides the partitions among folds of its own, and so needs its own copy.
-    in_memory = len(planned.records) * settings.repeats_used <= KEPT_PARTITIONS
-    batches = scoring_batches(planned.records, planned.remote_plan, planned.shuffle, settings, in_memory)
-    if in_memory:
-        batches = runner.persist(batches)
-    finish = partial(persist_and_wait, runner=runner)
-    passes = Passes(planned.remote_plan, planned.shuffle, batches, defer, finish)
-
-    cross_fits = passes.correct_levels(finish(corrected.cross_fits), corrected.level_passes)
-    (sums,) = runner.persist([passes.sum_scores(cross_fits, defer(getattr, remote_review, "headline_time"))])
-    (review,) = runner.compute([remote_review])
+    if in_memory := planned.frame.npartitions * settings.repeats_used <= PARTITIONS_IN_MEMORY:
+        selections = fold_selections(shuffle, settings, in_memory)
+        jobs = [
+            defer(small_batch, each, plan, shuffle, selection)
+            for each, selection in product(planned.frame.to_delayed(), selections)
+        ]
+    reviewing = defer(review_fits, planned.sample, fitted.by_repeat[0], plan)
+    shared_review, cross_fits, *batches = runner.persist([reviewing, corrected.cross_fits, *jobs])
+    (review,) = runner.compute([shared_review])
     warnings = beyond_what_counts_found(review.warnings, planned.warnings)
     refuse(warning.text for warning in warnings if warning.fatal)
-    wait(sums, runner)
-    rescored = None
+
+    passes = Passes.in_graphs(planned, batches or None, runner)
+    cross_fits = passes.correct_levels(cross_fits, corrected.level_passes)
+    sums, rescored = passes.sum_scores(cross_fits, review.headline_time), None
     if rounds := corrected.rounds_to_compare:
-        others = finish(defer(with_other_rounds, cross_fits, rounds))
-        rescored = finish(defer(Rescored.of, others, passes.sum_scores(others), rounds, planned.remote_plan))
+        others = passes.finish(defer(with_other_rounds, cross_fits, rounds))
+        rescored = defer(Rescored.of, others, passes.sum_scores(others), rounds, plan)
     execution.progress("score", 1, 1)
-    return Scored(review, warnings, passes, in_memory, cross_fits, sums, rescored)
+    return Scored(review, warnings, passes, batches or None, cross_fits, sums, rescored)
 
 
 def infer(
@@ -73,6 +71,6 @@ def infer(
         name: size._replace(correction_trees=corrected.trees.get(name, 0))
         for name, size in fitted.sizes.items()
     }
-    job = defer(conclude, scored.sums, scored.rescored, scored.review, sizes, planned.remote_plan)
+    job = defer(conclude, scored.sums, scored.rescored, scored.review, sizes, planned.shared_plan)
     conclusion: Conclusion = runner.compute([job])[0]
     return conclusion

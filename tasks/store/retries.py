@@ -35,8 +35,10 @@ def is_transient(error: BaseException) -> bool:
 
 def in_plain_words(error: BaseException) -> BaseException:
     """Return a cloud library's own error as an `OSError`, and any other as it is."""
-    libraries = {each.__module__.partition(".")[0] for each in type(error).__mro__}
-    if not isinstance(error, OSError) and libraries & _CLOUD_LIBRARIES:
+    # Over HTTP, fsspec says that the file is not there whatever has gone wrong.
+    if isinstance(error, FileNotFoundError) and "aiohttp" in _libraries_of(cause := error.__cause__):
+        return error if status_of(cause) in (404, 410) else _by_status(cause or error)
+    if not isinstance(error, OSError) and _libraries_of(error) & _CLOUD_LIBRARIES:
         return _by_status(error)
     # s3fs translates what S3 answers, and lets through botocore's errors from before any answer.
     # Whoever has such an error has imported the module, which is not one of our dependencies.
@@ -50,11 +52,25 @@ def in_plain_words(error: BaseException) -> BaseException:
     return StorageError(errno.EACCES, f"S3 cannot be used with these credentials and settings. {reason}")
 
 
+def _libraries_of(error: BaseException | None) -> set[str]:
+    return {each.__module__.partition(".")[0] for each in type(error).__mro__}
+
+
+def status_of(error: BaseException | None) -> int:
+    """Return the HTTP status of an error, wherever its library keeps that, or else 0."""
+    holders = (error, getattr(error, "response", None))
+    values = (getattr(holder, name, None) for holder in holders for name in ("status_code", "status", "code"))
+    return next((value for value in values if isinstance(value, int)), 0)
+
+
+def is_refusal(error: BaseException) -> bool:
+    """Say whether a server has answered that it will not do this, and not merely that it is busy."""
+    return 400 <= (status := status_of(error)) < 500 and status not in (408, 429)
+
+
 def _by_status(error: BaseException) -> StorageError:
     """An error of the request itself, or of the credentials, would only come again."""
-    status = getattr(error, "status_code", None) or getattr(error, "code", None)
-    is_refused = isinstance(status, int) and 400 <= status < 500 and status not in (408, 429)
-    lasts = is_refused or any(
+    lasts = is_refusal(error) or any(
         word in type(error).__name__ for word in ("Credential", "Authentication", "Refresh")
     )
     reason = redact(" ".join(str(error).split()))

@@ -1,7 +1,6 @@
 """A whole Monte Carlo study, from its options to its folder."""
 
 import time
-from functools import partial
 
 import pandas as pd
 
@@ -18,11 +17,9 @@ def run_and_save(study: StudyOptions, out: Folder, execution: Execution) -> pd.D
     """Write the study's folder, and return the headline rows of its summary."""
     start, cases, checkpoints = time.perf_counter(), cases_of(study), execution.checkpoints
     assert checkpoints is not None
-    run = partial(
-        run_case, study=study, runner=execution.runner, checkpoints=checkpoints, progress=execution.progress
-    )
-    tables = combine([execution.stage("replicates", run, str(case))(case) for case in cases])
+    calls = {str(case): (case, study, execution.runner, checkpoints, execution.progress) for case in cases}
+    tables = combine(execution.tracker.side_by_side(run_case, calls, most=1))
     record = plain(run_record(study, "simulated", {"study": time.perf_counter() - start}))
-    execution.stage("write", publish)(out, record, study_files(tables, cases[0].options.confidence))
+    execution.tracker.run(publish, out, record, study_files(tables, cases[0].options.confidence))
     checkpoints.clear()
     return headline(tables.summary)[SHOWN]

@@ -3,6 +3,7 @@
 One process serves them all, since importing Prefect and the stages takes longer than most of them.
 """
 
+import asyncio
 import errno
 import json
 import os
@@ -26,9 +27,9 @@ from ivsurv.flows.analysis import run_analysis
 from ivsurv.flows.prefect_internals import send_last_events
 from ivsurv.flows.recurring import recurring_analysis
 from ivsurv.tasks.cluster.connect import Cluster
+from ivsurv.tasks.cluster.runner import ClusterRunner
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.runtime.graph import defer
-from ivsurv.tasks.runtime.runner import ClusterRunner
 from ivsurv.tasks.stages.request import AnalysisRequest
 from ivsurv.tasks.store.storage import Folder
 
@@ -128,6 +129,15 @@ def successes(client):
     with chdir(".."):
         states = [recurring_analysis(analysis_file, overrides, return_state=True).name for _ in range(2)]
     yield "overrides", states
+
+    # This is how Prefect ends a run whose lease on its slot is lost.
+    interruptions = [asyncio.CancelledError()]
+
+    def cancelled_once(*arguments):
+        return throw(interruptions.pop()) if interruptions else COMPUTE(*arguments)
+
+    with patch.object(ClusterRunner, "compute", cancelled_once):
+        recurring_analysis(analysis_file, overrides | {"out": "cancelled"})
 
 
 def during_an_outage(options):

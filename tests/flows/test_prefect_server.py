@@ -11,7 +11,8 @@ from support.processes import BIN, PATIENCE, ROOT, assert_same_numbers, descenda
 
 import ivsurv
 
-STAGES = {"connect", "validate and partition", "plan", "fit", "correct", "score", "reduce", "write results"}
+STAGES = ["connect", "validate and partition", "describe", "plan", "screen covariates", "choose corrections"]
+FITS = {f"fit {model}" for model in ("instrument", "treatment", "event_hazard", "censoring_hazard")}
 
 
 @pytest.fixture
@@ -22,17 +23,22 @@ def analysis_file(analysis_file):
 
 
 def test_the_users_server_shows_stages_batches_progress_and_estimates(server, analysis_file, expected):
-    done = server.command(BIN / "ivsurv", "run", analysis_file, "--bootstrap=20")
+    done = server.command(BIN / "ivsurv", "run", analysis_file, "--bootstrap=20", "--workers=2")
     assert done.returncode == 0, done.stderr
     assert "Flow run" not in done.stderr
     (run,) = [each for each in server.runs("ivsurv-analysis") if str(analysis_file.parent) in str(each)]
     assert run["state_name"] == "Completed"
-    shown = STAGES | {"bootstrap 1-10", "bootstrap 11-20"}
+    shown = {*STAGES, *FITS, "score", "reduce", "bootstrap 1-10", "bootstrap 11-20", "write results"}
 
     def completed():
         return {task["name"] for task in server.of_run("task_runs", run) if task["state_type"] == "COMPLETED"}
 
     wait_until(lambda: completed() == shown, "the server to record every stage")
+    tasks = {task["name"]: task for task in server.of_run("task_runs", run)}
+    for one, other in (("fit event_hazard", "fit censoring_hazard"), ("bootstrap 1-10", "bootstrap 11-20")):
+        assert tasks[other]["start_time"] < tasks[one]["end_time"]
+    after_the_fits = {each["id"] for each in tasks["choose corrections"]["task_inputs"]["after"]}
+    assert after_the_fits == {tasks[name]["id"] for name in FITS}
     assert [each["data"] for each in server.of_run("artifacts", run) if each["type"] == "progress"] == [
         100
     ] * 3
@@ -61,7 +67,6 @@ def test_a_schedule_month_after_month(server, analysis_file, cohort, expected):
         assert schedule["schedule"]["timezone"] == "Asia/Tokyo"
         # The remaining runs are asked for.
         server.http.delete(f"/deployments/{deployment}/schedules/{schedule['id']}").raise_for_status()
-        assert server.finished(server.trigger(deployment), serving)["state_name"] == "Cancelled"
 
         # The server goes down in mid-run, and comes back having forgotten when the slot expires.
         server.kill()
@@ -69,20 +74,20 @@ def test_a_schedule_month_after_month(server, analysis_file, cohort, expected):
             server.drop_scheduled_runs()
             (first_folder,) = wait_until(lambda: list(out.glob("2*")), "a result without the server", serving)
             wait_until(lambda: "Tracking was lost" in serving.log.read_text(), "the warning", serving)
-            wait_until(lambda: serving.log.read_text().count("Runs resume") > 3, "more polls", serving)
             for process in descendants(serving.pid):
                 with suppress(psutil.Error):
                     process.kill()
-            wait_until(lambda: "exited with status code" in serving.log.read_text(), "the run's end", serving)
-            polls = serving.log.read_text().count("Runs resume")
-            wait_until(lambda: serving.log.read_text().count("Runs resume") > polls, "another poll", serving)
+            wait_until(lambda: serving.log.read_text().count("Runs resume") > 3, "more polls", serving)
         finally:
             server.start()
         assert "server or the machine was down" in server.finished(first, serving)["state"]["message"]
         assert server.finished(server.trigger(deployment), serving)["state_name"] == "Skipped"
 
         cohort.to_csv(data, index=False)
-        second = server.finished(server.trigger(deployment, overrides={"time_unit": "days"}), serving)
+        server.trigger(deployment, overrides={"time_unit": "days"})
+        second = started()
+        assert server.finished(server.trigger(deployment), serving)["state_name"] == "Cancelled"
+        second = server.finished(second, serving)
         assert second["state_name"] == "Completed"
         serving.send_signal(signal.SIGTERM)
         assert serving.wait(PATIENCE) == 0

@@ -104,6 +104,11 @@ def test_a_path_in_overrides_starts_at_the_analysis_file(outcomes, folder):
     assert len(list((folder / "elsewhere").iterdir())) == 1
 
 
+def test_a_run_that_loses_its_slot_still_finishes_and_saves(outcomes, folder):
+    (saved,) = (folder / "cancelled").iterdir()
+    assert ivsurv.load(saved).diagnostics["cohort"]["subjects"] == 1500
+
+
 def test_a_server_that_hangs_costs_neither_the_result_nor_minutes(outcomes, folder, expected):
     outage = outcomes["outage"]
     assert outage["outcome"] == pytest.approx(expected["estimate"].tolist(), abs=1e-9, nan_ok=True)

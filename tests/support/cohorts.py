@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 
 from ivsurv.tasks.cohort.describe.sentences import as_warning
-from ivsurv.tasks.cohort.prepare import prepare_cohort
 from ivsurv.tasks.errors import InputError
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.options.doubts import DOUBTS
 from ivsurv.tasks.runtime.runner import LocalRunner
+from ivsurv.tasks.stages import analysis
+from ivsurv.tasks.stages.execution import Execution
 
 OPTIONS = {
     "time": "days",
@@ -44,7 +45,7 @@ def clean(rows=60):
 
 def prepare(data, runner=None, **options):
     runner = runner or LocalRunner(1)
-    prepared = prepare_cohort(data, parse_options(OPTIONS | options), runner)
+    prepared = analysis.prepare(data, parse_options(OPTIONS | options), Execution(runner))
     _RUNNERS[id(prepared.frame)] = runner
     return prepared
 

@@ -36,7 +36,6 @@ class Sums:
     extents: NDArray[Any]  # the lowest and the highest value, of the treatment and then of each covariate
     row_hash: int
     key_hash: int
-    columns: tuple[str, ...]
     copies: Copies
     copies_of_outcomes: Copies
 
@@ -48,8 +47,8 @@ class Splits(NamedTuple):
     treatment: float | None
 
 
-def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], splits: Splits, first_row: int) -> Sums:
-    columns = analysed_columns(partition)
+def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], splits: Splits) -> Sums:
+    columns, first_row = analysed_columns(partition), partition.index[0]
     time, status, instrument = columns["time"], columns["status"], columns["instrument"]
     treatment = columns[treatment_column(partition)]
     cell = 2 * (instrument > (splits.instrument or 0)) + (treatment > (splits.treatment or 0))
@@ -89,7 +88,6 @@ def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], splits: Sp
         np.array([(np.fmin.reduce(values), np.fmax.reduce(values)) for values in measured], float),
         hash_rows(analysed, first_row),
         hash_rows([columns["key"]], first_row),
-        tuple(partition),
         Copies.among(hash_values(analysed), time),
         Copies.among(hash_values([time, status, columns.get("provider", instrument)]), time),
     )
@@ -107,7 +105,6 @@ def add_sums(parts: Sequence[Sums]) -> Sums:
         np.column_stack([np.fmin.reduce(lowest, axis=1), np.fmax.reduce(highest, axis=1)]),
         sum(part.row_hash for part in parts) % 2**64,
         sum(part.key_hash for part in parts) % 2**64,
-        parts[0].columns,
         sum((part.copies for part in parts[1:]), parts[0].copies),
         sum((part.copies_of_outcomes for part in parts[1:]), parts[0].copies_of_outcomes),
     )

@@ -22,7 +22,7 @@ def row_of_totals(found: Survey) -> str | None:
 
 def stray_row(source: Source, found: Survey) -> str | None:
     """Name the first or the last row, if it is the only faulty one in several columns."""
-    last = sum(len(portion.window.rows) for portion in source.portions) - 1
+    last = source.rows - 1
     for row, what in (
         (0, "The first row below the header seems to hold units or labels"),
         (last, "The last row seems to hold totals or a note"),

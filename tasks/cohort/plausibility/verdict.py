@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from ...errors import InputError
 from ...options.doubts import DOUBTS
 from ..describe.sentences import as_warning
-from ..read.layout import normalised
+from ..read.columns import normalised
 from ..read.ledger import Entry, Kind
 
 

@@ -1,10 +1,11 @@
-"""Parquet, Feather and Arrow files: only the columns needed, and a few groups of rows to a task."""
+"""Parquet, Feather and Arrow files. Only the columns that are needed are read."""
 
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from typing import IO
 
 import pandas as pd
@@ -13,52 +14,54 @@ import pyarrow.parquet as pq
 from pyarrow import feather
 
 from .files import File
-from .layout import Layout, RawRows, Request, Segment, gather, spans
+from .layout import Layout, Reader
 from .ledger import entry
 from .moments import MICROSECONDS_IN, as_moments
+from .partitions import runs
+from .request import Request
+from .rows import RawRows, gather
 
-_BATCH_ROWS = 2**16
+# In bytes. A column of a row group may be this small, and an object store would read 50 MB ahead of it.
+_READ_AHEAD = 2**10
 _FOOTERS_KEPT, _FOOTERS_LOCK = 16, threading.Lock()
 # By a key that is new for each inspection of a file.
 _footers: dict[str, pq.FileMetaData] = {}
 
-# Some columns, by position, of some rows of some groups.
-Fetch = Callable[[IO[bytes], list[int], range, list[int]], pa.Table]
+# Given the numbers of some row groups and the positions of some columns, it yields their rows in tables.
+Fetch = Callable[[IO[bytes], list[int], list[int]], Iterator[pa.Table]]
 
 
 def inspect(file: File, request: Request) -> Layout:
     fetch: Fetch
-    with file.open() as stream:
+    with file.unpacked(_READ_AHEAD) as unpacked:
+        stream, name = unpacked.stream, "Arrow"
         start = stream.read(6)
         stream.seek(0)
         if start.startswith(b"PAR1"):
             footer = uuid.uuid4().hex
             parquet = pq.ParquetFile(stream, metadata=_footer(footer, stream))
-            name, fetch, schema = "Parquet", partial(_from_parquet, footer), parquet.schema_arrow
+            name, schema = "Parquet", parquet.schema_arrow
+            fetch = partial(_from_parquet, footer, request.partition_rows)
             sizes = [parquet.metadata.row_group(group).num_rows for group in range(parquet.num_row_groups)]
         elif start == b"ARROW1":
-            name, fetch, schema = "Arrow", _from_batches, pa.ipc.open_file(stream).schema
-            first = _open_batches(stream, [0])
+            fetch, schema, first = _from_batches, pa.ipc.open_file(stream).schema, _open_batches(stream, [0])
             sizes = [first.get_batch(group).num_rows for group in range(first.num_record_batches)]
         else:
-            table = _whole_table(stream)
-            name, fetch, schema, sizes = "Arrow", _from_whole, table.schema, [len(table)]
-    parts = [
-        Segment(partial(_read, file, fetch, groups, rows, len(schema)), len(rows))
-        for groups in _neighbours(sizes, request.partition_rows)
-        for rows in spans(sum(sizes[group] for group in groups), request)
-    ]
-    return layout_of(schema, parts, name)
+            fetch, schema, sizes = _from_whole, _whole_table(stream).schema, [1]
+    # Several readers would each have to unpack or download all that comes before their own row groups.
+    most_rows = request.partition_rows if file.serves_ranges and not unpacked.packed else sum(sizes)
+    groups = runs(range(len(sizes)), sizes.__getitem__, most_rows)
+    return layout_of(schema, [partial(_read, file, fetch, each, len(schema)) for each in groups], name)
 
 
-def layout_of(schema: pa.Schema, parts: list[Segment], name: str) -> Layout:
+def layout_of(schema: pa.Schema, readers: list[Reader], name: str) -> Layout:
     described = (schema.pandas_metadata or {}).get("columns", ())
     categorical = {column["name"] for column in described if column.get("pandas_type") == "categorical"}
     categorical |= {field.name for field in schema if pa.types.is_dictionary(field.type)}
     labels = {field.name: label for field in schema if (label := (field.metadata or {}).get(b"label"))}
     return Layout(
         schema.names,
-        parts,
+        readers,
         frozenset(categorical),
         measurements=frozenset(field.name for field in schema if pa.types.is_floating(field.type)),
         labels={name: label.decode(errors="replace") for name, label in labels.items()},
@@ -66,28 +69,20 @@ def layout_of(schema: pa.Schema, parts: list[Segment], name: str) -> Layout:
     )
 
 
-def _neighbours(sizes: list[int], most_rows: int) -> Iterator[list[int]]:
-    groups: list[int] = []
-    rows = 0
-    for group, size in enumerate(sizes):
-        if groups and rows + size > most_rows:
-            yield groups
-            groups, rows = [], 0
-        groups.append(group)
-        rows += size
-    if groups:
-        yield groups
-
-
 def _read(
-    file: File, fetch: Fetch, groups: list[int], rows: range, width: int, positions: Mapping[str, int]
-) -> RawRows:
-    with file.open() as stream:
+    file: File, fetch: Fetch, groups: list[int], width: int, positions: Mapping[str, int]
+) -> Iterator[RawRows]:
+    needed = list(positions.values())
 
-        def read(wanted: list[int]) -> list[pd.Series]:
-            return list(map(as_series, fetch(stream, groups, rows, wanted).columns))
+    def columns_of(number: int, table: pa.Table, wanted: list[int]) -> list[pd.Series]:
+        if wanted != needed:
+            with file.open(_READ_AHEAD) as again:
+                table = next(islice(fetch(again, groups, wanted), number, None))
+        return list(map(as_series, table.columns))
 
-        return gather(read, positions, width)
+    with file.open(_READ_AHEAD) as stream:
+        for number, table in enumerate(fetch(stream, groups, needed)):
+            yield gather(partial(columns_of, number, table), positions, width)
 
 
 def _footer(key: str, stream: IO[bytes]) -> pq.FileMetaData:
@@ -101,8 +96,8 @@ def _footer(key: str, stream: IO[bytes]) -> pq.FileMetaData:
 
 
 def _from_parquet(
-    footer: str, stream: IO[bytes], groups: list[int], rows: range, wanted: list[int]
-) -> pa.Table:
+    footer: str, most_rows: int, stream: IO[bytes], groups: list[int], wanted: list[int]
+) -> Iterator[pa.Table]:
     parquet = pq.ParquetFile(
         stream,
         metadata=_footer(footer, stream),
@@ -114,28 +109,25 @@ def _from_parquet(
     )
     header = parquet.schema_arrow.names
     names = [header[position] for position in wanted]
-    if len(rows) == sum(parquet.metadata.row_group(group).num_rows for group in groups):
-        return parquet.read_row_groups(groups, names, use_threads=False).select(names)
-    batches, position = [], 0
-    for batch in parquet.iter_batches(_BATCH_ROWS, groups, names, use_threads=False):
-        if position + len(batch) > rows.start:
-            batches.append(batch[max(rows.start - position, 0) : rows.stop - position])
-        if (position := position + len(batch)) >= rows.stop:
-            break
-    return pa.Table.from_batches(batches).select(names)
+    for run in runs(groups, lambda group: parquet.metadata.row_group(group).num_rows, most_rows):
+        if len(run) > 1 or parquet.metadata.row_group(run[0]).num_rows <= most_rows:
+            yield parquet.read_row_groups(run, names, use_threads=False).select(names)
+        else:
+            for batch in parquet.iter_batches(most_rows, run, names, use_threads=False):
+                yield pa.Table.from_batches([batch]).select(names)
 
 
 def _open_batches(stream: IO[bytes], fields: list[int]) -> pa.RecordBatchFileReader:
     return pa.ipc.open_file(stream, options=pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False))
 
 
-def _from_batches(stream: IO[bytes], groups: list[int], rows: range, wanted: list[int]) -> pa.Table:
+def _from_batches(stream: IO[bytes], groups: list[int], wanted: list[int]) -> Iterator[pa.Table]:
     order = {position: place for place, position in enumerate(sorted(wanted))}
     reader = _open_batches(stream, list(order))
-    table = pa.Table.from_batches(map(reader.get_batch, groups))
-    # Unlike Parquet's, these buffers are not checked as they are read.
-    table.validate(full=True)
-    return table.select([order[position] for position in wanted])[rows.start : rows.stop]
+    for batch in map(reader.get_batch, groups):
+        # Unlike Parquet's, these buffers are not checked as they are read.
+        batch.validate(full=True)
+        yield pa.Table.from_batches([batch]).select([order[position] for position in wanted])
 
 
 def _whole_table(stream: IO[bytes]) -> pa.Table:
@@ -147,8 +139,8 @@ def _whole_table(stream: IO[bytes]) -> pa.Table:
     return table
 
 
-def _from_whole(stream: IO[bytes], groups: list[int], rows: range, wanted: list[int]) -> pa.Table:
-    return _whole_table(stream).select(wanted)[rows.start : rows.stop]
+def _from_whole(stream: IO[bytes], groups: list[int], wanted: list[int]) -> Iterator[pa.Table]:
+    yield _whole_table(stream).select(wanted)
 
 
 def as_series(column: pa.ChunkedArray) -> pd.Series:

@@ -1,10 +1,9 @@
 """Matching the names in the options to the columns that the data have."""
 
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-
-from .layout import normalised
 
 # The options that each name one column.
 ROLES = (
@@ -52,6 +51,13 @@ class Naming:
         return named
 
 
+def normalised(name: str) -> str:
+    """Return a name without its letter case and stray spaces."""
+    if not name.isascii():
+        name = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "")
+    return " ".join(name.split()).casefold()
+
+
 class Header:
     def __init__(self, names: Sequence[str], place: str) -> None:
         self.names = names
@@ -78,6 +84,8 @@ class Header:
         missing = f"The column `{name}`, named by `{option}`, is not in {self._place}."
         if nearest := get_close_matches(normalised(name), self._positions, 1):
             return f"{missing} Did you mean `{self.names[self._positions[nearest[0]][0]].strip()}`?"
+        if not name.isascii():
+            return f"{missing} If the file is not in UTF-8 or Windows-1252, name its `encoding`."
         return missing
 
 

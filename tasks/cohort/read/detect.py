@@ -11,10 +11,13 @@ from importlib import import_module
 import pandas as pd
 
 from ...errors import InputError, ServiceError
+from .columns import normalised
 from .files import File
-from .layout import Layout, RawRows, Request, Segment, check_width, normalised, skipped_entries
+from .layout import Layout, Reader, check_width, skipped_entries
 from .ledger import entry
 from .packages import package_format
+from .request import Request
+from .rows import RawRows
 from .unpack import is_named, several_tables, tables_among
 
 _READERS = {
@@ -32,23 +35,15 @@ _READERS = {
         b"RDA3\n",
     ),
 }
-_TEXT = "delimited.blocks"
+_TEXT = "delimited.reading"
+_GLANCE = 2**10  # bytes
 _WITH_SHEETS = ("excel", "rds")
-_LARGE_FILE_BYTES = 2**24
-
-
-def is_large(file: File) -> bool:
-    """Once it is unpacked."""
-    if file.size > _LARGE_FILE_BYTES:
-        return True
-    with _plain_errors(file), file.unpacked() as unpacked:
-        return unpacked.packed and len(unpacked.stream.read(_LARGE_FILE_BYTES + 1)) > _LARGE_FILE_BYTES
 
 
 def inspect_file(file: File, request: Request) -> Layout | None:
     """None for a file with nothing in it."""
     with _plain_errors(file):
-        with file.unpacked() as unpacked:
+        with file.unpacked(_GLANCE) as unpacked:
             start = unpacked.stream.read(64)
         if len(start) < 64 and not start.removeprefix(BOM_UTF8).strip():
             return None
@@ -67,8 +62,8 @@ def inspect_file(file: File, request: Request) -> Layout | None:
     stored = {normalised(name) for name in layout.header}
     extra = {name: value for name, value in file.folder_columns().items() if normalised(name) not in stored}
     constants = dict(enumerate(extra.values(), len(layout.header)))
-    parts = [Segment(partial(_read, file, part, constants), part.rows) for part in layout.parts]
-    return replace(layout, header=[*layout.header, *extra], parts=parts, entries=entries)
+    readers = [partial(_read, file, each, constants) for each in layout.readers]
+    return replace(layout, header=[*layout.header, *extra], readers=readers, entries=entries)
 
 
 def _reader(start: bytes) -> str:
@@ -94,24 +89,25 @@ def _check_members(
 
 
 def _read(
-    file: File,
-    part: Segment,
-    constants: Mapping[int, str],
-    positions: Mapping[str, int],
-) -> RawRows:
+    file: File, reader: Reader, constants: Mapping[int, str], positions: Mapping[str, int]
+) -> Iterator[RawRows]:
+    """Add the `constants`, which are the columns that the names of the file's folders hold."""
     stored = {name: position for name, position in positions.items() if position not in constants}
     with _plain_errors(file):
         file.check_unchanged()
-        rows = part.read(stored or {"": 0})
+        try:
+            for rows in reader(stored or {"": 0}):
+                added = {
+                    name: pd.Series(constants[position], index=range(len(rows)), dtype="str")
+                    for name, position in positions.items()
+                    if position in constants
+                }
+                yield replace(rows, columns=rows.columns | added, origins=[(file.name, len(rows))])
+        except Exception:
+            # A file that was replaced may well look damaged.
+            file.check_unchanged()
+            raise
         file.check_unchanged()
-    if part.rows not in (None, len(rows)):
-        raise InputError(f"{file.name} is damaged or cut short: it does not have the rows that it declares.")
-    added = {
-        name: pd.Series(constants[position], index=range(len(rows)), dtype="str")
-        for name, position in positions.items()
-        if position in constants
-    }
-    return replace(rows, columns=rows.columns | added)
 
 
 @contextmanager

@@ -11,8 +11,10 @@ import pandas as pd
 
 from ...warning_filters import ignoring_warnings
 from .files import File
-from .layout import HEADER_ROWS, Layout, RawRows, Request, Segment, title_entries
+from .layout import Layout, title_entries
 from .ledger import Entry, entry
+from .request import HEADER_ROWS, Request
+from .rows import RawRows
 
 
 class _Sheet(NamedTuple):
@@ -33,7 +35,7 @@ def inspect(file: File, request: Request) -> Layout:
     request.refuse_data_above(rows[at], rows[:at], file.name)
     return Layout(
         rows[at],
-        [Segment(partial(_read, file, sheet, at + 1))],
+        [partial(_read, file, sheet, at + 1)],
         commas_likely=True,
         entries=(
             entry("format", detail=f"Excel, the sheet {sheet}"),
@@ -50,7 +52,7 @@ def _as_text(row: Sequence[Any]) -> list[str]:
     return cells
 
 
-def _read(file: File, name: str, skipped: int, positions: Mapping[str, int]) -> RawRows:
+def _read(file: File, name: str, skipped: int, positions: Mapping[str, int]) -> Iterator[RawRows]:
     """Formatting can stretch a sheet far beyond its values, so only rows with something in them are held."""
     filled: dict[int, list[Any]] = {}
     with _open_sheets(file) as sheets:
@@ -64,7 +66,7 @@ def _read(file: File, name: str, skipped: int, positions: Mapping[str, int]) -> 
     numbers = [number - skipped for number in filled]
     rows = pd.RangeIndex(max(numbers, default=-1) + 1)
     frame = pd.DataFrame(list(filled.values()), numbers, list(positions), object).reindex(rows)
-    return RawRows({name: frame[name] for name in positions}, ~rows.isin(numbers), entries)
+    yield RawRows({name: frame[name] for name in positions}, ~rows.isin(numbers), entries)
 
 
 def _fill_merged(

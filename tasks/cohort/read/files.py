@@ -1,5 +1,6 @@
 """Finding the files that a path means."""
 
+import io
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -16,9 +17,11 @@ import fsspec
 from ...errors import InputError
 from ...redaction import redact
 from ...store.retries import retrying
-from .streams import open_stream, storage_errors
+from .streams import protocols_of, using, watching
 from .unpack import Unpacked, tables_among, unpack, worth_a_mention
 
+# In bytes. This suits a file that is read from start to end.
+_READ_AHEAD = 2**22
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
 # Such a table's folder keeps the files that later versions replaced. Only its log tells which are current.
 _LOGS = {"Delta": "_delta_log", "Hudi": ".hoodie", "Iceberg": "metadata/*.metadata.json"}
@@ -37,27 +40,34 @@ class File:
     member: str | None = None
     # On a folder's first file: the names of those that were not taken for data.
     passed_over: tuple[str, ...] = ()
+    # Some web servers send only whole files.
+    serves_ranges: bool = True
 
     @contextmanager
-    def unpacked(self) -> Iterator[Unpacked]:
+    def unpacked(self, read_ahead: int = _READ_AHEAD) -> Iterator[Unpacked]:
+        with using(self.system, self.name):
+            if self.serves_ranges:
+                raw = self.system.open(self.path, "rb", block_size=read_ahead)
+            else:
+                raw = io.BytesIO(self.system.cat_file(self.path))
         with (
-            open_stream(self.system, self.path, self.name) as raw,
-            unpack(raw, self.name, self.member) as unpacked,
+            watching(raw, self.system, self.name) as stream,
+            unpack(stream, self.name, self.member) as unpacked,
         ):
             yield unpacked
 
     @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
-        with self.unpacked() as unpacked:
+    def open(self, read_ahead: int = _READ_AHEAD) -> Iterator[IO[bytes]]:
+        with self.unpacked(read_ahead) as unpacked:
             yield unpacked.stream
 
     def check_unchanged(self) -> None:
-        """A lost worker's rows are read again later, and must be the same rows."""
+        """All the rows must come from one version of the file, even those that a lost worker had read."""
         self.system.invalidate_cache(self.path)
-        with storage_errors(self.name):
+        with using(self.system, self.name):
             details = self.system.info(self.path)
         if _stamp(details) != self.stamp:
-            raise InputError(f"{self.name} changed while it was being analysed: run the analysis again.")
+            raise InputError(f"{self.name} changed while it was being read: run the analysis again.")
 
     def folder_columns(self) -> dict[str, str]:
         """The columns that a partitioned data set keeps in its folders' names, as in arm=1/part.parquet."""
@@ -92,11 +102,16 @@ def find_files(location: str | os.PathLike[str], member: str | None) -> list[Fil
                 f"{shown} has both {twin} and {name}, which may be copies of each other: give one file, or a "
                 f"glob such as *{PurePosixPath(name).suffix}."
             )
-    first, *rest = (
-        File(system, found[name]["name"], name, found[name]["size"] or 0, _stamp(found[name]), member)
-        for name in sorted(found, key=_natural_order)
-    )
+    first, *rest = (_file(system, name, found[name], member) for name in sorted(found, key=_natural_order))
     return [replace(first, passed_over=others), *rest]
+
+
+def _file(system: fsspec.AbstractFileSystem, name: str, details: dict[str, Any], member: str | None) -> File:
+    file = File(system, details["name"], name, details["size"] or 0, _stamp(details), member)
+    if "http" not in protocols_of(system):
+        return file
+    serves_ranges = bool(file.size) and len(retrying(lambda: system.cat_file(file.path, 0, 1))) == 1
+    return replace(file, serves_ranges=serves_ranges)
 
 
 def _list(system: fsspec.AbstractFileSystem, path: str) -> tuple[dict[str, dict[str, Any]], tuple[str, ...]]:

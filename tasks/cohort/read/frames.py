@@ -1,20 +1,23 @@
 """Frames that are handed over in Python: pandas, Dask, and any with the Arrow interface, such as polars."""
 
-import re
 import sys
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask
 import pandas as pd
 import pyarrow as pa
+from dask.delayed import Delayed
 
 from ...errors import InputError
-from ...runtime.graph import defer, identity
+from ...runtime.graph import defer
 from .arrow import as_series, layout_of
-from .layout import Block, Layout, RawRows, cuts, gather
+from .layout import Layout
+from .partitions import Cursor
+from .rows import RawRows, cuts, gather
 
 
 def open_frame(data: Any) -> tuple[Any, Layout]:
@@ -35,17 +38,24 @@ def open_frame(data: Any) -> tuple[Any, Layout]:
     return frame, Layout(list(map(str, frame.columns)), categorical=frozenset(categorical))
 
 
-def frame_blocks(frame: Any, positions: Mapping[str, int], most_rows: int) -> list[Block]:
+def frame_cursors(frame: Any, positions: Mapping[str, int], most_rows: int) -> Sequence[Cursor | Delayed]:
     if _is_dask_frame(frame):
-        return _lazy_blocks(frame, positions)
+        # Of Dask's shuffles, this one runs anywhere and puts the rows in the same order each time.
+        with dask.config.set({"dataframe.shuffle.method": "tasks"}):
+            parts = frame[[frame.columns[position] for position in positions.values()]].to_delayed()
+        return [defer(_from_dask, part, list(positions)) for part in parts]
     if isinstance(frame, pd.DataFrame):
-        whole = gather_frame(frame, positions)
+        whole = _from_pandas(frame, positions)
     else:
         whole = gather(lambda wanted: [as_series(frame[at]) for at in wanted], positions, frame.num_columns)
-    return [Block(defer(identity, whole.between(rows)), len(rows)) for rows in cuts(len(whole), most_rows)]
+    return [_cursor_over(whole.take(rows)) for rows in cuts(len(whole), most_rows) or [slice(0)]]
 
 
-def gather_frame(frame: pd.DataFrame, positions: Mapping[str, int]) -> RawRows:
+def _cursor_over(rows: RawRows) -> Cursor:
+    return Cursor([partial(iter, [replace(rows, origins=[("", len(rows))])])])
+
+
+def _from_pandas(frame: pd.DataFrame, positions: Mapping[str, int]) -> RawRows:
     def read(wanted: list[int]) -> list[pd.Series]:
         if frame.columns.is_unique:
             # Several times faster than by position, which tells in a simulation study.
@@ -66,19 +76,11 @@ def _with_named_index(frame: Any) -> Any:
     return frame.reset_index() if usable else frame
 
 
-def _lazy_blocks(frame: Any, positions: Mapping[str, int]) -> list[Block]:
-    # Of Dask's shuffles, this one runs anywhere and puts the rows in the same order each time.
-    with dask.config.set({"dataframe.shuffle.method": "tasks"}):
-        parts = frame[[frame.columns[position] for position in positions.values()]].to_delayed()
-    # A shuffle holds all its rows at once anyway, and is slow to repeat.
-    shuffled = any(re.search("shuffle|p2p", str(key)) for part in parts[:1] for key in part.__dask_graph__())
-    return [Block(defer(_from_dask, part, list(positions)), None, keep=shuffled) for part in parts]
-
-
-def _from_dask(frame: pd.DataFrame, names: list[str]) -> RawRows:
-    rows = gather_frame(frame, {name: position for position, name in enumerate(names)})
+def _from_dask(frame: pd.DataFrame, names: list[str]) -> Cursor:
+    rows = _from_pandas(frame, {name: position for position, name in enumerate(names)})
+    digest = hash(tuple(map(_digest, rows.columns.values())))
     # The other columns are not here to show that a row is wholly empty.
-    return RawRows(rows.columns, rows.empty & False, digest=hash(tuple(map(_digest, rows.columns.values()))))
+    return _cursor_over(RawRows(rows.columns, rows.empty & False, digest=digest))
 
 
 def _digest(column: pd.Series) -> int:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 
-from .layout import normalised
+from .columns import normalised
 
 _SUBJECT_ID = re.compile(
     r"(u?subj(ect)?|pat(ient)?|participant|person|plco|pt|p|record|i)?id|(participant|f|n)?eid"

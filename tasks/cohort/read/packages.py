@@ -1,7 +1,7 @@
 """The files of statistical packages: SAS, Stata and SPSS."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,15 +12,19 @@ import pandas as pd
 
 from ...errors import InputError
 from .files import File
-from .layout import Layout, RawRows, Request, Segment, code_page_entries, gather, numbered, spans
+from .layout import Layout, code_page_entries, numbered
 from .ledger import entry
 from .moments import as_durations, as_moments, as_periods
+from .request import Request
+from .rows import RawRows, cuts, gather
 
 Convert = Callable[[pd.Series], pd.Series]
 
 _NAMES = {"sas7bdat": "SAS", "xport": "SAS transport", "dta": "Stata", "sav": "SPSS"}
 _SAS_MEMBER = (b"HEADER RECORD*******MEMBER ", b"HEADER RECORD*******MEMBV8 ")
 _SAS_RECORD = 80
+# A row is reached only by decoding those before it. Reading more at once would cost memory, and fewer time.
+_PARTITIONS_AT_ONCE, _FEWEST_ROWS_AT_ONCE = 3, 10_000
 _WIDTH = r"[\d.]*"
 _SAS_DATES = "DATE|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|(E|B|IS)8601DA|WORDDAT[EX]|WEEKDAT[EX]|NLDATE|MONYY"
 # Whichever part of it they show, the value under these is a moment.
@@ -93,26 +97,29 @@ def inspect(file: File, request: Request) -> Layout:
     _, metadata, guessed = data_set.parse(metadataonly=True)
     header = metadata.column_names
     read = partial(_read, data_set, header)
-    parts = [Segment(partial(read, rows), len(rows)) for rows in spans(metadata.number_rows or 0, request)]
+    most_rows = max(_PARTITIONS_AT_ONCE * request.partition_rows, _FEWEST_ROWS_AT_ONCE)
+    readers = [partial(read, rows) for rows in cuts(metadata.number_rows or 0, most_rows)]
     value_labels = {name: numbered(labels) for name, labels in metadata.variable_value_labels.items()}
     labelled = {name: pd.Series(list(labels.values()), dtype="str") for name, labels in value_labels.items()}
     return Layout(
         header,
         # Not every file says how many rows it has.
-        parts if len(parts) > 1 else [Segment(partial(read, None))],
+        readers if len(readers) > 1 else [partial(read, None)],
         labels={name: label for name, label in metadata.column_names_to_labels.items() if label},
         value_labels=value_labels,
         entries=(
             entry("format", detail=_NAMES[data_set.kind] + (", in cp1252" if guessed else "")),
             *code_page_entries(
-                {name: labelled[name] for name in labelled if guessed and request.found_in([name])}
+                {name: labelled[name] for name in labelled if guessed and request.found_in([name])}, file.name
             ),
         ),
     )
 
 
-def _read(data_set: _DataSet, header: list[str], rows: range | None, positions: Mapping[str, int]) -> RawRows:
-    span = {} if rows is None else {"row_offset": rows.start, "row_limit": len(rows)}
+def _read(
+    data_set: _DataSet, header: list[str], rows: slice | None, positions: Mapping[str, int]
+) -> Iterator[RawRows]:
+    span = {} if rows is None else {"row_offset": rows.start, "row_limit": rows.stop - rows.start}
     guesses = []
 
     def read(wanted: list[int]) -> list[pd.Series]:
@@ -123,7 +130,10 @@ def _read(data_set: _DataSet, header: list[str], rows: range | None, positions: 
         return [_typed(frame[name], stored[name], shown[name] or "", data_set.kind) for name in names]
 
     found = gather(read, positions, len(header))
-    return replace(found, entries=code_page_entries(found.columns)) if guesses[0] else found
+    name = data_set.file.name
+    if span and len(found) != span["row_limit"]:
+        raise InputError(f"{name} is damaged or cut short: it does not have the rows that it declares.")
+    yield replace(found, entries=list(code_page_entries(found.columns, name))) if guesses[0] else found
 
 
 def _typed(column: pd.Series, stored_as: str, display_format: str, kind: str) -> pd.Series:

@@ -1,6 +1,6 @@
 """R's own files: a data frame in an .rds, or among the objects of an .RData."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,9 +11,11 @@ import pandas as pd
 from ...errors import InputError
 from ...warning_filters import ignoring_warnings
 from .files import File
-from .layout import Layout, RawRows, Request, Segment, gather, numbered
+from .layout import Layout, numbered
 from .ledger import entry
 from .moments import as_durations, as_moments
+from .request import Request
+from .rows import RawRows, gather
 
 _SECONDS_IN = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
 
@@ -24,6 +26,15 @@ class _Object:
 
     value: Any
     attributes: Mapping[str, Any]
+    # For text, this converts one of the values. That is slow, so it is done only for the columns needed.
+    convert: Callable[[Any], Any] | None = None
+
+    @property
+    def converted(self) -> Any:
+        if self.convert is None:
+            return self.value
+        with ignoring_warnings(module="rdata"):
+            return np.array(list(map(self.convert, self.value)), object)
 
     def is_a(self, kind: str) -> bool:
         return kind in self.attributes.get("class", ())
@@ -38,11 +49,11 @@ def inspect(file: File, request: Request) -> Layout:
     columns = frames[name]
     return Layout(
         list(columns),
-        [Segment(partial(_read, file, name))],
+        [partial(_read, file, name)],
         categorical=frozenset(name for name, column in columns.items() if column.is_a("factor")),
         labels={name: column.text("label") for name, column in columns.items()},
         value_labels={
-            name: numbered(dict(zip(codes.value.tolist(), codes.attributes["names"], strict=True)))
+            name: numbered(dict(zip(codes.converted.tolist(), codes.attributes["names"], strict=True)))
             for name, column in columns.items()
             if isinstance(codes := column.attributes.get("labels"), _Object)
         },
@@ -50,14 +61,14 @@ def inspect(file: File, request: Request) -> Layout:
     )
 
 
-def _read(file: File, name: str, positions: Mapping[str, int]) -> RawRows:
+def _read(file: File, name: str, positions: Mapping[str, int]) -> Iterator[RawRows]:
     columns = list(_frames(file)[name].values())
     rows = min(len(column.value) for column in columns if isinstance(column.value, np.ndarray))
 
     def read(wanted: list[int]) -> list[pd.Series]:
         return [_as_series(columns[position], rows) for position in wanted]
 
-    return gather(read, positions, len(columns))
+    yield gather(read, positions, len(columns))
 
 
 def _frames(file: File) -> dict[str, dict[str, _Object]]:
@@ -113,12 +124,12 @@ def _object(parsed: Any, convert: Callable[[Any], Any]) -> _Object:
     if kind not in ("STR", "LGL", "INT", "REAL") or np.prod(attributes.get("dim", [0])[1:]) != 1:
         return _Object(None, attributes)
     if kind == "STR":
-        return _Object(np.array([convert(each) for each in parsed.value], object), attributes)
+        return _Object(np.fromiter(parsed.value, object, len(parsed.value)), attributes, convert)
     return _Object(parsed.value, attributes)
 
 
 def _as_series(column: _Object, rows: int) -> pd.Series:
-    values, attributes = column.value, column.attributes
+    values, attributes = column.converted, column.attributes
     if not isinstance(values, np.ndarray):
         # Text, so that such a column is refused if it is used, and harmless if it is not.
         return pd.Series([f"nested value {row}" for row in range(rows)])

@@ -1,52 +1,40 @@
-"""Any input as partitions of raw rows, which tasks read on the workers."""
+"""Finds the named columns in any input, and reads them into partitions on the workers."""
 
 import os
 from bisect import bisect_right
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
-from typing import Any
+from functools import partial
+from itertools import accumulate
 
 from dask.delayed import Delayed
 
 from ...errors import InputError
 from ...runtime.graph import defer
 from ...runtime.runner import Runner
-from .columns import Header, Naming
-from .detect import inspect_file, is_large
-from .files import find_files
-from .frames import frame_blocks, open_frame
+from ...store.retries import retrying
+from .columns import Header, Naming, normalised
+from .detect import inspect_file
+from .files import File, find_files
+from .frames import frame_cursors, open_frame
 from .id_names import possible_ids, subject_ids
-from .layout import Block, Fault, Layout, RawRows, Request, Rows, Segment, cuts, normalised, skipped_entries
+from .layout import Layout, skipped_entries
 from .ledger import distinct_entries
+from .partitions import PARTITIONS_IN_MEMORY, Cursor, read_partitions, runs
+from .request import Request
+from .rows import FlaggedRows
 
-# So many partitions' worth of rows are kept in the workers' memory.
-KEPT_PARTITIONS = 4
-
-
-@dataclass(frozen=True)
-class Window:
-    """Which of a block's rows make a partition."""
-
-    rows: range
-    # The first of them, counted through the whole input.
-    first_row: int
-    # With `count`: which of the subjects that these rows stand for.
-    subjects: range | None = None
-
-
-@dataclass(frozen=True)
-class Portion:
-    # Gives RawRows, with the columns under their names in the (first) header.
-    block: Delayed
-    # The same, but it may lack the presumed ids, which are needed only once.
-    lean_block: Delayed
-    window: Window
+# One task reads neighbouring files of up to so many bytes in all, since a task for each would take longer.
+_SMALL_FILES = 2**22
+_FILES_INSPECTED_TOGETHER = 25
+_FRAME = "the data"
 
 
 @dataclass(frozen=True)
 class Source:
-    portions: list[Portion]
+    # Each gives `RawRows`, with the columns under their names in the first header.
+    partitions: list[Delayed]
+    rows: int
     partition_rows: int
     # The row at which each file starts, and its name.
     files: list[tuple[int, str]]
@@ -60,11 +48,10 @@ class Source:
     problems: list[str]
 
     @property
-    def is_small(self) -> bool:
-        rows = sum(len(portion.window.subjects or portion.window.rows) for portion in self.portions)
-        return rows <= KEPT_PARTITIONS * self.partition_rows
+    def is_large(self) -> bool:
+        return self.rows > PARTITIONS_IN_MEMORY * self.partition_rows
 
-    def point_to(self, rows: Rows) -> str:
+    def point_to(self, rows: FlaggedRows) -> str:
         """As in "3 rows (4, 9, 12)". Rows are counted from 1 below each file's header."""
         by_file: dict[str, list[str]] = {}
         for row in rows.first:
@@ -79,14 +66,14 @@ class Source:
         return f"{rows.count:,} rows ({'first: ' if rows.count > len(rows.first) else ''}rows {listed})"
 
 
-def open_source(data: Any, naming: Naming, request: Request, runner: Runner) -> Source:
-    named = naming.options
-    frame = None
+def open_source(data: object, naming: Naming, request: Request, runner: Runner) -> Source:
+    named, frame = naming.options, None
     if isinstance(data, str | os.PathLike):
-        layouts = _inspect_files(data, request, runner)
+        files = find_files(data, request.sheet)
+        layouts = _inspect_files(files, request, runner)
     else:
         frame, layout = open_frame(data)
-        layouts = {"the data": layout}
+        layouts = {_FRAME: layout}
 
     headers = {place: Header(layout.header, place) for place, layout in layouts.items()}
     first = next(iter(headers.values()))
@@ -115,25 +102,30 @@ def open_source(data: Any, naming: Naming, request: Request, runner: Runner) -> 
     }
 
     if frame is None:
-        needed_once = {*presumed_ids, *possible}.difference(columns.values())
-        blocks = [
-            _file_block(part, positions[place], needed_once, place)
-            for place, layout in layouts.items()
-            for part in layout.parts
-        ]
+        cursors: Sequence[Cursor | Delayed] = _file_cursors(files, layouts, positions)
     else:
-        blocks = frame_blocks(frame, positions["the data"], request.partition_rows)
-    portions, files = _partition(_measured(blocks, runner), request.partition_rows)
-    layout = _common_layout(layouts, wanted)
-    return Source(portions, request.partition_rows, files, layout, columns, presumed_ids, possible, problems)
+        cursors = frame_cursors(frame, positions[_FRAME], request.partition_rows)
+    is_held = frame is not None and not isinstance(cursors[0], Delayed)
+    partitions, origins = read_partitions(cursors, request.partition_rows, not is_held, runner)
+    starts = list(accumulate((rows for _, rows in origins), initial=0))
+    first_rows = {name: start for start, (name, _) in reversed(list(zip(starts, origins, strict=False)))}
+    return Source(
+        partitions,
+        starts[-1],
+        request.partition_rows,
+        sorted((start, name) for name, start in first_rows.items()),
+        _common_layout(layouts, wanted),
+        columns,
+        presumed_ids,
+        possible,
+        problems,
+    )
 
 
-def _inspect_files(path: str | os.PathLike[str], request: Request, runner: Runner) -> dict[str, Layout]:
-    files = find_files(path, request.sheet)
-    largest = max(files, key=lambda file: file.size)
-    if runner.scratch and runner.compute([defer(is_large, largest)])[0]:
-        request = replace(request, scratch=runner.scratch.make_folder())
-    layouts = runner.compute([defer(inspect_file, file, request) for file in files])
+def _inspect_files(files: Sequence[File], request: Request, runner: Runner) -> dict[str, Layout]:
+    batches = runs(files, lambda _: 1, _FILES_INSPECTED_TOGETHER)
+    by_batch = runner.compute([defer(_inspect, batch, request) for batch in batches])
+    layouts = [layout for batch in by_batch for layout in batch]
     # Writers leave an empty file for a partition with no rows.
     found = {file.name: layout for file, layout in zip(files, layouts, strict=True) if layout}
     if not found:
@@ -141,6 +133,21 @@ def _inspect_files(path: str | os.PathLike[str], request: Request, runner: Runne
     skipped = skipped_entries(files[0].passed_over, (file.name for file in files if file.name not in found))
     name, first = next(iter(found.items()))
     return found | {name: replace(first, entries=(*first.entries, *skipped))}
+
+
+def _inspect(files: Sequence[File], request: Request) -> list[Layout | None]:
+    return [retrying(partial(inspect_file, file, request)) for file in files]
+
+
+def _file_cursors(
+    files: Sequence[File], layouts: Mapping[str, Layout], positions: Mapping[str, Mapping[str, int]]
+) -> list[Cursor]:
+    """Return a cursor for each reader of a large file, and one for each run of small files."""
+    sizes, readers = {file.name: file.size for file in files}, []
+    for name, layout in layouts.items():
+        size = sizes[name] if len(layout.readers) == 1 else _SMALL_FILES
+        readers += [(size, partial(read, positions[name])) for read in layout.readers]
+    return [Cursor([read for _, read in run]) for run in runs(readers, lambda each: each[0], _SMALL_FILES)]
 
 
 def _common_layout(layouts: Mapping[str, Layout], wanted: list[str]) -> Layout:
@@ -164,64 +171,9 @@ def _common_layout(layouts: Mapping[str, Layout], wanted: list[str]) -> Layout:
                 )
     return replace(
         next(iter(layouts.values())),
-        parts=(),
+        readers=(),
         labels=labels,
         value_labels=value_labels,
         commas_likely=any(layout.commas_likely for layout in layouts.values()),
         entries=distinct_entries(each for layout in layouts.values() for each in layout.entries),
     )
-
-
-def _file_block(part: Segment, positions: dict[str, int], needed_once: set[str], place: str) -> Block:
-    lean = {name: position for name, position in positions.items() if name not in needed_once}
-    lean_job = defer(_read_part, part, lean) if needed_once else None
-    counting_job = defer(_read_part, part, dict(islice(positions.items(), 1))) if part.rows is None else None
-    return Block(defer(_read_part, part, positions), part.rows, place, lean_job, counting_job)
-
-
-def _read_part(part: Segment, positions: Mapping[str, int]) -> RawRows:
-    return part.read(positions)
-
-
-def _measured(blocks: list[Block], runner: Runner) -> list[Block]:
-    """Read the blocks whose rows only reading tells. A lone one is kept, which saves reading it again."""
-    unknown = [at for at, block in enumerate(blocks) if block.rows is None]
-    kept = [at for at in unknown if blocks[at].keep or len(unknown) == 1]
-    blocks = blocks.copy()
-    for at, job in zip(kept, runner.persist([blocks[at].job for at in kept]), strict=True):
-        blocks[at] = replace(blocks[at], job=job, lean_job=None, counting_job=None)
-    jobs = (blocks[at].job if (own := blocks[at].counting_job) is None else own for at in unknown)
-    measures = runner.compute([defer(_measure, job) for job in jobs])
-    for at, (rows, digest, fault) in zip(unknown, measures, strict=True):
-        block = blocks[at]
-        if fault:
-            before = sum(each.rows or 0 for each in blocks[:at] if each.file == block.file)
-            raise InputError(f"{block.file} {fault.message.format(row=before + fault.row + 1)}")
-        blocks[at] = replace(
-            block, rows=rows, job=block.job if digest is None else defer(_same, block.job, digest)
-        )
-    return blocks
-
-
-def _measure(rows: RawRows) -> tuple[int, int | None, Fault | None]:
-    return len(rows), rows.digest, rows.fault
-
-
-def _same(rows: RawRows, digest: int) -> RawRows:
-    if rows.digest != digest:
-        raise InputError(
-            "The Dask frame gives other rows, or another order, each time that it is computed, and the "
-            "analysis reads it several times. Persist it, or write it to Parquet and give the path."
-        )
-    return rows
-
-
-def _partition(blocks: list[Block], most_rows: int) -> tuple[list[Portion], list[tuple[int, str]]]:
-    portions, before = [], 0
-    starts: dict[str, int] = {}
-    for block in blocks:
-        starts.setdefault(block.file, before)
-        for rows in cuts(block.rows or 0, most_rows):
-            portions.append(Portion(block.job, block.lean, Window(rows, before + rows.start)))
-        before += block.rows or 0
-    return portions, [(start, name) for name, start in starts.items()]

@@ -1,57 +1,36 @@
-"""A file's bytes as they come from its storage: no more than are needed, and with its errors kept apart."""
+"""A file's bytes as they come from its storage, whose errors are kept apart from those of a damaged file."""
 
 import errno
 import io
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import IO, Any, cast
 
 from fsspec import AbstractFileSystem
-from fsspec.asyn import AsyncFileSystem
-from fsspec.caching import BaseCache, register_cache
 
 from ...redaction import redact
 from ...store.retries import StorageError, in_plain_words
 
-_LEAST_FETCHED, _MOST_READ_AHEAD = 2**10, 2**24
 # A reader causes these itself, as when a damaged file tells it to read an impossible range.
 _OF_THE_READER = (ValueError, OverflowError, MemoryError, ImportError)
-
-
-class _GrowingReadAhead(BaseCache):  # type: ignore[misc]  # fsspec has no types.
-    """Reads ahead by half of what has been read in sequence.
-
-    An object store's default of up to 50 MB suits a text file, but a column of Parquet may be a few kB.
-    """
-
-    name = "ivsurv-growing"
-    _held, _held_from, _sequence_from = b"", 0, 0
-
-    def _fetch(self, start: int | None, stop: int | None) -> bytes:
-        start, stop = start or 0, self.size if stop is None else min(stop, self.size)
-        if start >= stop:
-            return b""
-        if not self._held_from <= start <= self._held_from + len(self._held):
-            self._held, self._held_from, self._sequence_from = b"", start, start
-        if stop > (held_to := self._held_from + len(self._held)):
-            ahead = min((start - self._sequence_from) // 2, _MOST_READ_AHEAD)
-            fetched = self.fetcher(held_to, min(max(stop + ahead, start + _LEAST_FETCHED), self.size))
-            self._held, self._held_from = self._held[start - self._held_from :] + fetched, start
-        return self._held[start - self._held_from : stop - self._held_from]
-
-
-register_cache(_GrowingReadAhead, clobber=True)
+# The client of such a file system has one connection, and hangs if two threads use it at once.
+_WITH_ONE_CONNECTION = {"sftp", "ssh", "ftp"}
+_one_at_a_time = threading.RLock()
 
 
 @contextmanager
-def storage_errors(name: str) -> Iterator[None]:
-    """Turn whatever a file system raises into a `StorageError`, which is retried if it may pass."""
+def using(system: AbstractFileSystem, name: str) -> Iterator[None]:
+    """Turn whatever the file system raises into a `StorageError`, which is retried if it may pass."""
     try:
-        yield
-    except (FileNotFoundError, PermissionError, *_OF_THE_READER):
+        with _one_at_a_time if _WITH_ONE_CONNECTION & protocols_of(system) else nullcontext():
+            yield
+    except _OF_THE_READER:
         raise
     except Exception as caught:
         error = in_plain_words(caught)
+        if isinstance(error, FileNotFoundError | PermissionError):
+            raise
         code = getattr(error, "errno", None)
         if code == errno.EINVAL:
             raise ValueError from None
@@ -60,16 +39,17 @@ def storage_errors(name: str) -> Iterator[None]:
         raise StorageError(code if isinstance(code, int) else errno.EIO, message) from None
 
 
+def protocols_of(system: AbstractFileSystem) -> set[str]:
+    return {system.protocol} if isinstance(system.protocol, str) else set(system.protocol)
+
+
 @contextmanager
-def open_stream(system: AbstractFileSystem, path: str, name: str) -> Iterator[IO[bytes]]:
+def watching(raw: IO[bytes], system: AbstractFileSystem, name: str) -> Iterator[IO[bytes]]:
     """If the storage fails, that is the error that leaves here, whatever the reader has made of it.
 
     Some readers raise an error of their own in its place, and some take it for the end of the file.
     """
-    settings = {"cache_type": _GrowingReadAhead.name} if isinstance(system, AsyncFileSystem) else {}
-    with storage_errors(name):
-        raw = system.open(path, "rb", **settings)
-    with raw, _Watched(raw, name) as stream:
+    with _Watched(raw, system, name) as stream:
         try:
             yield cast("IO[bytes]", stream)
         except Exception:
@@ -80,8 +60,8 @@ def open_stream(system: AbstractFileSystem, path: str, name: str) -> Iterator[IO
 
 
 class _Watched(io.BufferedIOBase):
-    def __init__(self, raw: IO[bytes], name: str) -> None:
-        self._raw, self._name = raw, name
+    def __init__(self, raw: IO[bytes], system: AbstractFileSystem, name: str) -> None:
+        self._raw, self._system, self._name = raw, system, name
         self.failure: OSError | None = None
 
     def readable(self) -> bool:
@@ -94,17 +74,21 @@ class _Watched(io.BufferedIOBase):
         return self._raw.tell()
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        return self._raw.seek(offset, whence)
+        with using(self._system, self._name):
+            self._raw.seek(offset, whence)
+        return self.tell()
 
     def read(self, size: Any = -1) -> bytes:
         try:
-            return self._raw.read(size)
-        except Exception:
-            try:
-                with storage_errors(self._name):
-                    raise
-            except OSError as error:
-                self.failure = self.failure or error
-                raise
+            with using(self._system, self._name):
+                return self._raw.read(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            raise
 
     read1 = read
+
+    def close(self) -> None:
+        with using(self._system, self._name):
+            self._raw.close()
+        super().close()

@@ -1,9 +1,6 @@
 """Opening what is inside compression and archives, and refusing what unpacks beyond all reason."""
 
-import bz2
-import gzip
 import io
-import lzma
 import re
 import zipfile
 from collections.abc import Iterable, Iterator
@@ -12,8 +9,10 @@ from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import IO, Any
 
+from fsspec.compression import compr
+
 from ...errors import InputError
-from .layout import normalised
+from .columns import normalised
 
 # Cohorts pack 3 to 50 times. Past the first bytes, which cost little whatever they are, this is the limit.
 # It is under the 229 that gzip's fastest level makes of one repeated byte.
@@ -22,7 +21,8 @@ FREE_BYTES = 2**27
 MAX_LAYERS = 3
 
 _ZIP = b"PK\x03\x04"
-_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+# fsspec goes by the extension, which a file may lack.
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "xz"}
 # What operating systems and writers leave beside data: hidden and lock files, and markers such as _SUCCESS.
 _LITTER = re.compile(r"(^|/)(\._|~\$|__MACOSX/|\.DS_Store|_SUCCESS|_(common_)?metadata$)|\.crc$")
 _NOT_DATA = re.compile(
@@ -63,7 +63,7 @@ def unpack(raw: IO[bytes], place: str, wanted: str | None) -> Iterator[Unpacked]
         for _ in range(MAX_LAYERS + 1):
             start = stream.read(8)
             stream.seek(0)
-            opener = next((each for magic, each in _DECOMPRESSORS.items() if start.startswith(magic)), None)
+            compression = next((name for mark, name in _COMPRESSIONS.items() if start.startswith(mark)), None)
             if start.startswith(_ZIP):
                 archive = stack.enter_context(zipfile.ZipFile(stream))
                 if "[Content_Types].xml" in archive.namelist():
@@ -73,8 +73,8 @@ def unpack(raw: IO[bytes], place: str, wanted: str | None) -> Iterator[Unpacked]
                 member, rest = _choose_member(archive, place, wanted)
                 others += rest
                 inner = archive.open(member)
-            elif opener:
-                inner = opener(stream)
+            elif compression:
+                inner = compr[compression](stream, mode="rb")
             else:
                 break
             stream = io.BufferedReader(_Bounded(stack.enter_context(inner), raw, place))

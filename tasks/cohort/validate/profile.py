@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ..read.layout import Rows
 from ..read.ledger import Entry, distinct_entries
+from ..read.rows import FlaggedRows
 from ..values.cells import Cells, Key, Mask, factorize, spell, split
 from ..values.tails import Tails
 from ..values.tally import NOTHING, Tally
@@ -29,7 +29,7 @@ class ColumnProfile:
     numbers: int
     total: float
     missing: int
-    words: Rows
+    words: FlaggedRows
     # Rows for each distinct number, and each spelling of a word; None where there are too many.
     number_counts: Tally | None
     word_counts: Tally | None
@@ -89,7 +89,7 @@ class Profile:
     excluded: Counter[str] = field(default_factory=Counter)
     columns: dict[str, ColumnProfile] = field(default_factory=dict)
     # Rows by (role or column, trait).
-    flagged: dict[tuple[str, str], Rows] = field(default_factory=dict)
+    flagged: dict[tuple[str, str], FlaggedRows] = field(default_factory=dict)
     # (column, clue) for decimal marks and date orders.
     clues: set[tuple[str, str]] = field(default_factory=set)
     # Rows by the position of a value in `Rules.named`.
@@ -105,8 +105,8 @@ class Profile:
     selection: Counter[tuple[str, ...]] = field(default_factory=Counter)
     entries: list[Entry] = field(default_factory=list)
 
-    def rows(self, subject: str, trait: str) -> Rows:
-        return self.flagged.get((subject, trait), Rows())
+    def rows(self, subject: str, trait: str) -> FlaggedRows:
+        return self.flagged.get((subject, trait), FlaggedRows())
 
 
 def merge_profiles(profiles: list[Profile]) -> Profile:
@@ -139,7 +139,7 @@ def profile_column(
     """Distinct numbers are counted as long as there are at most `most_numbers`."""
     absent = np.isnan(cells.numbers)
     numbers = cells.numbers[~absent] if absent.any() else cells.numbers
-    words = Rows.where(cells.is_word, row_numbers)
+    words = FlaggedRows.where(cells.is_word, row_numbers)
     with np.errstate(over="ignore", invalid="ignore"):
         total = float(numbers.sum())
     missing = len(absent) - len(numbers) - words.count

@@ -10,7 +10,7 @@ from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from ...runtime.graph import FAN_IN, defer, neighbours, tree_reduce
-from ..read.layout import Rows
+from ..read.rows import FlaggedRows
 from ..values.hashing import Hashes
 
 
@@ -20,7 +20,7 @@ class Occurrences:
 
     hashes: Hashes
     rows: NDArray[np.int64]
-    repeats: Rows = field(default_factory=Rows)
+    repeats: FlaggedRows = field(default_factory=FlaggedRows)
 
     def __sizeof__(self) -> int:
         return self.hashes.nbytes + self.rows.nbytes
@@ -30,7 +30,7 @@ class Occurrences:
 class Distinct:
     distinct: int
     # The rows whose hash an earlier row has.
-    repeats: Rows
+    repeats: FlaggedRows
 
 
 def count_distinct(parts: Sequence[Delayed]) -> Delayed:
@@ -42,7 +42,7 @@ def _first_occurrences(parts: Sequence[Occurrences]) -> Occurrences:
     hashes = np.concatenate([part.hashes for part in parts])
     rows = np.concatenate([part.rows for part in parts])
     repeated = pd.Index(hashes, copy=False).duplicated()
-    repeats = sum((part.repeats for part in parts), Rows.where(repeated, rows))
+    repeats = sum((part.repeats for part in parts), FlaggedRows.where(repeated, rows))
     return Occurrences(hashes[~repeated], rows[~repeated], repeats)
 
 
@@ -59,7 +59,7 @@ def _deal(parts: Sequence[Occurrences], shards: int) -> list[Occurrences]:
     first = _first_occurrences(parts)
     digits = first.hashes // np.uint64(shards) % np.uint64(FAN_IN)
     return [
-        Occurrences(first.hashes[own], first.rows[own], Rows() if digit else first.repeats)
+        Occurrences(first.hashes[own], first.rows[own], FlaggedRows() if digit else first.repeats)
         for digit, own in enumerate(digits == digit for digit in range(FAN_IN))
     ]
 
@@ -70,4 +70,6 @@ def _count(parts: Sequence[Occurrences]) -> Distinct:
 
 
 def _add_counts(parts: Sequence[Distinct]) -> Distinct:
-    return Distinct(sum(part.distinct for part in parts), sum((part.repeats for part in parts), Rows()))
+    return Distinct(
+        sum(part.distinct for part in parts), sum((part.repeats for part in parts), FlaggedRows())
+    )

@@ -10,8 +10,7 @@ from typing import Literal
 from ...options import Options
 from ...options.cohort import CohortOptions, days_in, fixed_date
 from ...options.row_filter import Comparison, Condition, columns_in, comparisons, parse_filter
-from ..read.columns import Header, Naming
-from ..read.layout import normalised
+from ..read.columns import Header, Naming, normalised
 from ..read.source import Source
 from ..values.cells import Key
 from ..values.dates import as_days

@@ -1,4 +1,4 @@
-"""A pass over a partition: code the roles of its rows and, the first time, note whatever is amiss."""
+"""A pass over a partition: code the roles of its rows and note whatever is amiss."""
 
 from dataclasses import dataclass
 from string import ascii_lowercase
@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..read.columns import ROLES
-from ..read.layout import RawRows, normalised
-from ..read.source import Window
+from ..read.columns import ROLES, normalised
+from ..read.rows import RawRows
 from ..values.cells import Cells, Floats, Mask
 from ..values.hashing import Hashes, combine_hashes
 from ..values.tails import Tails
@@ -60,13 +59,8 @@ class Examined:
         return self.screened.__sizeof__()
 
 
-def examine(block: RawRows, window: Window, rules: Rules) -> Examined:
-    return _Screening(Selection(block, window, rules, noting=True)).examine()
-
-
-def screen(block: RawRows, window: Window, rules: Rules) -> Screened:
-    """For rows that have passed `examine`."""
-    return _Screening(Selection(block, window, rules, noting=False)).screen()
+def examine(partition: RawRows, rules: Rules) -> Examined:
+    return _Screening(Selection(partition, rules)).examine()
 
 
 class _Screening:
@@ -74,15 +68,14 @@ class _Screening:
         self._selection, self._rules, self._flag = selection, selection.rules, selection.flag
         self._roles = {role: selection.columns[name] for role, name in self._rules.columns.items()}
 
-    def screen(self) -> Screened:
+    def _screen(self) -> Screened:
         selected, gaps = self._selection.kept.copy(), self._settle_missing()
         dated = DatedFollowUp(self._selection)
         coded = self._code_roles(dated)
-        if self._selection.noting:
-            has_arms = self._rules.kinds["instrument"] == "binary"
-            self._selection.profile.completeness = count_gaps(gaps, coded, selected, has_arms)
-            self._selection.profile.selection = count_selection(self._selection, selected, gaps, coded)
-            self._note_tails(dated.days, coded)
+        has_arms = self._rules.kinds["instrument"] == "binary"
+        self._selection.profile.completeness = count_gaps(gaps, coded, selected, has_arms)
+        self._selection.profile.selection = count_selection(self._selection, selected, gaps, coded)
+        self._note_tails(dated.days, coded)
         kept = slice(None) if self._selection.kept.all() else self._selection.kept
         ids = (self._hashes("id")[kept], ~self._roles["id"].is_missing[kept]) if "id" in self._roles else None
         return Screened(
@@ -101,7 +94,7 @@ class _Screening:
             self._flag(role, "own name", self._roles[role].matches([normalised(rules.columns[role])]))
         ids = occurrences_of_ids(selection)
         self._note_spellings()
-        screened = self.screen()
+        screened = self._screen()
         rows = selection.row_numbers[selection.kept]
         profiled = (*rules.roles_read_as("binary"), *rules.roles_read_as("number"))
         profiled += tuple(role for role in rules.roles_of("time") if rules.columns[role] in rules.labelled)
@@ -268,12 +261,11 @@ class _Screening:
 
     def _binary(self, role: str, otherwise_coded: Mask | bool = False) -> Mask:
         cells, yes = self._roles[role], self._yes(role)
-        if self._selection.noting:
-            rest = ~(yes | otherwise_coded | cells.is_missing)
-            if not self._rules.keys(f"{role}_value"):
-                self._flag(role, "uncoded", rest & ~cells.matches((*NO, F)))
-                self._flag(role, "letter", (yes | rest) & cells.matches((T, F)))
-            elif self._names_numbers(role):
-                self._flag(role, "stray word", rest & cells.is_word & ~cells.matches(("true", "false")))
-            self._flag(role, "yes", yes)
+        rest = ~(yes | otherwise_coded | cells.is_missing)
+        if not self._rules.keys(f"{role}_value"):
+            self._flag(role, "uncoded", rest & ~cells.matches((*NO, F)))
+            self._flag(role, "letter", (yes | rest) & cells.matches((T, F)))
+        elif self._names_numbers(role):
+            self._flag(role, "stray word", rest & cells.is_word & ~cells.matches(("true", "false")))
+        self._flag(role, "yes", yes)
         return yes

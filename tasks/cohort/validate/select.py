@@ -8,8 +8,7 @@ from functools import reduce
 import numpy as np
 
 from ...options.row_filter import Combination, Comparison, Condition
-from ..read.layout import RawRows, Rows
-from ..read.source import Window
+from ..read.rows import FlaggedRows, RawRows
 from ..values.cells import Cells, Floats, Mask, read_cells, with_long_codes
 from ..values.dates import ZONED, Dates, has_zone, read_dates
 from ..values.hashing import Hashes, hash_identifiers
@@ -23,17 +22,13 @@ _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": opera
 
 
 class Selection:
-    """If `noting`, it keeps a profile of what it meets. Rows that have been examined once need none."""
+    """A partition as cells, with the rows that are still `kept` and a profile of what has been met."""
 
-    def __init__(self, block: RawRows, window: Window, rules: Rules, noting: bool) -> None:
-        self.rules, self.noting = rules, noting
+    def __init__(self, raw: RawRows, rules: Rules) -> None:
+        self.raw, self.rules, self.row_numbers = raw, rules, raw.numbers
         self.profile = Profile(
-            entries=[each for each in block.entries if each["column"] not in rules.possible_ids]
+            entries=[each for each in raw.entries if each["column"] not in rules.possible_ids]
         )
-        self.raw = block.between(window.rows)
-        self.row_numbers = np.arange(window.first_row, window.first_row + len(self.raw))
-        if window.subjects is not None:
-            self._write_out(window.subjects)
         self.kept = np.ones(len(self.raw), bool)
         self._days: dict[tuple[str, bool], tuple[Floats, set[str]]] = {}
         self._hashes: dict[str, Hashes] = {}
@@ -48,7 +43,7 @@ class Selection:
             self.exclude("not selected by `where`", ~self._judge(rules.condition)[0])
 
     def flag(self, subject: str, trait: str, mask: Mask) -> None:
-        if self.noting and (rows := Rows.where(mask & self.kept, self.row_numbers)):
+        if rows := FlaggedRows.where(mask & self.kept, self.row_numbers):
             self.profile.flagged[subject, trait] = rows
 
     def exclude(self, reason: str, mask: Mask) -> None:
@@ -91,16 +86,8 @@ class Selection:
 
     def copies(self) -> Floats:
         """How many rows each is when written out. One whose count is unusable stays, to be refused."""
-        name = self.rules.columns["count"]
-        cells = self._read(name)
-        counts = cells.blank(
-            cells.matches([key for each in self._markers(name) for key in each.keys])
-        ).numbers
+        counts = self.columns[self.rules.columns["count"]].numbers
         return np.where(is_a_count(counts), counts, 1)
-
-    def _write_out(self, subjects: range) -> None:
-        rows = np.searchsorted(self.copies().cumsum(), np.arange(subjects.start, subjects.stop), "right")
-        self.raw, self.row_numbers = self.raw.take(rows), self.row_numbers[rows]
 
     def _read(self, name: str) -> Cells:
         conventions, unit = self.rules.conventions, timedelta(self.rules.days_in_unit or 1)
@@ -171,6 +158,12 @@ class Selection:
             values, bound = np.full(len(cells.numbers), np.nan), 0.0
         self.flag(name, "not comparable", np.isnan(values) & ~cells.is_missing)
         return _ORDERINGS[comparison.operator](values, bound)
+
+
+def one_row_for_each(raw: RawRows, rules: Rules, subjects: slice) -> RawRows:
+    """Write out some of the `subjects` that the rows of a partition stand for, by their `count`."""
+    ends = Selection(raw, rules).copies().cumsum()
+    return raw.take(np.searchsorted(ends, np.arange(subjects.start, subjects.stop), "right"))
 
 
 def is_a_count(numbers: Floats) -> Mask:

@@ -2,18 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import zip_longest
-from pathlib import Path
 
 from dask.delayed import Delayed
 
 from ...errors import InputError
 from ...runtime.graph import defer, tree_reduce
-from ...runtime.runner import Runner
-from ...runtime.scratch import Stashed, stash
-from ..read.layout import cuts
+from ...runtime.runner import Runner, keep
 from ..read.ledger import Entry, entry
-from ..read.source import Portion, Source
+from ..read.rows import cuts
+from ..read.source import Source
 from ..values.cells import SINGLE, Key, as_stored
 from ..values.dates import DAY_FIRST, EITHER_FIRST, MONTH_FIRST, TIMED, UNZONED, YEAR_FIRST, ZONED
 from ..values.numerals import MAYBE_COMMA, MAYBE_POINT
@@ -21,15 +18,15 @@ from .named import Conventions, NamedValue
 from .profile import Profile, merge_profiles
 from .repeats import Distinct, Occurrences, count_distinct
 from .rules import BOUND, Rules
-from .screen import Examined, examine, screen
-from .select import MAX_COUNT, ZERO_COUNT
+from .screen import Examined, examine
+from .select import MAX_COUNT, ZERO_COUNT, one_row_for_each
 from .spellings import Respelling, respelling
 
 
 @dataclass(frozen=True)
 class Survey:
     rules: Rules
-    # For each portion, the task that gives its Screened rows.
+    # For each partition, the task that gives its Screened rows.
     screened: list[Delayed]
     profile: Profile
     # For each of `Rules.searched_for_repeats`.
@@ -81,7 +78,7 @@ def survey(
     runner: Runner,
 ) -> Survey:
     """Read by the `stated` conventions, and again if the data show others."""
-    found = _screen_all(source, rules_under(stated), runner)
+    found = _examine_all(source, rules_under(stated), runner)
     decimal, decimal_problem = (stated.decimal, None) if has_decimal else _decimal(found, source)
     order, order_problem = _date_order(found.profile)
     verbatim = stated.verbatim | _declared_apart(found, decimal)
@@ -89,7 +86,7 @@ def survey(
         _with_clocks(stated, found.profile), decimal=decimal, date_order=order, verbatim=verbatim
     )
     if settled != stated:
-        found = _screen_all(source, rules_under(settled), runner)
+        found = _examine_all(source, rules_under(settled), runner)
     return replace(found, problems=tuple(filter(None, (decimal_problem, order_problem))))
 
 
@@ -98,49 +95,31 @@ def written_out(source: Source, found: Survey, runner: Runner) -> tuple[Source, 
     name, subjects = found.rules.columns["count"], sum(found.profile.subjects)
     if not 0 < subjects <= MAX_COUNT:
         raise InputError(f"`{name}` (`count`) must add up to between 1 and {MAX_COUNT:,} subjects.")
-    portions = [
-        replace(portion, window=replace(portion.window, subjects=some))
-        for portion, size in zip(source.portions, found.profile.subjects, strict=True)
+    partitions = [
+        defer(one_row_for_each, partition, found.rules, some)
+        for partition, size in zip(source.partitions, found.profile.subjects, strict=True)
         for some in cuts(size, source.partition_rows)
     ]
-    counted = [
-        entry("count", name, rows=sum(len(each.window.rows) for each in source.portions), among=subjects)
-    ]
+    counted = [entry("count", name, rows=source.rows, among=subjects)]
     if zeros := found.profile.excluded[ZERO_COUNT]:
         counted.append(entry("zero_count", name, rows=zeros))
-    source = replace(source, portions=portions)
-    again = _screen_all(source, replace(found.rules, ids=()), runner)
+    source = replace(source, partitions=partitions, rows=subjects)
+    again = _examine_all(source, replace(found.rules, ids=()), runner)
     return source, replace(again, counted=tuple(counted))
 
 
-def _screen_all(source: Source, rules: Rules, runner: Runner) -> Survey:
-    """A few partitions' rows stay on the workers. More go to the scratch folder, or else are read again."""
-    examined = [defer(examine, portion.block, portion.window, rules) for portion in source.portions]
-    stashing = []
-    if source.is_small:
-        examined = runner.persist(examined)
-    elif runner.scratch and (folder := runner.scratch.make_folder()):
-        stashing = [defer(_stash_rows, each, folder) for each in examined]
+def _examine_all(source: Source, rules: Rules, runner: Runner) -> Survey:
+    examined = keep([defer(examine, each, rules) for each in source.partitions], source.is_large, runner)
     searched = rules.searched_for_repeats
-    counting = [count_distinct([defer(_ids_of, each, names) for each in examined]) for names in searched]
-    profiling = tree_reduce(merge_profiles, [defer(getattr, each, "profile") for each in examined])
-    profile, *others = runner.compute([profiling, *counting, *stashing])
-    counts, stashed = others[: len(counting)], others[len(counting) :]
-    if source.is_small:
-        screened = [defer(getattr, each, "screened") for each in examined]
-    else:
-        screened = [_again(*each, rules) for each in zip_longest(source.portions, stashed)]
-    return Survey(rules, screened, profile, dict(zip(searched, counts, strict=True)))
-
-
-def _stash_rows(examined: Examined, folder: Path) -> Stashed | None:
-    return stash(examined.screened, folder)
-
-
-def _again(portion: Portion, stashed: Stashed | None, rules: Rules) -> Delayed:
-    if stashed:
-        return defer(stashed.fetch)
-    return defer(screen, portion.block if rules.exported_id else portion.lean_block, portion.window, rules)
+    profile, *repeats = runner.compute(
+        [
+            tree_reduce(merge_profiles, [each.profile for each in examined]),
+            *(count_distinct([defer(_ids_of, each, names) for each in examined]) for names in searched),
+        ]
+    )
+    return Survey(
+        rules, [each.screened for each in examined], profile, dict(zip(searched, repeats, strict=True))
+    )
 
 
 def _declared_apart(found: Survey, decimal: str) -> set[str]:

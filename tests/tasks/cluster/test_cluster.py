@@ -29,10 +29,10 @@ from support.processes import (
 
 import ivsurv
 from ivsurv.tasks.cluster.connect import Cluster
+from ivsurv.tasks.cluster.runner import ClusterRunner, LocalRunner
 from ivsurv.tasks.errors import ServiceError
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.options.execution import ExecutionOptions
-from ivsurv.tasks.runtime.runner import ClusterRunner, LocalRunner
 from ivsurv.tasks.stages import analysis
 from ivsurv.tasks.stages.execution import Execution
 

@@ -12,8 +12,8 @@ from support.cohorts import OPTIONS, clean, prepare, rows_of, with_cells
 from support.processes import ROOT
 
 import ivsurv
+from ivsurv.tasks.cluster.runner import ClusterRunner
 from ivsurv.tasks.options.job import read_analysis_file
-from ivsurv.tasks.runtime.runner import ClusterRunner
 
 EXAMPLES = ROOT / "examples"
 

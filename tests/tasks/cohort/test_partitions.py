@@ -4,18 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support.cohorts import assert_same, clean, prepare, refusal, rows_of, with_cells
+from support.cohorts import clean, prepare, refusal, rows_of, with_cells
 
 from ivsurv.tasks.cohort.frame import SCHEMA
 from ivsurv.tasks.runtime.runner import LocalRunner
-
-
-class Watched(LocalRunner):
-    started = 0
-
-    def persist(self, jobs):
-        self.started += len(jobs)
-        return super().persist(jobs)
 
 
 @pytest.mark.parametrize("partition_rows", [7, 100])
@@ -41,15 +33,6 @@ def test_every_column_has_the_type_that_the_schema_declares(tmp_path):
         assert rows_of(prepared).dtypes.equals(prepared.frame.dtypes)
         seen |= set(prepared.frame.columns)
     assert set(SCHEMA) < seen
-
-
-def test_only_a_few_partitions_are_kept(tmp_path):
-    clean().to_parquet(path := tmp_path / "cohort.parquet")
-    for data in (clean(), path):
-        few, many = Watched(1), Watched(1)
-        assert_same(prepare(data, few, partition_rows=15), prepare(data, many, partition_rows=14))
-        # The one is the covariates' codings.
-        assert few.started > 4 and many.started == 1
 
 
 def test_a_frame_in_memory_is_not_copied():

@@ -10,10 +10,11 @@ import pytest
 from support.processes import environment, threads_cluster
 
 import ivsurv
+from ivsurv.tasks.cluster.runner import ClusterRunner
 from ivsurv.tasks.options import parse_options
-from ivsurv.tasks.runtime.runner import ClusterRunner
-from ivsurv.tasks.stages import analysis
+from ivsurv.tasks.stages import analysis, fitting
 from ivsurv.tasks.stages.execution import Execution
+from ivsurv.tasks.store.checkpoints import Store
 
 COUNT_PAGE_FAULTS = """
 import json, resource
@@ -60,17 +61,18 @@ def test_fits_spread_over_the_workers_without_waiting_to_be_stolen(client, cohor
     assert len({task["worker"] for task in recorded(client) if str(task["key"]).startswith("fit_fold-")}) == 3
 
 
-def test_bootstrap_batches_finish_in_order_so_that_each_is_saved_as_it_ends(client, cohort, options):
+def test_bootstrap_batches_finish_in_order_so_that_each_is_saved_as_it_ends(
+    client, cohort, options, monkeypatch
+):
     finished = []
 
-    def count_replicates(name, work, label):
-        recorded(client)
-        value = work()
-        if name == "bootstrap":
-            finished.append(sum(str(task["key"]).startswith("replicate-") for task in recorded(client)))
-        return value
+    class Watched(Store):
+        def put(self, name, arrays):
+            if name.startswith("bootstrap"):
+                finished.append(sum(str(task["key"]).startswith("replicate-") for task in recorded(client)))
 
-    execution = Execution(ClusterRunner(client), tracker=count_replicates)
-    analysis.analyse(cohort, parse_options(options | {"bootstrap": 100}), execution)
+    recorded(client)
+    monkeypatch.setattr(fitting, "Store", Watched)
+    analysis.analyse(cohort, parse_options(options | {"bootstrap": 100}), Execution(ClusterRunner(client)))
     # The scheduler hears of a task before the client does, so the first batch's ten are all on record.
     assert 10 <= finished[0] < 50

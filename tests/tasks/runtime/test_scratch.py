@@ -1,6 +1,5 @@
 """A large cohort is read once, and what is set aside of it cannot be read and does not stay."""
 
-import gzip
 import subprocess
 import sys
 import time
@@ -13,7 +12,6 @@ import pytest
 from support.cohorts import OPTIONS, assert_same, clean, prepare, rows_of
 
 import ivsurv
-from ivsurv.tasks.cohort.read import detect
 from ivsurv.tasks.errors import ServiceError
 from ivsurv.tasks.runtime import scratch
 from ivsurv.tasks.runtime.runner import LocalRunner
@@ -23,10 +21,8 @@ FRAME = clean(6_000)
 
 @pytest.fixture
 def runner(monkeypatch):
-    monkeypatch.setattr(scratch, "_IN_MEMORY", ())
     monkeypatch.setattr(scratch, "SPARE_BYTES", 0)
-    monkeypatch.setattr(detect, "_LARGE_FILE_BYTES", 50_000)
-    monkeypatch.setattr("ivsurv.tasks.cohort.read.delimited.text.CHUNK_BYTES", 30_001)
+    monkeypatch.setattr("ivsurv.tasks.cohort.read.delimited.text.CHUNK_BYTES", 30_002)
     with closing(scratch.Scratch()) as folder:
         yield LocalRunner(1, folder)
 
@@ -47,19 +43,8 @@ def test_the_file_is_not_needed_again_and_no_value_is_on_the_disk(path, runner):
         assert secret not in written
 
 
-def test_packed_text_is_unpacked_once(tmp_path, runner, monkeypatch):
-    frame = clean(60_000)  # far larger than the buffer that Python reads ahead
-    frame.to_csv(path := tmp_path / "cohort.csv.gz", index=False)
-    monkeypatch.setattr(detect, "_LARGE_FILE_BYTES", path.stat().st_size)
-    read, unpacked = gzip.GzipFile.read, []
-    monkeypatch.setattr(gzip.GzipFile, "read", lambda *given: unpacked.append(read(*given)) or unpacked[-1])
-    prepare(path, runner, partition_rows=10_000)
-    # Over twice, since its start also shows that it is large, and how it is written.
-    assert 1 < sum(map(len, unpacked)) / len(frame.to_csv(index=False).encode()) < 2.5
-
-
 @pytest.mark.parametrize("room", [0, 3])
-def test_what_finds_no_room_is_read_again(path, runner, monkeypatch, room):
+def test_what_finds_no_room_is_held_in_memory(path, runner, monkeypatch, room):
     def free(folder):
         return type("Usage", (), {"free": 2**40 * (len(list(folder.iterdir())) <= room)})
 
@@ -68,15 +53,9 @@ def test_what_finds_no_room_is_read_again(path, runner, monkeypatch, room):
     assert len(list(runner.scratch.make_folder().iterdir())) == 1 + room  # and the helper's log
 
 
-def test_a_folder_in_memory_is_not_used(monkeypatch):
-    monkeypatch.setattr(scratch, "_IN_MEMORY", {each.fstype for each in scratch.psutil.disk_partitions(True)})
-    with closing(scratch.Scratch()) as folder:
-        assert folder.make_folder() is None
-
-
 def test_damage_and_loss_never_give_other_rows(runner):
     prepared = prepare(FRAME, runner, partition_rows=1_000)
-    file = max(runner.scratch.make_folder().iterdir(), key=lambda file: file.stat().st_size)
+    file = max(runner.scratch.make_folder().iterdir(), key=lambda file: file.stat().st_mtime_ns)
     content = bytearray(file.read_bytes())
     content[-100] ^= 1
     for spoil in (lambda: file.write_bytes(content), file.unlink):
@@ -98,7 +77,6 @@ def test_an_analysis_gives_the_same_numbers_and_leaves_nothing(where, tmp_path, 
 def test_the_folder_goes_when_its_process_is_killed():
     script = """if True:
         from ivsurv.tasks.runtime import scratch
-        scratch._IN_MEMORY = ()
         print((held := scratch.Scratch()).make_folder(), flush=True)
         input()
     """

@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from ivsurv.estimators.synthetic.registries import Biobank
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.runtime import graph
 from ivsurv.tasks.runtime.runner import LocalRunner
+from ivsurv.tasks.runtime.scratch import Scratch
 from ivsurv.tasks.stages import analysis, planning
 from ivsurv.tasks.stages.execution import Execution
 
@@ -41,7 +43,8 @@ def files(tmp_path_factory):
 
 
 def run(path, **options):
-    return analysis.analyse(path, parse_options(OPTIONS | options), Execution(LocalRunner(1)))
+    with closing(Scratch()) as scratch:
+        return analysis.analyse(path, parse_options(OPTIONS | options), Execution(LocalRunner(1, scratch)))
 
 
 @pytest.mark.parametrize(

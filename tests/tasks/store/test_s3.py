@@ -16,13 +16,14 @@ from support.s3 import refusal, s3_server
 
 import ivsurv
 from ivsurv.tasks.changes import last_run
+from ivsurv.tasks.cluster.runner import ClusterRunner
 from ivsurv.tasks.errors import ServiceError
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.options.execution import ExecutionOptions
 from ivsurv.tasks.runtime.graph import defer
-from ivsurv.tasks.runtime.runner import ClusterRunner
 from ivsurv.tasks.store.checkpoints import checkpoints_for
 from ivsurv.tasks.store.publish import check_destination
+from ivsurv.tasks.store.retries import retrying
 from ivsurv.tasks.store.storage import Folder
 
 
@@ -45,8 +46,7 @@ def configure(server, monkeypatch):
 
     configure(ENDPOINT_URL=server.url, ACCESS_KEY_ID="dummy", SECRET_ACCESS_KEY="dummy", MAX_ATTEMPTS="1")
     configure(EC2_METADATA_DISABLED="true", CONFIG_FILE=os.devnull, SHARED_CREDENTIALS_FILE=os.devnull)
-    for module in ("runtime.runner", "store.retries"):
-        monkeypatch.setattr(f"ivsurv.tasks.{module}.RETRY_DELAYS", (0, 0, 0))
+    monkeypatch.setattr("ivsurv.tasks.store.retries.RETRY_DELAYS", (0, 0, 0))
     server.limited, server.faults = False, []
     yield configure
     S3FileSystem.clear_instance_cache()
@@ -136,7 +136,7 @@ def test_an_endpoint_that_does_not_answer_is_tried_again_and_named_here_and_on_a
     with pytest.raises(ServiceError, match=r"Cannot write in s3://bucket/.*S3 does not answer"):
         check_destination(Folder.at("s3://bucket/results"))
     with threads_cluster(1) as client, pytest.raises(ServiceError, match="S3 does not answer"):
-        ClusterRunner(client).compute([defer(read)])
+        ClusterRunner(client).compute([defer(retrying, read)])
     assert len(list(tmp_path.iterdir())) == 4
 
 

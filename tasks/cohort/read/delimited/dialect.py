@@ -1,17 +1,20 @@
-"""How a text file is written, judged from its first lines: encoding, delimiter, header and row names."""
+"""How a text file is written, judged from its first lines: its delimiter, quotes, header and row names."""
 
 import codecs
 import csv
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
+from typing import NamedTuple
 
 from ....errors import InputError
+from ..columns import normalised
 from ..files import File
 from ..id_names import names_an_id
-from ..layout import HEADER_ROWS, Request, check_width, normalised
+from ..layout import check_width
 from ..ledger import Entry, entry
+from ..request import HEADER_ROWS, Request
 from .records import MAX_ROW_BYTES, Quoting, cells_between, find_gutters, is_comment, row_too_long
 from .text import Text
 
@@ -19,40 +22,23 @@ _HEAD_BYTES = 2**20
 _FEWEST_LINES = 5
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _MOST_CODES = 12
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_CODE_PAGES = (
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp1257",
-    "cp850",
-    "mac-roman",
-    "cp932",
-    "gbk",
-    "cp949",
-)
-_LINE = re.compile(rb"[^\r\n]*+(?:\r\n|\r|\n)|[^\r\n]++")
+_LINE = re.compile(rb"(?<![^\r\n])([^\r\n]*+)(?:\r\n|\r|\n)")
 # JSON; and HTML or XML, which some systems export under the name of a workbook.
 _MARKUP = re.compile(rb'\s*+(\[?\s*+\{\s*+"|<(\?xml|!doctype|html|table)\b)', re.IGNORECASE)
-# Bytes that are not UTF-8 are decoded to these surrogates, and then taken to be Windows-1252.
-_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 
-Cells = list[str]
+Row = list[str]
+
+
+class Line(NamedTuple):
+    text: str
+    end: int  # its position in the file, in bytes of UTF-8
 
 
 @dataclass(frozen=True)
 class Dialect:
-    text: Text
     quoting: Quoting
     header: tuple[str, ...]
-    # The position in `text` of the first row.
+    # The position of the first row in the file, in bytes of UTF-8.
     start: int
     title_rows: int
     # Whether each row ends with a delimiter that the header lacks.
@@ -60,6 +46,7 @@ class Dialect:
     inferred: tuple[Entry, ...] = ()
     # Where aligned cells are empty or hold spaces: the stretches of a line that lie between the columns.
     gutters: tuple[tuple[int, int], ...] = ()
+    encoding: str | None = None  # as far as the first lines show
 
     @property
     def name(self) -> str:
@@ -67,7 +54,7 @@ class Dialect:
         between = _DELIMITERS.get(quoting.delimiter, f"'{quoting.delimiter}'")
         traits = [
             "text in aligned columns" if quoting.aligned else f"text separated by {between}",
-            *([f"in {self.text.encoding}"] if self.text.encoding else []),
+            *([f"in {codecs.lookup(self.encoding).name}"] if self.encoding not in (None, "utf_8") else []),
             *(["with quotes escaped by a backslash"] if quoting.escaped else []),
         ]
         return ", ".join(traits)
@@ -76,8 +63,8 @@ class Dialect:
 @dataclass(frozen=True)
 class _Candidate:
     dialect: Dialect
-    above: list[Cells]
-    below: list[Cells]
+    above: list[Row]
+    below: list[Row]
 
     @property
     def surplus(self) -> int | None:
@@ -86,62 +73,40 @@ class _Candidate:
         return None if len(widths) > 1 else max(widths, default=0)
 
 
-def as_western(data: bytes) -> str:
-    return data.decode(errors="surrogateescape").translate(_WESTERN)
-
-
 def find_dialect(file: File, request: Request) -> Dialect:
     with file.open() as stream:
-        encoding = _marked_encoding(stream.read(400)) or request.encoding
-    best = _best_candidate(Text(file, encoding), request)
-    for other in () if encoding else _CODE_PAGES:
-        header = best.dialect.header
-        if "".join(header).isascii() or request.found_in(header) == len(request.normalised_names):
-            break
-        rival = _best_candidate(Text(file, other), request)
-        best = max(best, rival, key=lambda each: request.found_in(each.dialect.header))
+        text = Text(stream, request.encoding, "replace")
+        lines = _first_lines(text, file.name)
+    best = _best_candidate(lines, request, file.name)
     request.refuse_data_above(best.dialect.header, best.above, file.name)
-    return _with_full_header(best, request)
+    return replace(_with_full_header(best, request, file.name), encoding=text.encoding)
 
 
-def _marked_encoding(head: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    even, odd = (head[start::2].count(0) / len(head) for start in (0, 1))
-    if max(even, odd) > 0.35 and min(even, odd) < 0.05:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
-
-
-def _first_lines(text: Text) -> list[tuple[str, int]]:
-    """Each line, and the position at which it ends."""
-    for size in (_HEAD_BYTES, MAX_ROW_BYTES):
-        head = b"".join(text.chunks(0, size, "replace"))
+def _first_lines(text: Text, place: str) -> list[Line]:
+    head = b""
+    for chunk in chain(text, [b"\n"]):
+        head += chunk
         # Some exports pad a cell with a NUL, but none has one in its first line.
         is_binary = re.match(rb"[^\r\n\0]*+\0", head) or len(re.findall(b"[\x01-\x08]", head[:10_000])) > 20
         if is_binary or _MARKUP.match(head.removeprefix(codecs.BOM_UTF8)):
             raise InputError(
-                f"{text.file.name} is not in a format that can be read: save it as CSV, Parquet, Excel, SAS, "
+                f"{place} is not in a format that can be read: save it as CSV, Parquet, Excel, SAS, "
                 "Stata or SPSS."
             )
-        found = islice(_LINE.finditer(head), 2 * HEADER_ROWS)
-        lines = [line for line in found if line.end() < size]
-        if len(head) < size or len(lines) >= _FEWEST_LINES:
+        found = list(islice(_LINE.finditer(head), 2 * HEADER_ROWS))
+        if len(found) >= _FEWEST_LINES or len(head) > MAX_ROW_BYTES:
             break
-    if head and not lines:
-        raise row_too_long(text.file.name)
-    contents = (line[0].removeprefix(codecs.BOM_UTF8).rstrip(b"\r\n") + b"\n" for line in lines)
-    decoded = (each.decode(text.codec, "replace") if text.encoding else as_western(each) for each in contents)
-    return [(content, line.end()) for content, line in zip(decoded, lines, strict=True)]
+    if not found:
+        raise row_too_long(place)
+    enough = found[:_FEWEST_LINES] + [line for line in found[_FEWEST_LINES:] if line.end() < _HEAD_BYTES]
+    return [Line(line[1].removeprefix(codecs.BOM_UTF8).decode() + "\n", line.end()) for line in enough]
 
 
-def _best_candidate(text: Text, request: Request) -> _Candidate:
+def _best_candidate(lines: list[Line], request: Request, place: str) -> _Candidate:
     """The header is the first row, under any delimiter, with the most of the columns asked for."""
-    lines = _first_lines(text)
     merits = []
     for delimiter in request.delimiter or _DELIMITERS:
-        if candidate := _with_delimiter(text, lines, delimiter, request):
+        if candidate := _with_delimiter(lines, delimiter, request, place):
             found = request.found_in(candidate.dialect.header)
             merits.append(((found, delimiter != " ", len(candidate.dialect.header)), candidate))
             if found == len(request.normalised_names) and (
@@ -149,7 +114,7 @@ def _best_candidate(text: Text, request: Request) -> _Candidate:
             ):
                 break
     if not merits:
-        raise InputError(f"{text.file.name} is empty.")
+        raise InputError(f"{place} is empty.")
     best = max(merits, key=lambda merit: merit[0])[1]
     # Tabs, too, are used to align.
     last = merits[-1][1]
@@ -157,17 +122,15 @@ def _best_candidate(text: Text, request: Request) -> _Candidate:
     return last if is_tidier and merits[-1][0][0] == len(request.normalised_names) else best
 
 
-def _with_delimiter(
-    text: Text, lines: list[tuple[str, int]], delimiter: str, request: Request
-) -> _Candidate | None:
+def _with_delimiter(lines: list[Line], delimiter: str, request: Request, place: str) -> _Candidate | None:
     """The plainest way of quoting and spacing that gives the rows one width."""
     has_escapes = any('\\"' in line for line, _ in lines)
     ways = [
         Quoting(delimiter, aligned, escaped)
-        for aligned in (False, True)[: 1 + (delimiter == " ")]
-        for escaped in (False, True)[: 1 + has_escapes]
+        for aligned in ([False, True] if delimiter == " " else [False])
+        for escaped in ([False, True] if has_escapes else [False])
     ]
-    candidates = [each for way in ways if (each := _candidate(text, lines, way, request))]
+    candidates = [each for way in ways if (each := _candidate(lines, way, request, place))]
 
     def flaws(candidate: _Candidate) -> tuple[bool, ...]:
         header = candidate.dialect.header
@@ -184,7 +147,7 @@ def _with_delimiter(
     return best
 
 
-def _by_position(candidate: _Candidate, lines: list[tuple[str, int]]) -> _Candidate | None:
+def _by_position(candidate: _Candidate, lines: list[Line]) -> _Candidate | None:
     """Columns as the gutters that run down all the lines divide them, if each but the first has a name."""
     table = [line.rstrip() for line, end in lines if end >= candidate.dialect.start and line.strip()]
     width = max(map(len, table))
@@ -200,20 +163,18 @@ def _by_position(candidate: _Candidate, lines: list[tuple[str, int]]) -> _Candid
     )
 
 
-def _candidate(
-    text: Text, lines: list[tuple[str, int]], quoting: Quoting, request: Request
-) -> _Candidate | None:
-    records = list(_records([line for line, _ in lines], quoting, text.file.name))
+def _candidate(lines: list[Line], quoting: Quoting, request: Request, place: str) -> _Candidate | None:
+    records = list(_records([line.text for line in lines], quoting, place))
     if not records:
         return None
     rows = [cells for cells, _ in records]
     at = request.header_among(rows[:HEADER_ROWS])
-    dialect = Dialect(text, quoting, tuple(rows[at]), lines[records[at][1] - 1][1], at)
+    dialect = Dialect(quoting, tuple(rows[at]), lines[records[at][1] - 1].end, at)
     below = [row for row in rows[at + 1 :] if not is_comment(quoting.delimiter.join(row), quoting.delimiter)]
     return _Candidate(dialect, rows[:at], below)
 
 
-def _records(lines: list[str], quoting: Quoting, place: str) -> Iterator[tuple[Cells, int]]:
+def _records(lines: list[str], quoting: Quoting, place: str) -> Iterator[tuple[Row, int]]:
     """Each row that is not empty, and the line on which it ends."""
     if quoting.aligned:
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
@@ -233,7 +194,7 @@ def _records(lines: list[str], quoting: Quoting, place: str) -> Iterator[tuple[C
         return
 
 
-def _with_full_header(candidate: _Candidate, request: Request) -> Dialect:
+def _with_full_header(candidate: _Candidate, request: Request, place: str) -> Dialect:
     """Allow for a delimiter at the end of only the header or only the rows, and for R's row names."""
     dialect, header = candidate.dialect, candidate.dialect.header
     if candidate.surplus == -1 and not header[-1].strip():
@@ -244,7 +205,7 @@ def _with_full_header(candidate: _Candidate, request: Request) -> Dialect:
     could_trail = not any(cells[-1].strip() for cells in rows)
     named = request.row_names
     if named is None:
-        named = _has_row_names(header, rows, could_trail, request, dialect.text.file.name)
+        named = _has_row_names(header, rows, could_trail, request, place)
     if not named:
         return replace(dialect, header=(*header, ""), trailing=could_trail)
     doubtful = request.row_names is None and (could_trail or not _count_up(rows))
@@ -252,7 +213,7 @@ def _with_full_header(candidate: _Candidate, request: Request) -> Dialect:
 
 
 def _has_row_names(
-    header: Sequence[str], rows: list[Cells], could_trail: bool, request: Request, place: str
+    header: Sequence[str], rows: list[Row], could_trail: bool, request: Request, place: str
 ) -> bool:
     """A wrong answer would move every column to its neighbour's name."""
 
@@ -281,7 +242,7 @@ def _has_row_names(
     )
 
 
-def _count_up(rows: list[Cells]) -> bool:
+def _count_up(rows: list[Row]) -> bool:
     """As the names that R and pandas give rows do, with gaps where some were removed."""
     names = [cells[0].strip() for cells in rows]
     if not all(name.isdecimal() and len(name) < 10 for name in names):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise, zip_longest
 
@@ -10,10 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....errors import InputError
-from .text import Text
 
 MAX_ROW_BYTES = 2**24
-_FEWEST_BLOCK_BYTES = 2**16
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,12 @@ class Quoting:
         on_one_line = b"(?:" + plain + rb"\r\n]++" + special + b")*+"
         other = rb'[^" ]++|' + self.opening + on_one_line + b'"|(?!' + self.opening + b")."
         return re.compile(b"(?:" + other + b")*+(" + self.opening + within + b'"?)?', re.DOTALL)
+
+    def end_of_last_row(self, data: bytes) -> int:
+        """Return where the last whole row of `data` ends, or 0 if it has none."""
+        if b'"' not in data:
+            return max(data.rfind(b"\n"), data.rfind(b"\r")) + 1
+        return int(self.row_ends(data).max(initial=0))
 
     def row_ends(self, data: bytes) -> NDArray[np.intp]:
         """The position after each line break that is outside quotes. `data` starts with a row."""
@@ -68,22 +72,21 @@ class Quoting:
         )
 
 
-def whole_rows(
-    chunks: Iterable[bytes], quoting: Quoting, place: str
-) -> Iterator[tuple[bytes, NDArray[np.intp]]]:
-    """The same bytes, cut between rows, with the position at which each row ends."""
+def whole_rows(chunks: Iterable[bytes], quoting: Quoting, place: str) -> Iterator[tuple[bytes, Quoting]]:
+    """Yield the same bytes, cut between rows, with their quoting. Escapes may first be seen far down."""
     rest = b""
     for chunk in chunks:
         data = rest + chunk
-        ends = quoting.row_ends(data)
-        cut = int(ends[-1]) if len(ends) else 0
-        if (int(ends[0]) if len(ends) else len(data)) > MAX_ROW_BYTES:
+        if not quoting.escaped and quoting.shows_escapes(data):
+            quoting = replace(quoting, escaped=True)
+        cut = quoting.end_of_last_row(data)
+        if len(data) - cut > MAX_ROW_BYTES:
             raise row_too_long(place)
         if cut:
-            yield data[:cut], ends
+            yield data[:cut], quoting
         rest = data[cut:]
     if rest:
-        yield rest, np.array([len(rest)])
+        yield rest, quoting
 
 
 def is_comment(line: str, delimiter: str) -> bool:
@@ -96,21 +99,6 @@ def row_too_long(place: str) -> InputError:
         f"{place} has a row of more than {MAX_ROW_BYTES // 2**20} MB, which is the limit: look for a quote "
         "that is not closed, or for missing line ends."
     )
-
-
-def block_bounds(text: Text, start: int, quoting: Quoting, most_rows: int) -> list[int] | None:
-    """Where each block of rows starts, and where the last ends. None if the quotes prove to be escaped."""
-    bounds, position, rows = [start], start, 0
-    for data, ends in whole_rows(text.chunks(start), quoting, text.file.name):
-        if not quoting.escaped and quoting.shows_escapes(data):
-            return None
-        # Blank lines are not rows, and millions of them would make thousands of blocks.
-        ends = ends[np.diff(ends, prepend=0) > len(b"\r\n")]
-        for end in ends[(-rows - 1) % most_rows :: most_rows].tolist():
-            if position + end - bounds[-1] >= _FEWEST_BLOCK_BYTES:
-                bounds.append(position + end)
-        position, rows = position + len(data), rows + len(ends)
-    return bounds if position == bounds[-1] else [*bounds, position]
 
 
 def find_gutters(table: list[str]) -> tuple[tuple[int, int], ...]:

@@ -1,74 +1,41 @@
-"""A file's text, a chunk at a time from any position."""
+"""Turns a text file's bytes into UTF-8, a chunk at a time."""
 
 import codecs
-import re
-from bisect import bisect_right
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from pathlib import Path
+from collections.abc import Iterator
+from itertools import chain
+from typing import IO
 
-from ....runtime.scratch import Stashed, stash
-from ..files import File
+from charset_normalizer import from_bytes
 
 CHUNK_BYTES = 2**22
-_BYTEWISE = re.compile(r"utf-8.*|ascii|cp125\d|cp437|cp850|iso8859.*|mac-roman")
+WESTERN = "cp1252"
+# Given a free choice, the library takes many Western files for those of another code page.
+_USUAL_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", WESTERN]
 
 
-@dataclass(frozen=True)
 class Text:
-    """A file's text as bytes in which an ASCII byte is always that character."""
+    """Iterating gives the chunks. `encoding` is the user's, or is found at the first that is not ASCII."""
 
-    file: File
-    # None is UTF-8, with Windows-1252 for whatever is not.
-    encoding: str | None
-    # If it has been stashed: the position at which each chunk starts, and the chunk.
-    copy: tuple[tuple[int, Stashed], ...] = ()
+    def __init__(self, stream: IO[bytes], encoding: str | None, errors: str = "strict") -> None:
+        self._stream, self.encoding, self._errors = stream, encoding, errors
 
-    @property
-    def is_transcoded(self) -> bool:
-        return not (self.encoding is None or _BYTEWISE.fullmatch(self.encoding))
+    def __iter__(self) -> Iterator[bytes]:
+        chunks = iter(self._whole_characters, b"")
+        for chunk in chunks:
+            if self.encoding is None and chunk.isascii() and b"\0" not in chunk:
+                yield chunk
+                continue
+            if self.encoding is None:
+                match = from_bytes(
+                    chunk, threshold=9, cp_isolation=_USUAL_ENCODINGS, preemptive_behaviour=False
+                )
+                self.encoding = best.encoding if (best := match.best()) else "utf_8"
+            texts = codecs.iterdecode(chain([chunk], chunks), self.encoding, self._errors)
+            yield from map(str.encode, texts)
 
-    @property
-    def codec(self) -> str:
-        """What decodes the chunks."""
-        return "utf-8" if self.is_transcoded else (self.encoding or "utf-8").removesuffix("-sig")
-
-    def chunks(self, start: int = 0, stop: int | None = None, errors: str = "strict") -> Iterator[bytes]:
-        with self._from_before(start, stop, errors) as (position, chunks):
-            for chunk in chunks:
-                if chunk_part := chunk[max(start - position, 0) : None if stop is None else stop - position]:
-                    yield chunk_part
-                position += len(chunk)
-                if stop is not None and position >= stop:
-                    return
-
-    @contextmanager
-    def _from_before(
-        self, start: int, stop: int | None, errors: str
-    ) -> Iterator[tuple[int, Iterable[bytes]]]:
-        """The nearest position to `start` from which reading can begin, and the chunks from there."""
-        if self.copy:
-            rest = self.copy[bisect_right(self.copy, start, key=lambda each: each[0]) - 1 :]
-            yield rest[0][0], (chunk.fetch() for _, chunk in rest)
-            return
-        with self.file.open() as stream:
-            position = 0 if self.is_transcoded else stream.seek(start)
-            size = CHUNK_BYTES if stop is None else min(CHUNK_BYTES, max(stop - position, 1))
-            chunks: Iterable[bytes] = iter(lambda: stream.read(size), b"")
-            if self.is_transcoded:
-                chunks = map(str.encode, codecs.iterdecode(chunks, str(self.encoding), errors))
-            yield position, chunks
-
-    def stashed(self, folder: Path) -> "Text":
-        """Unpacked and decoded once, so that a task can begin anywhere. Where there is no room, as it was."""
-        copy: list[tuple[int, Stashed]] = []
-        position = 0
-        for chunk in self.chunks():
-            if (kept := stash(chunk, folder)) is None:
-                for _, earlier in copy:
-                    earlier.discard()
-                return self
-            copy.append((position, kept))
-            position += len(chunk)
-        return replace(self, copy=tuple(copy))
+    def _whole_characters(self) -> bytes:
+        """Read a chunk, which in neither UTF-8 nor UTF-16 ends in the middle of a character."""
+        parts = [self._stream.read(CHUNK_BYTES)]
+        while self.encoding is None and not parts[-1][-2:].isascii() and len(parts) < 1_000:
+            parts.append(self._stream.read(2))
+        return b"".join(parts)

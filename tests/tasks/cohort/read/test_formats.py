@@ -17,7 +17,6 @@ import pytest
 from fsspec.implementations.local import LocalFileSystem
 from support.cohorts import assert_same, clean, prepare, refusal, rows_of, saved, with_cells, zipped
 
-from ivsurv.tasks.errors import InputError
 from ivsurv.tasks.runtime.runner import LocalRunner
 
 # Formats that pyreadstat and pandas cannot write, made from cohort.csv with ReadStat and xlwt.
@@ -107,7 +106,6 @@ TEXTS = {
     "UTF-16": lambda: as_csv(sep="\t").encode("utf-16"),
     "UTF-16 without a mark": lambda: as_csv().encode("utf-16-be"),
     "Windows-1252": lambda: as_csv().encode("cp1252"),
-    "two encodings": lambda: as_csv().encode().replace("ü".encode(), b"\xfc", 3),
     "decomposed accents": lambda: as_csv().replace("ü", unicodedata.normalize("NFD", "ü"), 3),
     "semicolons and decimal commas": lambda: as_csv(sep=";", decimal=","),
     "quoted decimal commas": lambda: as_csv(decimal=","),
@@ -147,6 +145,14 @@ TEXTS = {
 @pytest.mark.parametrize("form", TEXTS)
 def test_text_as_people_save_it(form, tmp_path, expected):
     assert_same(prepare(saved(tmp_path, TEXTS[form]())), expected)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_an_accent_that_first_comes_far_down_and_between_two_chunks(encoding, tmp_path, monkeypatch):
+    frame = with_cells(clean().assign(centre="Ely"), "centre", dict.fromkeys((50, 51, 52), "Genève"))
+    content = as_csv(frame).encode(encoding)
+    monkeypatch.setattr("ivsurv.tasks.cohort.read.delimited.text.CHUNK_BYTES", content.index(b"Gen") + 4)
+    assert prepare(saved(tmp_path, content)).covariates[2].levels == ("Ely", "Genève")
 
 
 @pytest.mark.parametrize("form", ["line breaks in a note", "empty rows", "UTF-16", "spaces before quotes"])
@@ -265,9 +271,11 @@ def test_a_guessed_code_page_is_reported_and_can_be_named(tmp_path):
     assert "not valid utf-8" in refusal(path, encoding="utf8")
 
 
-def test_a_header_shows_its_code_page(tmp_path):
+def test_a_header_in_another_code_page_needs_the_option(tmp_path):
     frame = clean().assign(centre=["Омск", "Тула"] * 30).rename(columns={"centre": "центр"})
-    prepared = prepare(saved(tmp_path, as_csv(frame).encode("cp1251")), covariates="центр")
+    path = saved(tmp_path, as_csv(frame).encode("cp1251"))
+    assert "name its `encoding`" in refusal(path, covariates="центр")
+    prepared = prepare(path, covariates="центр", encoding="cp1251")
     assert prepared.covariates[0].levels == ("Омск", "Тула")
 
 
@@ -305,6 +313,7 @@ BROKEN = {
     ),
     "a row with only a note": (lambda: as_csv() + ",,,,,,,,withdrew\n", "missing in 1 row (row 61)"),
     "duplicate names": (lambda: as_csv().replace("note", "age", 1), "called `age` (columns 6, 9)"),
+    "two encodings": (lambda: as_csv().encode().replace("ü".encode(), b"\xfc", 3), "in one encoding"),
     "both decimal marks": (lambda: as_csv(sep=";").replace(".", ",", 5), "decimal commas"),
     "damaged gzip": (lambda: gzip.compress(as_csv().encode())[:-20], "damaged"),
     "damaged zip": (lambda: b"PK\x03\x04" + bytes(99), "damaged"),
@@ -340,12 +349,3 @@ def test_a_storage_fault_stays_an_os_error(tmp_path, monkeypatch):
     monkeypatch.setattr("time.sleep", lambda _: None)
     with pytest.raises(OSError, match="Input/output"):
         prepare(path)
-
-
-def test_rows_read_again_must_be_the_same_rows(tmp_path):
-    path = tmp_path / "cohort.parquet"
-    clean().to_parquet(path)
-    prepared = prepare(path, partition_rows=10)
-    clean(70).to_parquet(path)
-    with pytest.raises(InputError, match="changed while"):
-        LocalRunner(1).compute(prepared.frame.to_delayed(optimize_graph=False))

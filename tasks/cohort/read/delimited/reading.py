@@ -1,10 +1,10 @@
-"""Delimited text, in blocks. Every cell is read as text: its type is decided once all have been seen."""
+"""Delimited text. Every cell is read as text, and its type is decided once all have been seen."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import islice, pairwise
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -14,76 +14,61 @@ from pyarrow import csv as arrow_csv
 
 from ....errors import InputError
 from ..files import File
-from ..layout import Fault, Layout, RawRows, Request, Segment, code_page_entries, title_entries
+from ..layout import Layout, code_page_entries, title_entries
 from ..ledger import entry
-from .dialect import Dialect, as_western, find_dialect
-from .records import block_bounds, cells_between, is_comment, whole_rows
+from ..request import Request
+from ..rows import RawRows
+from .dialect import Dialect, find_dialect
+from .records import cells_between, is_comment, whole_rows
+from .text import WESTERN, Text
 
-# A block of packed text is reached by unpacking all that comes before it, so there are fewer.
-_PARTITIONS_IN_A_PACKED_BLOCK = 2
 _COLUMNS_TO_A_CHUNK, _MOST_CHUNKS_JOINED = 256, 8
 _ALIGNED = " Between columns that spaces divide, a cell with a space in it may need quotes."
 
 
 def inspect(file: File, request: Request) -> Layout:
     dialect = find_dialect(file, request)
-    with file.unpacked() as unpacked:
-        in_sequence = unpacked.packed or dialect.text.is_transcoded
-    try:
-        if in_sequence and request.scratch:
-            dialect = replace(dialect, text=dialect.text.stashed(request.scratch))
-            in_sequence = not dialect.text.copy
-        rows = request.partition_rows * (_PARTITIONS_IN_A_PACKED_BLOCK if in_sequence else 1)
-        while (bounds := block_bounds(dialect.text, dialect.start, dialect.quoting, rows)) is None:
-            dialect = replace(dialect, quoting=replace(dialect.quoting, escaped=True))
-    except UnicodeError:
-        raise _misencoded(dialect) from None
     return Layout(
         dialect.header,
-        [Segment(partial(_read, dialect, start, stop)) for start, stop in pairwise(bounds)],
+        [partial(_read, file, dialect, request.encoding)],
         commas_likely=dialect.quoting.delimiter != ",",
         entries=(entry("format", detail=dialect.name), *title_entries(dialect.title_rows), *dialect.inferred),
     )
 
 
-def _misencoded(dialect: Dialect) -> InputError:
-    text = dialect.text
-    return InputError(
-        f"{text.file.name} is not valid {text.encoding} text: name its encoding with `encoding`."
-    )
+def _read(
+    file: File, dialect: Dialect, encoding: str | None, positions: Mapping[str, int]
+) -> Iterator[RawRows]:
+    rows_read = 0
+    with file.open() as stream:
+        text = Text(stream, encoding)
+        for data, quoting in whole_rows(_below_header(text, dialect, file.name), dialect.quoting, file.name):
+            chunk = _Chunk(replace(dialect, quoting=quoting), data)
+            table, empty = chunk.read(list(positions.values()))
+            if chunk.faults:
+                row, fault = min(chunk.faults)
+                raise InputError(f"{file.name} {fault.format(row=rows_read + row + 1)}")
+            columns = {name: cells.to_pandas() for name, cells in zip(positions, table.columns, strict=True)}
+            entries = [entry("comments")] if chunk.has_comments else []
+            if text.encoding == WESTERN and not encoding and not data.isascii():
+                entries += code_page_entries(columns, file.name)
+            rows_read += len(empty)
+            yield RawRows(columns, empty, entries)
 
 
-def _chunks(dialect: Dialect, start: int, stop: int) -> Iterator[bytes]:
-    """Larger for a wide file: each costs something for every column, and would hold only a few rows."""
-    chunks = dialect.text.chunks(start, stop)
-    joined = min(1 + len(dialect.header) // _COLUMNS_TO_A_CHUNK, _MOST_CHUNKS_JOINED)
-    return iter(lambda: b"".join(islice(chunks, joined)), b"")
-
-
-def _read(dialect: Dialect, start: int, stop: int, positions: Mapping[str, int]) -> RawRows:
-    tables: list[pa.Table] = []
-    empty, guessed, has_comments = [], False, False
-    for data, _ in whole_rows(_chunks(dialect, start, stop), dialect.quoting, dialect.text.file.name):
-        if not data.isascii():
-            try:
-                data = data.decode(dialect.text.codec).encode()
-            except UnicodeError:
-                if dialect.text.encoding:
-                    raise _misencoded(dialect) from None
-                data, guessed = as_western(data).encode(), True
-        chunk = _Chunk(dialect, data)
-        table, blank = chunk.read(list(positions.values()))
-        if chunk.fault:
-            return RawRows({}, blank, fault=chunk.fault.after(sum(map(len, tables))))
-        tables.append(table)
-        empty.append(blank)
-        has_comments |= chunk.has_comments
-    columns = {
-        name: cells.to_pandas()
-        for name, cells in zip(positions, pa.concat_tables(tables).columns, strict=True)
-    }
-    entries = code_page_entries(columns) if guessed else []
-    return RawRows(columns, np.concatenate(empty), [*entries, entry("comments")] if has_comments else entries)
+def _below_header(text: Text, dialect: Dialect, place: str) -> Iterator[bytes]:
+    """A wide file has larger chunks, since each chunk costs something for every column."""
+    chunks, joined = iter(text), min(1 + len(dialect.header) // _COLUMNS_TO_A_CHUNK, _MOST_CHUNKS_JOINED)
+    to_skip = dialect.start
+    try:
+        while chunk := b"".join(islice(chunks, joined)):
+            yield chunk[to_skip:]
+            to_skip = max(to_skip - len(chunk), 0)
+    except UnicodeError:
+        encoding = str(text.encoding).replace("_", "-")
+        raise InputError(
+            f"{place} is not valid {encoding} text: name its encoding with `encoding`."
+        ) from None
 
 
 def _blank_rows(table: pa.Table) -> NDArray[np.bool_]:
@@ -103,7 +88,8 @@ class _Chunk:
         self._delimiter = dialect.quoting.delimiter
         self._width = len(dialect.header)
         self._bytes = self._standardised(data)
-        self.fault: Fault | None = None
+        # For each row that cannot be read: its number, and words that follow the file's name.
+        self.faults: list[tuple[int, str]] = []
         self.has_comments = False
 
     def read(self, wanted: list[int]) -> tuple[pa.Table, NDArray[np.bool_]]:
@@ -144,8 +130,7 @@ class _Chunk:
         return self._bytes.count(b'"') % 2 == 1
 
     def _refuse(self, row: int, message: str) -> None:
-        if self.fault is None or row < self.fault.row:
-            self.fault = Fault(row, message)
+        self.faults.append((row, message))
 
     def _parse(self, wanted: Iterable[int]) -> pa.Table:
         names = [str(position) for position in wanted]
@@ -158,7 +143,7 @@ class _Chunk:
             elif is_comment(row.text, self._delimiter):
                 skipped += 1
                 self.has_comments = True
-            elif self.fault is None:
+            elif not self.faults:
                 self._refuse(
                     row.number - skipped - 1,
                     f"has rows without the header's {self._width} cells (first: row {{row}}). Look there for "
@@ -193,7 +178,7 @@ class _Chunk:
 
     def _check_quotes(self) -> None:
         """A quote that is never closed turns the following rows into one cell, which can be valid CSV."""
-        if self.fault:
+        if self.faults:
             return
         for position, column in enumerate(self._parse(range(self._width)).columns):
             for row in np.flatnonzero(pc.match_substring(column, "\n")):

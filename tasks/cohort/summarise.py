@@ -1,0 +1,87 @@
+"""The stage that describes a valid cohort, and settles the doubts that the description raises."""
+
+import hashlib
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ivsurv.estimators.settings import Grouping
+
+from ..options import Options
+from ..runtime.graph import for_each_partition, sum_over
+from ..runtime.runner import Runner
+from .describe.sums import Splits, Sums, add_sums, describe_cohort, sum_partition
+from .frame import unit_column
+from .plausibility.findings import doubts_from_survey
+from .plausibility.verdict import settle
+from .prepared import Extent, PreparedCohort
+from .read.columns import normalised
+from .valid import ValidCohort
+from .validate.covariates import Coding
+from .validate.repeats import Occurrences, count_distinct
+from .validate.survey import Survey
+from .values.hashing import combine_hashes
+
+
+def summarise_cohort(cohort: ValidCohort, options: Options, runner: Runner) -> PreparedCohort:
+    frame, found, codings, unit = cohort.frame, cohort.survey, cohort.codings, unit_column(cohort.frame)
+    splits = Splits(_split_of("instrument", found), _split_of("treatment", found))
+    groupings = dict.fromkeys([("cluster",), (unit,), ("stratum",), (unit, "stratum")])
+    counted = [names for names in groupings if set(names) <= set(frame.columns)]
+    sums, *counts = runner.compute(
+        [
+            sum_over(frame, sum_partition, cohort.shared_codings, splits, merge=add_sums),
+            *(count_distinct(for_each_partition(frame, _units_of, names)) for names in counted),
+        ]
+    )
+    distinct = {names: each.distinct for names, each in zip(counted, counts, strict=True)}
+    doubts = doubts_from_survey(cohort.source, found, codings, sums)
+    description = describe_cohort(
+        sums,
+        codings,
+        excluded=cohort.excluded,
+        clusters=distinct.get(("cluster",)),
+        strata=distinct.get(("stratum",)),
+        assumed_untreated=found.profile.rows("treatment", "assumed untreated").count,
+        splits=splits,
+        treatment=found.rules.columns["treatment"],
+        providers=cohort.providers,
+        ledger=settle([*cohort.ledger, *doubts], options.accept),
+    )
+    of_treatment, *extents = (Extent(*each) for each in sums.extents.tolist())
+    return PreparedCohort(
+        frame=frame,
+        sizes=tuple(cohort.sizes),
+        covariates=tuple(coding.covariate for coding in codings),
+        fingerprint=_fingerprint(sums, codings),
+        key_hash=sums.key_hash,
+        description=description,
+        extents={coding.covariate.name: extent for coding, extent in zip(codings, extents, strict=True)},
+        treatment_extent=of_treatment,
+        grouping=Grouping(
+            subjects=description["subjects"],
+            clusters=distinct.get((unit,)),
+            strata=description["strata"],
+            clusters_by_stratum=distinct.get((unit, "stratum")),
+        ),
+        compared_within=cohort.compared_within,
+    )
+
+
+def _split_of(role: str, found: Survey) -> float | None:
+    """Return the mean of a number. That of a provider's instrument is 0, and a binary column needs none."""
+    if found.rules.kinds[role] != "number":
+        return 0.0 if found.rules.kinds[role] == "category" else None
+    # Rounded, so that the order of the sum cannot move a value that equals the mean to the other side.
+    return float(f"{found.profile.columns[role].total / sum(found.profile.sizes):.12g}")
+
+
+def _units_of(partition: pd.DataFrame, names: Sequence[str]) -> Occurrences:
+    hashes = pd.unique(combine_hashes([partition[name].to_numpy() for name in names]))
+    return Occurrences(hashes, np.arange(len(hashes)))
+
+
+def _fingerprint(sums: Sums, codings: Sequence[Coding]) -> str:
+    levels = [list(map(normalised, coding.covariate.levels)) or None for coding in codings]
+    return hashlib.sha256(repr((sums.row_hash, sums.by_status.tolist(), levels)).encode()).hexdigest()
