@@ -14,6 +14,7 @@ from ivsurv.tasks.cohort.providers.derive import instrument_from_providers
 from ivsurv.tasks.cohort.summarise import summarise_cohort
 from ivsurv.tasks.looks import earlier_looks
 from ivsurv.tasks.result import Result, headline, plain
+from ivsurv.tasks.runtime.runner import Runner
 from ivsurv.tasks.stages.bootstrap import run_batch
 from ivsurv.tasks.stages.correcting import choose_corrections, correct_model
 from ivsurv.tasks.stages.execution import Execution, Progress
@@ -28,8 +29,13 @@ from ivsurv.tasks.store.storage import Folder
 from .artifacts import FlowProgress, show_table
 from .tracking import PrefectTracker, private_task, run_flow
 
+
+def wait_for_workers(cluster: Cluster, data: Any) -> Runner:
+    return cluster.runner(data)
+
+
 TASKS = {
-    Cluster.runner: private_task("connect", "Waits for the Dask workers."),
+    wait_for_workers: private_task("connect", "Waits for the Dask workers."),
     validate_cohort: private_task("validate and partition", "Reads the input once, into a Dask frame."),
     instrument_from_providers: private_task("derive the instrument", "Turns each provider into a number."),
     summarise_cohort: private_task("describe", "Describes the cohort, and refuses one that is in doubt."),
@@ -59,7 +65,9 @@ def connect(
 ) -> Execution:
     """Return an execution on the cluster, in which each stage is a task of the current flow."""
     tracker = PrefectTracker(TASKS)
-    return Execution(tracker.run(Cluster.runner, cluster, data), checkpoints, FlowProgress(progress), tracker)
+    return Execution(
+        tracker.run(wait_for_workers, cluster, data), checkpoints, FlowProgress(progress), tracker
+    )
 
 
 def show_estimates(result: Result) -> None:

@@ -6,6 +6,7 @@ import time
 from contextlib import AbstractContextManager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 from uuid import UUID
 
 import httpx
@@ -45,7 +46,7 @@ def serve(analysis_file: str, cron: str, timezone: str) -> None:
     path = Path(analysis_file).expanduser().absolute()
     # Two trials' files may both be called analysis.toml.
     name = f"{''.join(char if char.isalnum() else '-' for char in path.stem)}-{digest(str(path))[:6]}"
-    deployment = recurring_analysis.to_deployment(
+    deployment: Any = recurring_analysis.to_deployment(
         name,
         parameters={"analysis_file": str(path)},
         schedule=schedule,
@@ -59,7 +60,7 @@ def serve(analysis_file: str, cron: str, timezone: str) -> None:
     runner = Runner(name, prefetch_seconds=0, pause_on_shutdown=False)
     try:
         with _retrying():
-            deployment_id = runner.add_deployment(deployment)
+            deployment_id: Any = runner.add_deployment(deployment)
     except (DeploymentApplyError, httpx.HTTPError) as error:
         raise ServiceError(f"The Prefect server did not register the schedule. {error}") from None
     print(f"Serving the deployment '{recurring_analysis.name}/{name}' until stopped.", file=sys.stderr)
@@ -77,12 +78,12 @@ def _follow_the_schedule(runner: Runner, deployment_id: UUID) -> None:
         try:
             with get_client(sync_client=True) as client:
                 _free_the_slot(client, deployment_id)
-                if _due(client, deployment_id) or not has_started:
+                due = client.get_scheduled_flow_runs_for_deployments([deployment_id], datetime.now(UTC))
+                # The first start, even with nothing due, shows at once whether the runner can work.
+                if due or not has_started:
                     asyncio.run(runner.start(run_once=True))
-                    # A queue would grow without end if runs took longer than the gap between them.
-                    for run_id in _due(client, deployment_id) if has_started else ():
-                        client.set_flow_run_state(run_id, Cancelled(message=_OVERLAPPED), force=True)
                     has_started = True
+                    _cancel_overlapping(client, deployment_id, [run.id for run in due])
         except RuntimeError as error:
             if not has_started:
                 raise ServiceError(
@@ -97,10 +98,12 @@ def _follow_the_schedule(runner: Runner, deployment_id: UUID) -> None:
         time.sleep(0 if runner.stopping else PREFECT_RUNNER_POLL_FREQUENCY.value())
 
 
-def _due(client: SyncPrefectClient, deployment_id: UUID) -> list[UUID]:
-    return [
-        run.id for run in client.get_scheduled_flow_runs_for_deployments([deployment_id], datetime.now(UTC))
-    ]
+def _cancel_overlapping(client: SyncPrefectClient, deployment_id: UUID, ended: list[UUID]) -> None:
+    """A queue would grow without end if runs took longer than the gap between them."""
+    with suppress(ObjectNotFound):
+        for end in filter(None, (client.read_flow_run(run_id).end_time for run_id in ended)):
+            for run in client.get_scheduled_flow_runs_for_deployments([deployment_id], end):
+                client.set_flow_run_state(run.id, Cancelled(message=_OVERLAPPED), force=True)
 
 
 def _retrying() -> AbstractContextManager[object]:

@@ -80,7 +80,8 @@ class Cluster:
             return ClusterRunner(client, patience, scratch=scratch)
         preflight = Preflight(client, data)
         preflight.check_scheduler()
-        runner = ClusterRunner(client, patience, vet=preflight.check_workers)
+        scratch.is_usable = preflight.shares_folder
+        runner = ClusterRunner(client, patience, preflight.check_workers, scratch)
         self._cleanup.callback(runner.release)
         runner.wait_for_a_worker()
         return runner

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
 
 from ..cohort.read.files import find_files
 from ..errors import InputError
@@ -13,6 +14,8 @@ from ..store.provenance import digest, versions
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_THIS_MACHINE = ("127.0.0.1", "::1", "localhost")
 
 
 class Preflight:
@@ -36,6 +39,12 @@ class Preflight:
         if self._location and self._input:
             seen = self._ask(addresses, input_signature, self._location)
             _refuse({f"worker {address}": list(self._input_faults(seen[address])) for address in seen})
+
+    def shares_folder(self, folder: Path) -> bool:
+        """Say whether the cluster is confined to this machine, and its workers can write in a folder here."""
+        answers = self._client.run(os.access, folder, os.W_OK, on_error="return")
+        is_local = all(urlsplit(address).hostname in _THIS_MACHINE for address in answers)
+        return is_local and bool(answers) and all(answer is True for answer in answers.values())
 
     def _ask(self, addresses: list[str], question: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         answers = self._client.run(question, *arguments, workers=addresses, on_error="return")

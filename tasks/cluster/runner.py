@@ -13,12 +13,11 @@ from dask.delayed import Delayed
 from distributed import Client, KilledWorker, futures_of
 
 from ..errors import ServiceError
-from ..runtime.graph import defer
+from ..runtime.dask_internals import workers_of
 from ..runtime.runner import Capacity, OnResult
 from ..runtime.scratch import Scratch
 from ..runtime.side_by_side import stop_if_abandoned
 from ..store.retries import in_plain_words
-from .dask_internals import workers_of
 
 WATCH_SECONDS = 1.0
 _SCHEDULER_LOST = "The connection to the Dask scheduler was lost, or it cancelled the work."
@@ -51,23 +50,24 @@ class ClusterRunner:
 
     def compute(self, jobs: Sequence[Delayed], on_result: OnResult | None = None) -> list[Any]:
         stop_if_abandoned()
-        futures = self.client.compute(list(jobs), **_IN_ORDER) if jobs else []
+        return self._finish(self.client.compute(list(jobs), **_IN_ORDER) if jobs else [], True, on_result)
+
+    def persist(self, jobs: Sequence[Delayed], on_result: OnResult | None = None) -> list[Delayed]:
+        stop_if_abandoned()
+        persisted = list(self.client.persist(list(jobs), **_IN_ORDER)) if jobs else []
+        self._finish([futures_of(job)[0] for job in persisted], on_result is not None, on_result)
+        return persisted
+
+    def _finish(self, futures: Sequence[Any], fetches_values: bool, on_result: OnResult | None) -> list[Any]:
         self._futures.update(futures)
-        values: list[Any] = [None] * len(jobs)
-        for position, outcome in self._outcomes(futures):
+        values: list[Any] = [None] * len(futures)
+        for position, outcome in self._outcomes(futures, fetches_values):
             if error := _error_of(outcome):
                 raise error
             values[position] = outcome.result()
             if on_result:
                 on_result(position, values[position])
         return values
-
-    def persist(self, jobs: Sequence[Delayed], on_result: OnResult | None = None) -> list[Delayed]:
-        stop_if_abandoned()
-        persisted = list(self.client.persist(list(jobs), **_IN_ORDER)) if jobs else []
-        self._futures.update(futures_of(persisted))
-        self.compute(persisted if on_result else [defer(_is_ready, job) for job in persisted], on_result)
-        return persisted
 
     def capacity(self) -> Capacity:
         workers = self.wait_for_a_worker().values()
@@ -108,10 +108,12 @@ class ClusterRunner:
             self._vetted.update(new)
         return workers
 
-    def _outcomes(self, futures: Sequence[Any]) -> Iterator[tuple[int, Future[Any]]]:
+    def _outcomes(self, futures: Sequence[Any], fetches_values: bool) -> Iterator[tuple[int, Future[Any]]]:
         """Fetch in the background: even a finished result may be lost, and then waits for a worker."""
 
         async def fetch(future: Any) -> Any:
+            if not (fetches_values or await future.exception() or future.cancelled()):
+                return None
             return await self.client.gather(future, asynchronous=True)
 
         loop = self.client.loop.asyncio_loop
@@ -134,10 +136,6 @@ class ClusterRunner:
                 outcome.cancel()
         if self._vet:
             self._workers()
-
-
-def _is_ready(_: object) -> None:
-    """As a task, this ends when its input has, and has no result to fetch."""
 
 
 def _can_work(worker: dict[str, Any]) -> bool:

@@ -71,7 +71,7 @@ def kept_frame(partitions: Sequence[Delayed], is_large: bool, runner: Runner) ->
     """Compute some pandas frames once, and join them into a Dask frame for many passes."""
     kept = keep(partitions, is_large, runner)
     (columns,) = runner.compute([defer(list, kept[0])])
-    return dd.from_delayed(kept, meta=schema_of(columns), verify_meta=False)
+    return dd.from_delayed(kept, meta=schema_of(columns))
 
 
 def numbered(partitions: Sequence[Delayed], sizes: Sequence[int]) -> list[Delayed]:

@@ -9,7 +9,7 @@ import pandas as pd
 from ivsurv.estimators.settings import Grouping
 
 from ..options import Options
-from ..runtime.graph import for_each_partition, sum_over
+from ..runtime.graph import for_each_partition, item, tree_reduce
 from ..runtime.runner import Runner
 from .describe.sums import Splits, Sums, add_sums, describe_cohort, sum_partition
 from .frame import unit_column
@@ -29,10 +29,14 @@ def summarise_cohort(cohort: ValidCohort, options: Options, runner: Runner) -> P
     splits = Splits(_split_of("instrument", found), _split_of("treatment", found))
     groupings = dict.fromkeys([("cluster",), (unit,), ("stratum",), (unit, "stratum")])
     counted = [names for names in groupings if set(names) <= set(frame.columns)]
+    parts = for_each_partition(frame, _summarise, cohort.shared_codings, splits, counted)
     sums, *counts = runner.compute(
         [
-            sum_over(frame, sum_partition, cohort.shared_codings, splits, merge=add_sums),
-            *(count_distinct(for_each_partition(frame, _units_of, names)) for names in counted),
+            tree_reduce(add_sums, [item(part, 0) for part in parts]),
+            *(
+                count_distinct([item(item(part, 1), index) for part in parts])
+                for index in range(len(counted))
+            ),
         ]
     )
     distinct = {names: each.distinct for names, each in zip(counted, counts, strict=True)}
@@ -75,6 +79,12 @@ def _split_of(role: str, found: Survey) -> float | None:
         return 0.0 if found.rules.kinds[role] == "category" else None
     # Rounded, so that the order of the sum cannot move a value that equals the mean to the other side.
     return float(f"{found.profile.columns[role].total / sum(found.profile.sizes):.12g}")
+
+
+def _summarise(
+    partition: pd.DataFrame, codings: Sequence[Coding], splits: Splits, counted: Sequence[Sequence[str]]
+) -> tuple[Sums, list[Occurrences]]:
+    return sum_partition(partition, codings, splits), [_units_of(partition, names) for names in counted]
 
 
 def _units_of(partition: pd.DataFrame, names: Sequence[str]) -> Occurrences:

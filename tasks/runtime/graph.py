@@ -32,6 +32,11 @@ def constant(value: Any) -> Delayed:
     return defer(_constant, value)
 
 
+def item(task: Any, index: int | slice) -> Delayed:
+    """Return `task[index]`, an operation that Dask's annotations leave out."""
+    return task[index]
+
+
 def tree_reduce(merge: Merge, parts: Sequence[Delayed]) -> Delayed:
     """Merge a few neighbours at a time. The tree is fixed, so the numbers do not depend on the cluster."""
     while len(parts) > 1:

@@ -28,7 +28,6 @@ class Capacity(NamedTuple):
 class Runner(Protocol):
     """Several threads may use one runner at once."""
 
-    # There is a scratch folder only if the work runs on this machine, where every task sees the same disk.
     scratch: Scratch | None
 
     def compute(self, jobs: Sequence[Delayed], on_result: OnResult | None = None) -> list[Any]:
@@ -43,7 +42,7 @@ class Runner(Protocol):
 def keep(partitions: Sequence[Delayed], is_large: bool, runner: Runner) -> list[Delayed]:
     """Compute some partitions once, for many passes. Those of a large cohort go to the disk.
 
-    On this machine that is the encrypted scratch folder. A user's cluster spills them as it is set up to.
+    On this machine that is the encrypted scratch folder. Workers on other machines spill them as Dask does.
     """
     if not (folder := is_large and runner.scratch and runner.scratch.make_folder()):
         return runner.persist(partitions)

@@ -8,6 +8,7 @@ import pickle
 import shutil
 import threading
 import uuid
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -28,12 +29,13 @@ class Scratch:
 
     def __init__(self) -> None:
         self._helper: Helper | None = None
+        self.is_usable: Callable[[Path], bool] = lambda folder: True
 
     def make_folder(self) -> Path | None:
-        """Return the folder, which is made the first time. It is None if there is no disk to write on."""
+        """Return the folder, which is made the first time. It is None if the tasks cannot write there."""
         with suppress(OSError):
             self._helper = self._helper or Helper(__name__, {}, os.environ)
-            return self._helper.folder
+            return self._helper.folder if self.is_usable(self._helper.folder) else None
         return None
 
     def close(self) -> None:

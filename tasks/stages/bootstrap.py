@@ -17,7 +17,8 @@ from ivsurv.estimators.nuisance.models import TrainingData
 from ivsurv.estimators.plan import Plan
 from ivsurv.estimators.sums.passes import FoldData
 
-from ..runtime.graph import defer
+from ..runtime.dask_internals import for_any_worker
+from ..runtime.graph import defer, item
 from ..runtime.runner import Runner
 from ..store.checkpoints import Store
 from .execution import Execution
@@ -103,10 +104,10 @@ def _across_partitions(
     passes, plan, repeats, cross_fits = scored.passes, scored.passes.plan, len(fitted.by_repeat), []
     for number, repeat in product(batch, range(repeats)):
         refits = [
-            defer(refit_fold, number, training_data, plan.models, repeat, fold, original)
+            for_any_worker(defer(refit_fold, number, training_data, plan.models, repeat, fold, original))
             for fold, original in enumerate(fitted.by_repeat[repeat])
         ]
-        cross_fits.append(defer(CrossFit.refitted, scored.cross_fits[repeat], refits, number))
+        cross_fits.append(defer(CrossFit.refitted, item(scored.cross_fits, repeat), refits, number))
     sums = passes.sum_scores(passes.finish(defer(list, cross_fits)))
     return [
         defer(_estimates_or_reason, replicate_estimates, sums[first : first + repeats], plan)

@@ -20,7 +20,8 @@ from ivsurv.estimators.nuisance.correction_trees import (
 )
 from ivsurv.estimators.nuisance.cross_fitting import CrossFit, FoldFits, split_fold
 
-from ..runtime.graph import defer
+from ..runtime.dask_internals import for_any_worker
+from ..runtime.graph import defer, item
 from ..runtime.runner import Runner
 from .fitting import Fitted
 from .planning import Planned
@@ -82,13 +83,13 @@ def correct_model(
             [
                 defer(replay_round, plan, name, data, own, Round.from_arrays(arrays))
                 if (arrays := fitted.store.get(checkpoint))
-                else defer(grow_round, plan, name, data, own, number)
+                else for_any_worker(defer(grow_round, plan, name, data, own, number))
                 for checkpoint, own in zip(checkpoints, residuals, strict=True)
             ]
         )
         grown: dict[int, Round] = {}
-        rounds.append(runner.persist([job[0] for job in jobs], grown.__setitem__))
-        residuals = [job[1] for job in jobs]
+        rounds.append(runner.persist([item(job, 0) for job in jobs], grown.__setitem__))
+        residuals = [item(job, 1) for job in jobs]
         for position, checkpoint in enumerate(checkpoints):
             fitted.store.put(checkpoint, grown[position].to_arrays())
         signals.append(total(grown[position].signal for position in range(len(jobs))))

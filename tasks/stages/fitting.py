@@ -23,6 +23,7 @@ from ivsurv.estimators.nuisance.plan import ModelPlan
 
 from ..cohort.prepared import PreparedCohort
 from ..options import Options
+from ..runtime.dask_internals import for_any_worker
 from ..runtime.graph import constant, defer
 from ..runtime.runner import Runner
 from ..store.checkpoints import Store
@@ -53,7 +54,9 @@ class SharedInputs:
         for name in self._plan.screening:
             if (name, repeat, fold) not in self._tasks:
                 data, split = self.training_data(Step(name, 0)), self.split(Step(name, 0), repeat, fold)
-                self._tasks[name, repeat, fold] = defer(screen_covariates, self.plan, name, data, split)
+                self._tasks[name, repeat, fold] = for_any_worker(
+                    defer(screen_covariates, self.plan, name, data, split)
+                )
         return [self._tasks[name, repeat, fold] for name in self._plan.screening]
 
     def persist(self, runner: Runner) -> None:
@@ -154,10 +157,12 @@ def fit_model(name: str, fitting: Fitting, runner: Runner) -> ModelFits:
 
     for step in range(nuisance.steps):
         folds = pilot_folds(fitting.plan, Step(name, step))
-        pilots = [defer(run_pilot, *arguments(FitKey(0, fold, name, step))) for fold in folds]
+        pilots = [for_any_worker(defer(run_pilot, *arguments(FitKey(0, fold, name, step)))) for fold in folds]
         for key in (key for key in keys if key.step == step):
             resumed = fitting.resumed.get(key)
-            tasks[key] = constant(resumed) if resumed else defer(fit_fold, *arguments(key), pilots)
+            tasks[key] = (
+                constant(resumed) if resumed else for_any_worker(defer(fit_fold, *arguments(key), pilots))
+            )
 
     sizes = []
 

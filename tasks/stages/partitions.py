@@ -39,7 +39,7 @@ _COLUMNS_OF_A_TABLE = 16
 _COMPONENTS = 10
 
 
-def as_records(frame: dd.DataFrame, settings: Delayed) -> dd.Series:
+def as_records(frame: dd.DataFrame, settings: Delayed) -> dd.DataFrame:
     """Return the frame with each partition as `Records`. Dask fuses this with the pass that follows."""
     return map_frame(frame, records_of, settings, meta=OBJECTS)
 

@@ -110,7 +110,7 @@ def settings_from(options: Options, cohort: PreparedCohort) -> Settings:
     )
 
 
-def _draw_sample(records: dd.Series, cohort: PreparedCohort, most: int) -> Delayed:
+def _draw_sample(records: dd.DataFrame, cohort: PreparedCohort, most: int) -> Delayed:
     rates = SamplingRates.of(cohort.subjects, cohort.subjects - cohort.description["censored"], most)
     return defer(SampledRecords.join, for_each_partition(records, rates.sample), rates, most)
 
@@ -134,7 +134,7 @@ def _warnings(plan: Plan, sampled: SampledRecords, counts: CohortCounts) -> list
     ]
 
 
-def _check_cohort(records: dd.Series, plan: Plan, shuffle: ShufflePlan, runner: Runner) -> Findings:
+def _check_cohort(records: dd.DataFrame, plan: Plan, shuffle: ShufflePlan, runner: Runner) -> Findings:
     check = plan.design.for_estimator(plan.settings.main_estimator).cohort_check()
     if check is None:
         return Findings([], {})

@@ -65,7 +65,7 @@ FAULTS = {
     "wrong columns": (nullcontext, {"time": "subject", "event": "name", "where": f"subject != '{ROW}'"}),
     "library": (lambda: instead_of_work(lambda _: COHORT["subject"].astype(float)), {}),
     "worker": (lambda: instead_of_work(lambda runner: COMPUTE(runner, [defer(float, ROW)])), {}),
-    "write": (lambda: patch.object(ivsurv.Result, "save", side_effect=OSError(errno.ENOSPC, ROW)), {}),
+    "write": (lambda: patch("ivsurv.tasks.result.publish", side_effect=OSError(errno.ENOSPC, ROW)), {}),
     "panic": (lambda: instead_of_work(lambda _: throw(Panic(ROW))), {}),
     "exit": (lambda: instead_of_work(lambda _: sys.exit(ROW)), {}),
     "SIGINT": (lambda: instead_of_work(lambda _: signalled_while_handling_an_error(signal.SIGINT)), {}),

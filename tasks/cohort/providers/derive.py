@@ -11,7 +11,7 @@ from ivsurv.estimators.settings import FEWEST_CLUSTERS
 
 from ...errors import InputError
 from ...options import Options
-from ...runtime.graph import defer, for_each_partition, map_frame, sum_over
+from ...runtime.graph import defer, for_each_partition, item, map_frame, sum_over
 from ...runtime.runner import Runner
 from ..frame import covariate_column, kept_frame, numbered, schema_of
 from ..read.columns import normalised
@@ -48,7 +48,7 @@ def instrument_from_providers(cohort: ValidCohort, options: Options, runner: Run
 
     cells = sum_over(frame, _cells_of, codings, coefficients, merge=add_cells)
     solved = defer(solve_jackknife, cells, "cluster" in frame.columns, options.fixed_providers)
-    jackknife, summary = runner.persist([solved[0], solved[1]])
+    jackknife, summary = runner.persist([item(solved, 0), item(solved, 1)])
     (summary,) = runner.compute([summary])
     if summary.providers is None:
         raise InputError(_nobody_to_compare(name, summary.excluded, compared_within))

@@ -10,7 +10,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from ...errors import InputError
-from ...runtime.graph import defer
+from ...runtime.graph import defer, item
 from ...runtime.runner import Runner
 from ...runtime.scratch import Stashed, stash
 from ...store.retries import retrying
@@ -76,10 +76,10 @@ def read_partitions(
         steps = runner.persist(
             [defer(read_rows, cursor, most_rows, folder) for cursor in unfinished.values()]
         )
-        summaries = runner.compute([step[0] for step in steps])
+        summaries = runner.compute([item(step, 0) for step in steps])
         for index, step, summary in zip(list(unfinished), steps, summaries, strict=True):
-            found[index].append((summary, defer(summary.stashed.fetch) if summary.stashed else step[1]))
-            unfinished[index] = step[2]
+            found[index].append((summary, defer(summary.stashed.fetch) if summary.stashed else item(step, 1)))
+            unfinished[index] = item(step, 2)
             if summary.is_last:
                 del unfinished[index]
     in_order = [(summary, task) for summary, task in chain.from_iterable(found) if summary.rows]
@@ -123,11 +123,11 @@ def runs(items: Iterable[T], size_of: Callable[[T], float], most: float) -> Iter
     """Group neighbours for as long as their sizes add up to at `most`. A larger item stands alone."""
     run: list[T] = []
     size = 0.0
-    for item in items:
-        if run and size + size_of(item) > most:
+    for each in items:
+        if run and size + size_of(each) > most:
             yield run
             run, size = [], 0.0
-        run.append(item)
-        size += size_of(item)
+        run.append(each)
+        size += size_of(each)
     if run:
         yield run

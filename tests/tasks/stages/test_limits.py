@@ -25,7 +25,7 @@ QUICK = OPTIONS | {"times": [500], "learner": "parametric", "folds": 2}
 
 @pytest.fixture
 def no_fits(monkeypatch):
-    monkeypatch.setattr(analysis, "fit", lambda *_: pytest.fail("a model was fitted"))
+    monkeypatch.setattr(analysis, "start_fitting", lambda *_: pytest.fail("a model was fitted"))
 
 
 @pytest.fixture

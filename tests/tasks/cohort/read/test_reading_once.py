@@ -154,7 +154,8 @@ def test_on_a_cluster_a_compressed_file_is_unpacked_once(tmp_path, monkeypatch):
         path.unlink()
         assert_same(prepared, prepare(frame))
     assert len(prepared.sizes) > 10
-    assert 1 < sum(map(len, unpacked)) / len(frame.to_csv(index=False).encode()) < 1.2
+    # Its start is also unpacked to find its format and its header, with a buffer that Python sizes.
+    assert 1 < sum(map(len, unpacked)) / len(frame.to_csv(index=False).encode()) < 1.5
 
 
 @pytest.mark.parametrize("form", ["csv", "parquet"])
