@@ -8,7 +8,7 @@ OLDEST ?= build/oldest
 # Tests wait for servers and clusters to start, so it takes three processes to keep two cores busy.
 PYTEST := -m pytest --numprocesses 3 --dist loadfile
 FAST_TESTS := tests/estimators/score/test_twin.py tests/estimators/test_agreement.py tests/estimators/test_truth.py \
-	tests/estimators/nuisance/test_learners.py
+	tests/estimators/learners/test_learners.py
 # pip would compile on one core. Some packages ship files that are not meant to compile.
 COMPILE := $(BIN)/python -m compileall -qq -j 0 -x /tests/ $(VENV)/lib api estimators flows tasks || true
 

@@ -14,8 +14,9 @@ from pyarrow import csv
 from support import Finding, Registry, peak_memory, seconds
 
 from ivsurv.tasks.cluster.connect import Cluster
-from ivsurv.tasks.cohort.prepare import prepare_cohort
 from ivsurv.tasks.options import parse_options
+from ivsurv.tasks.stages.analysis import prepare
+from ivsurv.tasks.stages.execution import Execution
 
 
 def _as_text(cohort: pd.DataFrame, path: Path, compression: str | None = None) -> None:
@@ -38,7 +39,7 @@ _GROWTHS = {
 def _read(path: Path, registry: Registry) -> None:
     options = parse_options(registry.options)
     with Cluster(options, threads_by_default=True) as cluster:
-        prepare_cohort(path, options, cluster.runner())
+        prepare(path, options, Execution(cluster.runner()))
 
 
 def _cost(path: Path, registry: Registry) -> tuple[float, float]:

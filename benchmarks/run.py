@@ -5,7 +5,6 @@ import os
 import platform
 
 import accuracy
-import projection
 import reading
 import scale
 import speed
@@ -27,7 +26,6 @@ BENCHMARKS = {
     "no-tracking": startup.without_tracking,
     "help": startup.help_and_errors,
     "demo": startup.demo,
-    "projection": projection.larger_clusters,
     "doubleml": accuracy.against_doubleml,
     "sampling": accuracy.sampling,
     "looks": accuracy.repeated_looks,

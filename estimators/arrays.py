@@ -19,11 +19,6 @@ def sum_by(index: Ints, values: Floats, length: int) -> Floats:
     return np.bincount(index, values, length).astype(float, copy=False)
 
 
-def sum_from_end(values: Floats) -> Floats:
-    """Add to each entry all that follow it on the last axis. This turns exits into numbers at risk."""
-    return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
-
-
 def divide(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Floats:
     """Return the ratio, or `otherwise` where the denominator is zero."""
     ratio = np.full(np.broadcast(numerator, denominator).shape, otherwise, float)

@@ -3,10 +3,17 @@
 They hold only the types of JSON. A number is None where it is not finite, or where `min_cell` withholds it.
 """
 
-from typing import NotRequired, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 Number = float | None
 Numbers = list[Number]
+DesignName = Literal["binary", "shifted", "late start", "partially linear"]
+
+
+class DesignSummary(TypedDict):
+    name: DesignName
+    competing: bool  # whether there are competing events
+    censoring_given: list[str]  # what the model of censoring sees besides the covariates
 
 
 class InstrumentStrength(TypedDict):
@@ -46,10 +53,10 @@ class NuisanceFit(TypedDict):
     observed: Number
     expected: Number
     gain_per_1000: Number
-    trees: int
+    trees: int | None
     correction_trees: int
     training_rows: int | None
-    training_share: float
+    training_share: Number
 
 
 class Limits(TypedDict):

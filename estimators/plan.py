@@ -14,12 +14,12 @@ from .designs.base import Design
 from .designs.choice import choose_design
 from .designs.weighting import WeightingDesign
 from .diagnostics import NOT_REPORTED, DesignDiagnostics
-from .nuisance.linear import FEW_COLUMNS
+from .learners.linear import FEW_COLUMNS
+from .nuisance.model_plan import ModelPlan
 from .nuisance.models import Nuisance
-from .nuisance.plan import ModelPlan
 from .nuisance.specification import Specifier
 from .quantities import Quantity
-from .score.plan import ScoringPlan
+from .score.held_out import ScoringPlan
 from .score.scorer import Components
 from .settings import ESTIMATORS, Estimator, Settings
 

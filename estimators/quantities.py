@@ -8,6 +8,21 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Literal, NamedTuple
 
+from .scales import (
+    BOUND,
+    COMPLIER_SHARE,
+    DIFFERENCE,
+    DURATION,
+    FALLING,
+    LOG_RATIO,
+    RATIO,
+    RECIPROCAL,
+    RISING,
+    SHARE,
+    SLOPE,
+    Scale,
+)
+
 Outcome = Literal["one", "survival", "area", "incidence", "started"]
 
 
@@ -69,22 +84,6 @@ N, AREA, F = (Score.of(Component(outcome, None, 1, -1)) for outcome in ("surviva
 # The mean of Q(t) is the share whom the instrument moves to start treatment by t.
 Q_STARTED = Score.of(Component("started", None, 1, -1))
 
-# A falling or a rising curve is kept monotone, and between 0 and 1. A ratio has its limits on the log scale.
-# A reciprocal is estimated as a difference, and inverted at the end. Two bounds share one interval.
-# A log ratio is estimated as a logarithm, and reported as a ratio. A slope is in the units of the columns.
-Scale = Literal[
-    "difference",
-    "falling",
-    "rising",
-    "duration",
-    "share",
-    "ratio",
-    "log ratio",
-    "reciprocal",
-    "bound",
-    "slope",
-]
-
 Logarithm = Literal["risk", "cumulative hazard"]
 
 
@@ -142,24 +141,24 @@ def _risks(competing: bool) -> tuple[Score, Score]:
 def _of_compliers(competing: bool, uses_instrument: bool) -> Iterator[Quantity]:
     """Yield the compliers' two curves, and all that compares them."""
     effect = partial(Quantity, robust=uses_instrument)
-    yield effect("survival_difference", "Free of every event", N1 - N0, Q, "difference", banded=True)
-    yield effect("survival_treated", "With treatment", N1, Q, "falling")
-    yield effect("survival_untreated", "Without", N0, Q, "falling")
+    yield effect("survival_difference", "Free of every event", N1 - N0, Q, DIFFERENCE, banded=True)
+    yield effect("survival_treated", "With treatment", N1, Q, FALLING)
+    yield effect("survival_untreated", "Without", N0, Q, FALLING)
     if uses_instrument:
-        yield Quantity("itt", "Intent to treat", N1 - N0, EVERYONE, "difference")
-    yield effect("rmst_difference", "Restricted mean", AREA1 - AREA0, Q, "duration")
+        yield Quantity("itt", "Intent to treat", N1 - N0, EVERYONE, DIFFERENCE)
+    yield effect("rmst_difference", "Restricted mean", AREA1 - AREA0, Q, DURATION)
     if competing:
-        yield effect("incidence_difference", "Incidence", F1 - F0, Q, "difference", banded=True)
-        yield effect("incidence_treated", "With treatment", F1, Q, "rising")
-        yield effect("incidence_untreated", "Without", F0, Q, "rising")
+        yield effect("incidence_difference", "Incidence", F1 - F0, Q, DIFFERENCE, banded=True)
+        yield effect("incidence_treated", "With treatment", F1, Q, RISING)
+        yield effect("incidence_untreated", "Without", F0, Q, RISING)
         if uses_instrument:
-            yield Quantity("incidence_itt", "Intent to treat", F1 - F0, EVERYONE, "difference")
+            yield Quantity("incidence_itt", "Intent to treat", F1 - F0, EVERYONE, DIFFERENCE)
 
     risk1, risk0 = _risks(competing)
-    yield Quantity("risk_ratio", "Risk ratio", risk1, risk0, "ratio", robust=True)
-    yield Quantity("number_needed", "Number needed to treat", risk0 - risk1, Q, "reciprocal")
+    yield Quantity("risk_ratio", "Risk ratio", risk1, risk0, RATIO, robust=True)
+    yield Quantity("number_needed", "Number needed to treat", risk0 - risk1, Q, RECIPROCAL)
     areas = Ratio(AREA0, AREA1)
-    yield Quantity("average_hazard_ratio", "Average hazard ratio", risk1, risk0, "ratio", multiplied_by=areas)
+    yield Quantity("average_hazard_ratio", "Average hazard ratio", risk1, risk0, RATIO, multiplied_by=areas)
 
 
 def declare(competing: bool, uses_instrument: bool, encouraged: float | None) -> Iterator[Quantity]:
@@ -167,9 +166,9 @@ def declare(competing: bool, uses_instrument: bool, encouraged: float | None) ->
     yield from _of_compliers(competing, uses_instrument)
     if not uses_instrument:
         return
-    yield Quantity("complier_share", "Compliers", Q, EVERYONE, "share")
-    yield Quantity("always_taker_share", "Always-takers", ALWAYS_TAKERS, EVERYONE, "share")
-    yield Quantity("never_taker_share", "Never-takers", NEVER_TAKERS, EVERYONE, "share")
+    yield Quantity("complier_share", "Compliers", Q, EVERYONE, COMPLIER_SHARE)
+    yield Quantity("always_taker_share", "Always-takers", ALWAYS_TAKERS, EVERYONE, SHARE)
+    yield Quantity("never_taker_share", "Never-takers", NEVER_TAKERS, EVERYONE, SHARE)
     yield from _beyond_compliers("incidence" if competing else "survival", encouraged)
 
 
@@ -177,15 +176,15 @@ def _beyond_compliers(
     outcome: Literal["survival", "incidence"], encouraged: float | None
 ) -> Iterator[Quantity]:
     treated, untreated = (F1, F0) if outcome == "incidence" else (N1, N0)
-    curve: Scale = "rising" if outcome == "incidence" else "falling"
+    curve = RISING if outcome == "incidence" else FALLING
     never, always = Score.of(Component(outcome, 0, 1, 0)), Score.of(Component(outcome, 1, 0, 1))
     yield Quantity(f"never_taker_{outcome}", "Never-takers", never, NEVER_TAKERS, curve)
     yield Quantity(f"always_taker_{outcome}", "Always-takers", always, ALWAYS_TAKERS, curve)
     # Manski's bounds. Nothing is known of never-takers with treatment, or of always-takers without it, so
     # each is set to 0 and to 1.
     known = treated - untreated - never + always
-    yield Quantity("population_lower", "Everyone, at least", known - ALWAYS_TAKERS, EVERYONE, "bound")
-    yield Quantity("population_upper", "Everyone, at most", known + NEVER_TAKERS, EVERYONE, "bound")
+    yield Quantity("population_lower", "Everyone, at least", known - ALWAYS_TAKERS, EVERYONE, BOUND)
+    yield Quantity("population_upper", "Everyone, at most", known + NEVER_TAKERS, EVERYONE, BOUND)
     if encouraged is None:
         return
     # The two comparisons differ in the shares of the compliers whom they count as treated and as untreated.
@@ -195,29 +194,29 @@ def _beyond_compliers(
     ):
         among_treated = Ratio(as_treated * treated + always, as_treated * Q + ALWAYS_TAKERS)
         among_untreated = Ratio(as_untreated * untreated + never, as_untreated * Q + NEVER_TAKERS)
-        yield Quantity(name, label, *among_treated, "difference", minus=among_untreated)
+        yield Quantity(name, label, *among_treated, DIFFERENCE, minus=among_untreated)
 
 
 def _differences(competing: bool, moved: Score, has_arms: bool) -> Iterator[Quantity]:
     """Yield the effects that need no curve for the treated or the untreated. `moved` is their denominator."""
     effect = partial(Quantity, denominator=moved, robust=True)
-    yield effect("survival_difference", "Free of every event", N, scale="difference", banded=True)
+    yield effect("survival_difference", "Free of every event", N, scale=DIFFERENCE, banded=True)
     if has_arms:
-        yield Quantity("itt", "Intent to treat", N, EVERYONE, "difference")
-    yield effect("rmst_difference", "Restricted mean", AREA, scale="duration")
+        yield Quantity("itt", "Intent to treat", N, EVERYONE, DIFFERENCE)
+    yield effect("rmst_difference", "Restricted mean", AREA, scale=DURATION)
     if competing:
-        yield effect("incidence_difference", "Incidence", F, scale="difference", banded=True)
+        yield effect("incidence_difference", "Incidence", F, scale=DIFFERENCE, banded=True)
         if has_arms:
-            yield Quantity("incidence_itt", "Intent to treat", F, EVERYONE, "difference")
+            yield Quantity("incidence_itt", "Intent to treat", F, EVERYONE, DIFFERENCE)
 
 
 def declare_late_start(competing: bool) -> Iterator[Quantity]:
     """Yield the quantities for a treatment that begins during follow-up."""
     yield from _differences(competing, Q_STARTED, has_arms=True)
     yield Quantity(
-        "number_needed", "Number needed to treat", -1 * F if competing else N, Q_STARTED, "reciprocal"
+        "number_needed", "Number needed to treat", -1 * F if competing else N, Q_STARTED, RECIPROCAL
     )
-    yield Quantity("complier_share", "Compliers", Q_STARTED, EVERYONE, "share")
+    yield Quantity("complier_share", "Compliers", Q_STARTED, EVERYONE, COMPLIER_SHARE)
 
 
 def declare_partially_linear(
@@ -240,11 +239,11 @@ def declare_partially_linear(
             "Cumulative hazard ratio",
             risk1,
             Q,
-            "log ratio",
+            LOG_RATIO,
             minus=Ratio(risk0, Q),
             logarithm_of="cumulative hazard",
         )
-    yield Quantity("first_stage", "First stage", first_stage_unit * Q, EVERYONE, "slope")
+    yield Quantity("first_stage", "First stage", first_stage_unit * Q, EVERYONE, SLOPE)
 
 
 def _ratios_to_first_order(competing: bool) -> Iterator[Quantity]:
@@ -257,7 +256,7 @@ def _ratios_to_first_order(competing: bool) -> Iterator[Quantity]:
         Quantity,
         numerator=risk_difference,
         denominator=Q,
-        scale="log ratio",
+        scale=LOG_RATIO,
         robust=True,
         multiplied_by=Ratio(risk, subjects),
     )

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from .options.method import MethodOptions, Role
+from .options.method import MethodOptions, ModelRole
 from .quantities import HEADLINES, Headline
 
 # Montiel Olea and Pflueger's limit for a robust first-stage F statistic. The older 10 assumes one variance.
@@ -117,7 +117,7 @@ class Settings(MethodOptions):
     """
 
     variables: tuple[Variable, ...]
-    adjusts_for: Mapping[Role, tuple[int, ...]]
+    adjusts_for: Mapping[ModelRole, tuple[int, ...]]
     by_variable: int | None
     modifier_variables: tuple[int, ...]
     stratum_variables: tuple[int, ...]  # the covariates that are also named in `strata`

@@ -3,9 +3,7 @@
 import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any, Literal
-
-from pydantic import ValidationError
+from typing import Literal
 
 from .diagnostics import Changes, is_rounded_to
 from .errors import InputError
@@ -24,17 +22,9 @@ class EarlierRun:
     result: Result
 
     def is_of(self, fingerprint: str, options: Options) -> bool:
-        is_same = self.result.run["input_hash"] == fingerprint and self.options == analysis_options(options)
+        run = self.result.run
+        is_same = run["input_hash"] == fingerprint and run["options"] == analysis_options(options)
         return is_same and is_rounded_to(self.result.diagnostics, options.min_cell)
-
-    @property
-    def options(self) -> dict[str, Any]:
-        """As this version would record them: one that was added since has its default."""
-        stored = self.result.run["options"]
-        try:
-            return analysis_options(Options.model_validate(stored))
-        except ValidationError:  # Written by a version that allowed what this one does not.
-            return analysis_options(Options.model_construct()) | stored  # type: ignore[call-arg]
 
 
 def dated_name() -> str:
@@ -60,7 +50,7 @@ def changes(earlier: EarlierRun, result: Result) -> Changes:
         before = before[:0]
     estimates = before.to_frame("before").join(after.rename("after"), how="outer")
     estimates["change"] = estimates["after"] - estimates["before"]
-    old, new = earlier.options, result.run["options"]
+    old, new = earlier.result.run["options"], result.run["options"]
     counts = {
         name: {
             "before": _count(earlier.result, name) if may_be_repeated else None,

@@ -1,11 +1,14 @@
-"""The whole of `Result.diagnostics`, as a typed record. The manual describes each key.
-
-A result that an earlier release stored lacks the keys that were added since.
-"""
+"""The whole of `Result.diagnostics`, as a typed record. The manual describes each key."""
 
 from typing import NotRequired, TypedDict
 
-from ivsurv.estimators.diagnostics import BootstrapSummary, DesignDiagnostics, Number, StatisticalDiagnostics
+from ivsurv.estimators.diagnostics import (
+    BootstrapSummary,
+    DesignDiagnostics,
+    DesignSummary,
+    Number,
+    StatisticalDiagnostics,
+)
 
 from .cohort.describe.description import Description
 
@@ -53,6 +56,7 @@ class Rounded(TypedDict):
 class Diagnostics(StatisticalDiagnostics, DesignDiagnostics):
     warnings: list[str]
     warning_codes: list[str]
+    design: DesignSummary
     cohort: Description
     bootstrap: BootstrapSummary | None
     looks: list[Look] | None
@@ -63,5 +67,5 @@ class Diagnostics(StatisticalDiagnostics, DesignDiagnostics):
 
 def is_rounded_to(diagnostics: Diagnostics, min_cell: int | None) -> bool:
     """Whether a result's figures may be repeated in one that has this `min_cell`."""
-    rounding = diagnostics.get("rounding")
+    rounding = diagnostics["rounding"]
     return not min_cell or bool(rounding and rounding["min_cell"] >= min_cell)

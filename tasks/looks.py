@@ -43,11 +43,10 @@ def earlier_looks(previous: Any, options: Options) -> list[Look]:
         raise InputError(f"`previous` must be a `Result` or its folder, not {type(previous).__name__}.")
     result = previous if isinstance(previous, Result) else load(previous)
     before, now = result.run["options"], analysis_options(options)
-    if not (before.get("planned_events") or options.planned_events):
+    if not (before["planned_events"] or options.planned_events):
         return []
-    # An option that an earlier release lacked is one that was not set.
-    changed = [name for name in _PLAN if _as_text(before.get(name) or None) != _as_text(now[name] or None)]
-    if not before.get("planned_events"):
+    changed = [name for name in _PLAN if _as_text(before[name]) != _as_text(now[name])]
+    if not before["planned_events"]:
         changed = ["planned_events"]
     elif main_estimator(before["estimators"]) != main_estimator(options.estimators):
         changed.append("estimators")

@@ -19,6 +19,7 @@ from .errors import InputError
 from .store.provenance import analysis_options, versions
 from .store.publish import RECORD, publish, read_file, read_record, to_json
 from .store.storage import Folder, Location
+from .upgrade import upgraded
 from .warning_filters import restoring_warning_filters
 
 if TYPE_CHECKING:
@@ -162,7 +163,7 @@ def load(folder: Location | Folder) -> Result:
     table = _table_from_csv(read(TABLE))
     for column, text, rows in record.get(_LINE_BREAKS, ()):
         table.loc[rows, column] = text
-    return Result(table, json.loads(read(DIAGNOSTICS)), run)
+    return Result(*upgraded(table, json.loads(read(DIAGNOSTICS)), run))
 
 
 def run_record(options: BaseModel, fingerprint: str, timings: Mapping[str, float]) -> dict[str, Any]:

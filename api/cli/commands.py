@@ -22,9 +22,22 @@ _ANALYSIS: Groups = {
     "each subject's scores": OutputOptions,
     **_EXECUTION,
 }
+_EXAMPLE = """
+  ivsurv run cohort.csv --time days --event died --instrument arm --treatment screened \\
+      --covariates age,sex --times 1825,3650 --out results
+
+Most runs need only these options:
+  --time, --event   the columns with the length of follow-up, and with how it ended
+  --instrument      the column with the assigned arm, or another instrument
+  --treatment       the column with the treatment received
+  --covariates      the baseline columns to adjust for
+  --times           the times at which to estimate the effect
+  --out             the folder for the report and the tables
+
+The full list follows."""
 
 COMMANDS = (
-    Command("run", "Analyse a cohort and write a result folder.", analysis.run, _ANALYSIS, _SOURCE),
+    Command("run", "Analyse a cohort and write a result folder.", analysis.run, _ANALYSIS, _SOURCE, _EXAMPLE),
     Command("check", "Validate and describe a cohort, with no fitting.", analysis.check, _ANALYSIS, _SOURCE),
     Command(
         "demo",

@@ -26,6 +26,8 @@ class Command:
     groups: Groups
     # The help of its one positional argument, if it has one.
     source: str | None = None
+    # What --help shows before the list of options.
+    introduction: str = ""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -68,7 +70,8 @@ def _add_command(subparsers: Any, command: Command) -> argparse.ArgumentParser:
     parser = subparsers.add_parser(
         command.name,
         help=command.help,
-        description=command.help,
+        description=f"{command.help}\n{command.introduction}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
         usage=f"%(prog)s {'SOURCE ' if command.source else ''}[options]",
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Ints, divide, sum_by, sum_from_end
+from ..arrays import Flags, Floats, Ints, divide, sum_by
 from ..settings import Settings
+from .at_risk import at_risk
 from .folds import GridAndFolds
 from .grid import Timeline, is_before, place_on_grid
 from .records import CENSORED, COMPETING, EVENT, STATUSES, Records
@@ -67,10 +68,8 @@ class CohortCounts:
         """Return the life table of each group, in which events of every cause count alike."""
         events = self.subjects[..., EVENT, :] + self.subjects[..., COMPETING, :]
         censorings = self.subjects[..., CENSORED, :]
-        at_risk = np.where(
-            timeline.within_follow_up, sum_from_end(self.last_reached)[..., timeline.intervals], 0
-        )
-        return dict(zip(groups, map(LifeTable, events, censorings, at_risk), strict=True))
+        at_times = np.where(timeline.within_follow_up, at_risk(self.last_reached)[..., timeline.intervals], 0)
+        return dict(zip(groups, map(LifeTable, events, censorings, at_times), strict=True))
 
 
 def count_cohort(records: Records, layout: GridAndFolds, settings: Settings) -> CohortCounts:

@@ -8,11 +8,12 @@ from ..arrays import Flags, Floats, Ints, divide
 from ..diagnostics import SubgroupSize
 from ..notes import Note
 from ..settings import Estimator, Settings
+from .at_risk import kaplan_meier
 from .counts import CohortCounts
 from .grid import Timeline, is_before
 from .records import CENSORED, COMPETING, EVENT
 from .small_cells import SmallCells
-from .support import ARM_AXIS, TREATMENT_AXIS, is_supported, judge_support, kaplan_meier, well_followed
+from .support import ARM_AXIS, TREATMENT_AXIS, is_supported, judge_support, well_followed
 
 
 @dataclass(frozen=True)

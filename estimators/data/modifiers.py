@@ -43,3 +43,8 @@ class Modifier:
             spans = self.knots[2] - self.knots[:2]
             functions.append((low - high) / spans[0] - (middle - high) / spans[1])
         return np.where(np.isnan(values), 0.0, functions).T
+
+
+def modifier_label(name: str, value: float) -> str:
+    """Return the `group` of the rows that give the effect at one value of a modifier."""
+    return f"{name}={value:.12g}"

@@ -4,9 +4,9 @@ A *pattern* is a distinct combination of covariates, instrument and treatment. E
 on the pattern alone, and a trial has far fewer patterns than subjects, so the models work on patterns.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from ..arrays import Flags, Floats, Hashes, Ints
 
 STATUSES = 3
 CENSORED, EVENT, COMPETING = range(STATUSES)
+Table = TypeVar("Table", "Records", "Patterns")
 
 
 @dataclass(frozen=True)
@@ -30,16 +31,19 @@ class Records:
     key: Hashes  # the subject's own hash, which decides whether they are in the training sample
     unit: Hashes  # the hash of the subject's cluster, or without clusters the key
     stratum: Hashes
-    # Only if treatment begins during follow-up: the time at which it began, or NaN if it never did.
-    start: Floats | None = None
+    # The other columns that the options name, each under the name that its `ColumnRole` gives it.
+    optional: dict[str, Floats] = field(default_factory=dict)
+
+    @property
+    def start(self) -> Floats | None:
+        """If treatment begins during follow-up, the time at which it began, or NaN if it never did."""
+        return self.optional.get("start")
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: Ints | slice) -> "Records":
-        covariates, *others = vars(self).values()
-        present = (column[rows] for column in others if column is not None)
-        return Records([column[rows] for column in covariates], *present)
+        return _column_by_column(lambda column: column[rows], self)
 
     def where(self, chosen: Flags) -> "Records":
         return self if chosen.all() else self[np.flatnonzero(chosen)]
@@ -49,7 +53,7 @@ class Records:
         assert self.start is not None
         has_started = ~np.isnan(self.start)
         time = np.where(has_started, self.start, self.time)
-        return replace(self, time=time, status=status_until_start(self.status, has_started), start=None)
+        return replace(self, time=time, status=status_until_start(self.status, has_started), optional={})
 
 
 def status_until_start(status: Ints, has_started: Flags) -> Ints:
@@ -62,9 +66,20 @@ def concatenate(parts: Sequence[Records]) -> Records:
     """Put the subjects of several parts one after another."""
     if len(parts) == 1:
         return parts[0]
-    covariates, *others = zip(*(vars(part).values() for part in parts), strict=True)
-    present = (np.concatenate(columns) for columns in others if columns[0] is not None)
-    return Records(list(map(np.concatenate, zip(*covariates, strict=True))), *present)
+    return _column_by_column(lambda *columns: np.concatenate(columns), *parts)
+
+
+def _column_by_column(function: Callable[..., Any], *tables: Table) -> Table:
+    """Return a table like the first, in which each column is a function of that column of the `tables`."""
+
+    def apply(*columns: Any) -> Any:
+        if isinstance(columns[0], list):
+            return list(map(apply, *columns))
+        if isinstance(columns[0], dict):
+            return {name: apply(*(each[name] for each in columns)) for name in columns[0]}
+        return None if columns[0] is None else function(*columns)
+
+    return type(tables[0])(**apply(*map(vars, tables)))
 
 
 @dataclass(frozen=True)
@@ -81,9 +96,7 @@ class Patterns:
         return len(self.instrument)
 
     def __getitem__(self, rows: Ints | slice) -> "Patterns":
-        covariates, *others = vars(self).values()
-        chosen: list[Any] = [None if column is None else column[rows] for column in others]
-        return Patterns([column[rows] for column in covariates], *chosen)
+        return _column_by_column(lambda column: column[rows], self)
 
 
 def collapse(rows: Patterns) -> tuple[Patterns, Ints]:

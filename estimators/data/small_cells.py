@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints, multiples, round_step
-from .support import TREATMENT_AXIS, LifeTable, is_supported, judge_support, kaplan_meier
+from .at_risk import kaplan_meier
+from .support import TREATMENT_AXIS, LifeTable, is_supported, judge_support
 
 _MANY = 10
 

@@ -39,7 +39,7 @@ class Subjects(Exits):
         return len(self.unit)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Subjects":
-        return Subjects(*(column[rows] for column in vars(self).values() if column is not None))
+        return Subjects(**{name: column[rows] for name, column in vars(self).items() if column is not None})
 
     def until_start(self) -> "Subjects":
         """Return the follow-up whose event is the start of treatment. Any earlier event competes with it."""

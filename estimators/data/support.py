@@ -1,12 +1,12 @@
 """Which times the follow-up can support, judged from counts alone."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Ints, divide, sum_from_end
+from ..arrays import Flags, Floats, Ints
 from ..notes import FEW_AT_RISK, FEWEST_AT_RISK, WITHHELD, Note
+from .at_risk import kaplan_meier
 
 # The first two axes of a life table.
 ARM_AXIS, TREATMENT_AXIS = 0, 1
@@ -33,20 +33,6 @@ class LifeTable:
 
     def summed_over(self, *axes: int) -> "LifeTable":
         return LifeTable(*(counts.sum(axis=axes) for counts in vars(self).values()))
-
-
-class KaplanMeier(NamedTuple):
-    survival: Floats  # after each interval
-    uncensored: Floats  # the probability of being uncensored on entering each interval
-
-
-def kaplan_meier(events: Floats, censorings: Floats) -> KaplanMeier:
-    """Estimate both curves from counts whose last axis is the intervals."""
-    entering = sum_from_end(events + censorings)
-    survival = np.cumprod(1 - divide(events, entering), axis=-1)
-    uncensored_after = np.cumprod(1 - divide(censorings, entering - events), axis=-1)
-    uncensored = np.concatenate([np.ones_like(survival[..., :1]), uncensored_after[..., :-1]], axis=-1)
-    return KaplanMeier(survival, uncensored)
 
 
 def judge_support(table: LifeTable, intervals: Ints) -> Ints:

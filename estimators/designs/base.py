@@ -9,18 +9,19 @@ from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 from ..arrays import Floats
+from ..data.at_risk import Cause
 from ..data.doses import DoseGrid
 from ..data.features import Term
 from ..data.records import CENSORED, COMPETING, EVENT, Records
-from ..diagnostics import DesignDiagnostics
+from ..diagnostics import DesignDiagnostics, DesignName, DesignSummary
 from ..notes import AnalysisWarning
-from ..nuisance.hazards import Cause, Hazard
+from ..nuisance.hazards import Hazard
 from ..nuisance.models import NamedModels, Probability
 from ..nuisance.specification import Specifier
 from ..quantities import Quantity
 from ..score.contrast import Contrast
 from ..score.hazard_names import HazardNames
-from ..score.plan import HeldOut
+from ..score.held_out import HeldOut
 from ..score.scorer import Chunk, Components, Scorer
 from ..settings import Estimator, Settings
 
@@ -58,6 +59,12 @@ class Adjustment:
         return unadjusted
 
 
+def summary_of(name: DesignName, settings: Settings) -> DesignSummary:
+    """Return the summary of a design whose treatment is known at baseline."""
+    given = ["instrument"] if settings.may_start_late else ["instrument", "treatment"]
+    return {"name": name, "competing": settings.competing, "censoring_given": given}
+
+
 class Design(ABC):
     """Says which nuisance models are needed, how the instrument is contrasted, and which quantities apply."""
 
@@ -69,6 +76,10 @@ class Design(ABC):
     sets_the_instrument: ClassVar[bool] = True
     # The name of the quantity that measures the instrument's strength.
     first_stage: ClassVar[str] = "complier_share"
+
+    @abstractmethod
+    def summary(self, settings: Settings) -> DesignSummary:
+        """Return what a result records of its design."""
 
     @property
     @abstractmethod

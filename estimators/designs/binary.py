@@ -6,17 +6,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..arrays import Floats, divide, sum_from_end
+from ..arrays import Floats
+from ..data.at_risk import aalen_johansen, kaplan_meier
 from ..data.features import Term
 from ..data.records import CENSORED, COMPETING, EVENT, Patterns
-from ..data.support import ARM_AXIS, TREATMENT_AXIS, kaplan_meier
-from ..diagnostics import DesignDiagnostics
+from ..data.support import ARM_AXIS, TREATMENT_AXIS
+from ..diagnostics import DesignDiagnostics, DesignSummary
 from ..nuisance.models import NamedModels, Probability
 from ..nuisance.predictions import Predictions
 from ..nuisance.specification import Specifier
 from ..quantities import ALWAYS_TAKERS, NEVER_TAKERS, Quantity, declare
 from ..score.contrast import RegressionPoint
-from ..score.plan import HeldOut
+from ..score.held_out import HeldOut
+from ..settings import Settings
+from .base import summary_of
 from .weighting import InstrumentWeight, WeightingDesign
 
 _MOST_POINTS_OF_A_CURVE = 200
@@ -28,6 +31,9 @@ class BinaryInstrument(WeightingDesign):
     subgroup_allocation: Mapping[str, float] = field(default_factory=dict, kw_only=True)  # shares in arm 1
     allows_strata = True
     propensity_model: ClassVar[str] = "instrument"
+
+    def summary(self, settings: Settings) -> DesignSummary:
+        return summary_of("binary", settings)
 
     @property
     def has_arms(self) -> bool:
@@ -146,10 +152,10 @@ class BinaryInstrument(WeightingDesign):
             return {}
         exits = specify.counts.weighted.sum(axis=TREATMENT_AXIS)
         events, censorings = exits[:, EVENT] + exits[:, COMPETING], exits[:, CENSORED]
-        curves = survival = kaplan_meier(events, censorings).survival
         if specify.settings.competing:
-            entering = np.column_stack([np.ones(2), survival[:, :-1]])
-            curves = np.cumsum(entering * divide(exits[:, EVENT], sum_from_end(events + censorings)), axis=1)
+            curves = aalen_johansen(exits[:, EVENT], events, censorings)
+        else:
+            curves = kaplan_meier(events, censorings).survival
         # The curves are known only at the points of the grid.
         shown = np.arange(len(grid))
         if len(grid) > _MOST_POINTS_OF_A_CURVE:

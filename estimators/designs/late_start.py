@@ -10,10 +10,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ..arrays import Floats
+from ..data.at_risk import Cause
 from ..data.features import Term
 from ..data.records import CENSORED, COMPETING, EVENT, Records
+from ..diagnostics import DesignSummary
 from ..notes import AnalysisWarning
-from ..nuisance.hazards import Cause, Hazard
+from ..nuisance.hazards import Hazard
 from ..nuisance.models import NamedModels
 from ..nuisance.specification import Specifier
 from ..quantities import Quantity, declare_late_start
@@ -25,6 +27,10 @@ from .binary import BinaryInstrument
 @dataclass(frozen=True)
 class LateStart(BinaryInstrument):
     starters: Floats  # the number who start treatment in each arm
+
+    def summary(self, settings: Settings) -> DesignSummary:
+        given = ["instrument", "treatment so far"]
+        return {"name": "late start", "competing": settings.competing, "censoring_given": given}
 
     @property
     def describes_compliers(self) -> bool:

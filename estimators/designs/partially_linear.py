@@ -21,16 +21,16 @@ from ..data.columns import Scaling
 from ..data.doses import DoseGrid
 from ..data.features import Term
 from ..data.keyed import KeyedSums
-from ..diagnostics import DesignDiagnostics
+from ..diagnostics import DesignDiagnostics, DesignSummary
 from ..nuisance.models import Mean, NamedModels, Nuisance, Probability
 from ..nuisance.predictions import Cell
 from ..nuisance.specification import Specification, Specifier
 from ..quantities import COHORT_SIZE, Component, Q, Quantity, declare_partially_linear
 from ..score.contrast import Contrast, RegressionPoint, RegressionTerm, regression_terms
-from ..score.plan import HeldOut
+from ..score.held_out import HeldOut
 from ..score.scorer import Components, Scorer
-from ..settings import Estimator
-from .base import Adjustment, CohortCheck, Design
+from ..settings import Estimator, Settings
+from .base import Adjustment, CohortCheck, Design, summary_of
 from .binary import AsTreated, BinaryInstrument
 from .centring import Centring, sums_by_stratum
 from .strata_check import StrataCheck
@@ -74,6 +74,9 @@ class PartiallyLinear(Design):
     first_pass_spans_folds = True
     sets_the_instrument = False
     first_stage = "first_stage"
+
+    def summary(self, settings: Settings) -> DesignSummary:
+        return summary_of("partially linear", settings)
 
     @property
     def has_arms(self) -> bool:

@@ -9,7 +9,7 @@ from ..arrays import Floats, total
 from ..data.columns import standardising
 from ..data.features import Term
 from ..data.small_cells import subjects_in_words
-from ..diagnostics import DesignDiagnostics
+from ..diagnostics import DesignDiagnostics, DesignSummary
 from ..notes import AnalysisWarning
 from ..nuisance.density_ratio import DOWN, UP, ConditionalDensity, DensityRatioClassifier, Direction, Shift
 from ..nuisance.models import NamedModels, Probability
@@ -17,8 +17,9 @@ from ..nuisance.predictions import Predictions
 from ..nuisance.specification import Specifier
 from ..quantities import Quantity, declare
 from ..score.contrast import RegressionPoint
-from ..score.plan import HeldOut
+from ..score.held_out import HeldOut
 from ..settings import Settings
+from .base import summary_of
 from .binary import AsTreated
 from .weighting import InstrumentWeight, WeightingDesign, WeightTotals
 
@@ -33,6 +34,9 @@ class ShiftedInstrument(WeightingDesign):
     observed_range: tuple[float, float]
     compliance_table: Floats  # the cohort's weight, as one arm x treatments
     allows_strata = False
+
+    def summary(self, settings: Settings) -> DesignSummary:
+        return summary_of("shifted", settings)
 
     @property
     def has_arms(self) -> bool:

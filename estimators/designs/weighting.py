@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Flags, Floats, divide
 from ..nuisance.predictions import Predictions
 from ..score.contrast import Contrast, RegressionPoint, regression_terms
-from ..score.plan import HeldOut
+from ..score.held_out import HeldOut
 from ..score.scorer import Components
 from ..settings import Estimator
 from .base import Design

@@ -14,14 +14,14 @@ import numpy as np
 from ..data.features import Term
 from ..data.keyed import KeyedSums
 from ..data.records import Records
-from ..diagnostics import DesignDiagnostics
+from ..diagnostics import DesignDiagnostics, DesignSummary
 from ..notes import AnalysisWarning
 from ..nuisance.hazards import Hazard
 from ..nuisance.models import NamedModels
 from ..nuisance.specification import Specifier
 from ..quantities import Quantity
 from ..score.contrast import Contrast, RegressionPoint, regression_terms
-from ..score.plan import HeldOut
+from ..score.held_out import HeldOut
 from ..score.scorer import Components, Scorer
 from ..settings import Estimator, Settings
 from .base import CohortCheck, Design
@@ -49,6 +49,9 @@ class WithinStrata(Design):
 
     def censoring_hazard(self, estimator: Estimator, specify: Specifier) -> Hazard:
         return self.binary.censoring_hazard(estimator, specify)
+
+    def summary(self, settings: Settings) -> DesignSummary:
+        return self.binary.summary(settings)
 
     @property
     def has_arms(self) -> bool:

@@ -15,7 +15,6 @@ from ..notes import AnalysisWarning, Note, note_where
 from ..quantities import QUANTITIES
 from ..settings import ESTIMATORS
 from .intervals import imbens_manski_critical_value
-from .rows import monotone
 from .table import Tabulated
 
 
@@ -77,9 +76,10 @@ def with_bootstrap(tabulated: Tabulated, replicates: Floats, confidence: float) 
     has_no_formula = table["note_code"].to_numpy() & Note.NO_ANALYTIC_ERROR > 0
     is_filled = is_resampled & (se > 1e-12) & has_no_formula
     for (_, name, _), rows in table.groupby(["estimator", "quantity", "group"]).indices.items():
-        quantity = QUANTITIES.get(name)
-        lower[rows], upper[rows] = monotone(lower[rows], quantity), monotone(upper[rows], quantity)
-        if quantity and quantity.banded and len(filled := rows[is_filled[rows]]):
+        if (quantity := QUANTITIES.get(name)) is None:
+            continue
+        lower[rows], upper[rows] = map(quantity.scale.monotone, (lower[rows], upper[rows]))
+        if quantity.banded and len(filled := rows[is_filled[rows]]):
             critical = _band_critical_value(
                 replicates[:, tabulated.positions[filled]], se[filled], confidence
             )

@@ -22,7 +22,7 @@ from ..settings import ESTIMATORS, WEAK_F, Estimator
 from ..sums.model_checks import PROBABILITY_EDGES, ModelChecks
 from ..sums.score_sums import ScoreSums
 from .doses import dose_weights, negative_dose_weights
-from .effects import ByRepeat, Key, point_estimates, solve_all
+from .effects import ByRepeat, EstimateKey, point_estimates, solve_all
 from .influence import few_clusters, influential
 from .intervals import Estimate, solve_or_pool
 from .misfit import Rescored, left_out_of_trees, misfit
@@ -70,7 +70,7 @@ def conclude(
             estimator, estimates, scores, review, diagnostics["dropout"], plan
         ).all_rows()
     ]
-    by_key, headline = dict(rows), Key(settings.main_estimator.name, settings.headline.difference)
+    by_key, headline = dict(rows), EstimateKey(settings.main_estimator.name, settings.headline.difference)
     warnings = [
         *(misfit(by_repeat[0], rescored, by_key[headline], plan) if rescored else ()),
         *warnings_from_results(diagnostics, by_key, plan),
@@ -83,7 +83,7 @@ def conclude(
 
 
 def _diagnostics(
-    estimates: Mapping[Key, Estimate],
+    estimates: Mapping[EstimateKey, Estimate],
     scores: ScoreSums,
     review: FitReview,
     sizes: Mapping[str, ModelSize],
@@ -120,27 +120,34 @@ def _diagnostics(
 
 
 def _effect_at_headline_time(
-    estimator: Estimator, estimates: Mapping[Key, Estimate], review: FitReview, plan: Plan
+    estimator: Estimator, estimates: Mapping[EstimateKey, Estimate], review: FitReview, plan: Plan
 ) -> tuple[Estimate, int] | None:
     """Return the headline effect and the index of the headline time, if it has a number there."""
-    effect, time = estimates[Key(estimator.name, plan.settings.headline.difference)], review.headline_time
+    effect, time = (
+        estimates[EstimateKey(estimator.name, plan.settings.headline.difference)],
+        review.headline_time,
+    )
     if time is None or not is_supported(review.notes(plan, estimator, "all"))[time]:
         return None
     return (effect, time) if np.isfinite(effect.value[time]) else None
 
 
 def _direct_effects(
-    estimates: Mapping[Key, Estimate], scores: ScoreSums, review: FitReview, plan: Plan
+    estimates: Mapping[EstimateKey, Estimate], scores: ScoreSums, review: FitReview, plan: Plan
 ) -> DirectEffectSensitivity | None:
     main = plan.settings.main_estimator
     found = _effect_at_headline_time(main, estimates, review, plan)
-    if found and main.has_influence_function and Key(main.name, plan.settings.headline.itt) in estimates:
+    if (
+        found
+        and main.has_influence_function
+        and EstimateKey(main.name, plan.settings.headline.itt) in estimates
+    ):
         return direct_effects(main, estimates, scores.of_group(main.name), found[1], plan)
     return None
 
 
 def _dropout(
-    estimates: Mapping[Key, Estimate], scores: ScoreSums, review: FitReview, plan: Plan
+    estimates: Mapping[EstimateKey, Estimate], scores: ScoreSums, review: FitReview, plan: Plan
 ) -> DropoutSensitivity | None:
     for key, moments in scores.moments.items():
         if key.purpose == "dropout":
@@ -150,7 +157,7 @@ def _dropout(
 
 
 def _instrument_strength(
-    estimates: Mapping[Key, Estimate], review: FitReview, plan: Plan
+    estimates: Mapping[EstimateKey, Estimate], review: FitReview, plan: Plan
 ) -> dict[str, InstrumentStrength]:
     """Return the first stage in each group. One that changes with time is taken at the headline time."""
     settings, small_cells, name = plan.settings, plan.follow_up.small_cells, plan.design.first_stage
@@ -161,7 +168,7 @@ def _instrument_strength(
     for group in settings.groups:
         if estimator is None or (small_cells and small_cells[group].group):
             continue
-        first_stage = estimates[Key(estimator.name, name, group)]
+        first_stage = estimates[EstimateKey(estimator.name, name, group)]
         time = -1 if review.headline_time is None or len(first_stage.value) == 1 else review.headline_time
         value, statistic = float(first_stage.value[time]), float(f_statistic(first_stage)[time])
         strength[group] = {

@@ -20,7 +20,7 @@ from .intervals import Estimate, Solver, bounded_exp, ratio_of_totals, solve
 ByRepeat = Sequence[Sequence[ScoreSums]]
 
 
-class Key(NamedTuple):
+class EstimateKey(NamedTuple):
     estimator: str
     quantity: str
     group: str = "all"
@@ -65,45 +65,57 @@ def sums_of(quantity: Quantity, moments: Moments, components: Components) -> Rat
     return moments.ratio(numerator, denominator, quantity.banded)
 
 
-def ratio_sums(scores: ScoreSums, plan: Plan) -> dict[Key, RatioSums]:
+def ratio_sums(scores: ScoreSums, plan: Plan) -> dict[EstimateKey, RatioSums]:
     """Return the sums for every quantity that is a ratio of mean scores."""
-    sums: dict[Key, RatioSums] = {}
+    sums: dict[EstimateKey, RatioSums] = {}
     for estimator in plan.settings.all_estimators:
         components = plan.components(estimator)
         for group in plan.settings.groups:
             moments = scores.of_group(estimator.name, group)
             for quantity in plan.quantities(estimator, group):
-                sums[Key(estimator.name, quantity.name, group)] = sums_of(quantity, moments, components)
-    return sums | {Key(*key): means.sums for key, means in scores.covariate_means.items() if means.sums}
+                sums[EstimateKey(estimator.name, quantity.name, group)] = sums_of(
+                    quantity, moments, components
+                )
+    return sums | {
+        EstimateKey(*key): means.sums for key, means in scores.covariate_means.items() if means.sums
+    }
 
 
-def solve_all(scores: ByRepeat, plan: Plan, solver: Solver = solve) -> dict[Key, Estimate]:
+def solve_all(scores: ByRepeat, plan: Plan, solver: Solver = solve) -> dict[EstimateKey, Estimate]:
     """Return every estimate, before any small-sample correction."""
     sums = [[ratio_sums(fold, plan) for fold in folds] for folds in scores]
     estimates = {
         key: solver([[fold[key] for fold in folds] for folds in sums], plan.settings) for key in sums[0][0]
     }
     for estimator in plan.settings.all_estimators:
-        logarithms = (each.name for each in plan.quantities(estimator) if each.scale == "log ratio")
+        logarithms = (
+            each.name for each in plan.quantities(estimator) if each.scale.estimated_as == "logarithm"
+        )
         for name, group in product(logarithms, plan.settings.groups):
-            key = Key(estimator.name, name, group)
+            key = EstimateKey(estimator.name, name, group)
             value = bounded_exp(estimates[key].value)
             # The sums stay those of the logarithm, which the robust set needs.
             estimates[key] = replace(estimates[key], value=value, se=value * estimates[key].se)
     return estimates
 
 
-def subgroup_pairs(estimator: str, variable: int, settings: Settings) -> dict[Key, tuple[Key, Key]]:
+def subgroup_pairs(
+    estimator: str, variable: int, settings: Settings
+) -> dict[EstimateKey, tuple[EstimateKey, EstimateKey]]:
     """Pair the headline effect of each level of a covariate with that of its first level."""
     first, *others = (
-        Key(estimator, settings.headline.difference, group) for group in settings.variables[variable].labels
+        EstimateKey(estimator, settings.headline.difference, group)
+        for group in settings.variables[variable].labels
     )
     return {
-        Key(estimator, "subgroup_difference", f"{key.group} vs {first.group}"): (key, first) for key in others
+        EstimateKey(estimator, "subgroup_difference", f"{key.group} vs {first.group}"): (key, first)
+        for key in others
     }
 
 
-def point_estimates(estimates: Mapping[Key, Estimate], settings: Settings) -> dict[Key, Floats]:
+def point_estimates(
+    estimates: Mapping[EstimateKey, Estimate], settings: Settings
+) -> dict[EstimateKey, Floats]:
     """Return everything that the bootstrap resamples, in the order in which a replicate stores it."""
     values = {key: estimate.value for key, estimate in estimates.items()}
     for estimator in settings.all_estimators:

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Flags, Floats, divide
 from ..notes import Note
 from ..sums.moments import Moments
-from .effects import Key
+from .effects import EstimateKey
 from .intervals import Estimate, wald_test
 
 
@@ -17,12 +17,12 @@ from .intervals import Estimate, wald_test
 class Subgroups:
     """The headline effects of the subgroups, with their covariance at each time."""
 
-    keys: list[Key]
+    keys: list[EstimateKey]
     values: Floats  # times x subgroups
     covariance: Floats  # times x subgroups x subgroups
 
     @classmethod
-    def of(cls, estimates: Mapping[Key, Estimate], clustered: bool) -> "Subgroups":
+    def of(cls, estimates: Mapping[EstimateKey, Estimate], clustered: bool) -> "Subgroups":
         errors = np.column_stack([estimate.se for estimate in estimates.values()])
         correlation = np.tile(np.eye(len(estimates)), (len(errors), 1, 1))
         # Subgroups are independent, unless a cluster spans them.
@@ -35,7 +35,7 @@ class Subgroups:
         values = np.column_stack([estimate.value for estimate in estimates.values()])
         return cls(list(estimates), values, correlation * errors[:, :, None] * errors[:, None, :])
 
-    def difference(self, group: Key, reference: Key) -> tuple[Floats, Floats]:
+    def difference(self, group: EstimateKey, reference: EstimateKey) -> tuple[Floats, Floats]:
         """Return the difference between two subgroups at each time, and its standard error."""
         one, other, covariance = self.keys.index(group), self.keys.index(reference), self.covariance
         variance = covariance[:, one, one] + covariance[:, other, other] - 2 * covariance[:, one, other]

@@ -13,7 +13,7 @@ from ..nuisance.cross_fitting import CrossFit
 from ..nuisance.models import Nuisance
 from ..plan import Plan
 from ..sums.score_sums import ScoreSums
-from .effects import Key, solve_all
+from .effects import EstimateKey, solve_all
 from .rows import Rows
 
 # A move counts from this many standard errors of the estimate, if it is this many of its own.
@@ -61,7 +61,7 @@ def misfit(
 
     `scores` are those of the first repeat, and `effect` is the main estimator's rows of the table.
     """
-    key = Key(plan.settings.main_estimator.name, plan.settings.headline.difference)
+    key = EstimateKey(plan.settings.main_estimator.name, plan.settings.headline.difference)
     before, after = (solve_all([each], plan)[key] for each in (scores, rescored.scores))
     move = after.value - before.value
     noise = np.sqrt(np.square(after.bucket_influence() - before.bucket_influence()).sum(axis=0))

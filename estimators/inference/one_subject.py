@@ -15,9 +15,10 @@ import numpy as np
 from ..arrays import Floats, divide
 from ..plan import Plan
 from ..quantities import Quantity
+from ..scales import DURATION, LOG_RATIO, RATIO, SLOPE
 from ..settings import ESTIMATORS
 from ..sums.model_checks import ModelChecks
-from .effects import Key, subgroup_pairs
+from .effects import EstimateKey, subgroup_pairs
 from .intervals import Estimate
 from .rows import Rows
 from .small_samples import variance_of_one_event
@@ -36,11 +37,11 @@ class Coarsening(NamedTuple):
 
 @dataclass(frozen=True)
 class OneSubject:
-    estimates: Mapping[Key, Estimate]
+    estimates: Mapping[EstimateKey, Estimate]
     checks: ModelChecks
     plan: Plan
 
-    def coarsening(self, blocks: Sequence[tuple[Key, Rows]]) -> Coarsening:
+    def coarsening(self, blocks: Sequence[tuple[EstimateKey, Rows]]) -> Coarsening:
         """`blocks` are the rows of the table, in order."""
         moves, widenings = [], []
         for key, rows in blocks:
@@ -48,7 +49,7 @@ class OneSubject:
             widenings.append(np.broadcast_to(self._widening(key), len(rows["estimate"])))
         return Coarsening(np.concatenate(moves), np.concatenate(widenings))
 
-    def _widening(self, key: Key) -> Floats | float:
+    def _widening(self, key: EstimateKey) -> Floats | float:
         if key.quantity == "subgroup_difference":
             # Subgroups that have no analytic standard error count equally.
             errors = np.nan_to_num([self.estimates[each].se for each in self._compared(key)], nan=1.0)
@@ -58,13 +59,13 @@ class OneSubject:
             return divide(np.hypot(*widened), np.hypot(*errors), 1.0)
         if key.quantity in ("modifier_effect", "modifier_slope"):
             return self._widening(self._effect(key._replace(group="all")))
-        if (quantity := self._quantity(key)) and quantity.scale == "log ratio":
+        if (quantity := self._quantity(key)) and quantity.scale == LOG_RATIO:
             return self._widening(self._effect(key))
         if key not in self.estimates:
             return 1.0
         return self._subjects_in_denominator(key) * self._share(key)
 
-    def _moves(self, key: Key, rows: Rows) -> Floats | float:
+    def _moves(self, key: EstimateKey, rows: Rows) -> Floats | float:
         if quantity := self._quantity(key):
             return self._of_quantity(key, quantity)
         if key.quantity in ("complier_mean", "cohort_mean"):
@@ -83,11 +84,11 @@ class OneSubject:
             return float(np.fmin.reduce(self._in_errors(key)))
         return math.nan
 
-    def _quantity(self, key: Key) -> Quantity | None:
+    def _quantity(self, key: EstimateKey) -> Quantity | None:
         declared = self.plan.quantities(ESTIMATORS[key.estimator])
         return next((each for each in declared if each.name == key.quantity), None)
 
-    def _compared(self, key: Key) -> tuple[Key, Key]:
+    def _compared(self, key: EstimateKey) -> tuple[EstimateKey, EstimateKey]:
         settings = self.plan.settings
         pairs = (subgroup_pairs(key.estimator, index, settings) for index in settings.subgroup_variables)
         return next(each[key] for each in pairs if key in each)
@@ -98,15 +99,15 @@ class OneSubject:
             group for group, cells in self.plan.follow_up.small_cells.items() if not cells.times.all()
         ] or ["all"]
 
-    def _of_quantity(self, key: Key, quantity: Quantity) -> Floats:
+    def _of_quantity(self, key: EstimateKey, quantity: Quantity) -> Floats:
         estimate = self.estimates[key]
-        if quantity.scale == "ratio":
+        if quantity.scale == RATIO:
             return self._share(key) * self._censoring_weight(key)
-        if quantity.scale == "log ratio":
+        if quantity.scale == LOG_RATIO:
             return self._in_errors(key) * divide(estimate.se, estimate.value, np.nan)
-        if quantity.scale == "duration":
+        if quantity.scale == DURATION:
             return self._share(key) * self.plan.times
-        if quantity.scale == "slope":
+        if quantity.scale == SLOPE:
             return self._share(key) * max(map(abs, quantity.numerator.coefficients.values())) * self._doses()
         if not quantity.varies_with_time:
             return self._share(key)
@@ -119,41 +120,41 @@ class OneSubject:
         grid, step = self.plan.design.dose_grid, self.plan.settings.treatment_step
         return max(float(np.ptp(grid.doses)) / step, 1.0) if grid and step else 1.0
 
-    def _share(self, key: Key) -> Floats:
+    def _share(self, key: EstimateKey) -> Floats:
         """Return the subject's share of the lowered denominator, or NaN if that is a small count."""
         least = self.plan.settings.min_cell or 1
         multiples = self._subjects_in_denominator(key) / least
         lowered = least * np.maximum(np.round(multiples) - 0.5, 1)
         return np.where(multiples < 1, np.nan, 1 / lowered)
 
-    def _subjects_in_denominator(self, key: Key) -> Floats:
+    def _subjects_in_denominator(self, key: EstimateKey) -> Floats:
         """A ratio of two risks has the smaller of them in its place."""
         total = np.abs(self.estimates[key].sums.denominator)
-        if (quantity := self._quantity(key)) and quantity.scale == "ratio":
+        if (quantity := self._quantity(key)) and quantity.scale == RATIO:
             risks = self.estimates[key._replace(quantity="risk_ratio")].sums
             total = np.minimum(np.abs(risks.numerator), np.abs(risks.denominator))
         return divide(total, self._weight(key), np.nan)
 
-    def _of_effect(self, key: Key) -> Floats:
+    def _of_effect(self, key: EstimateKey) -> Floats:
         return self._share(self._effect(key)) * self._censoring_weight(key)
 
-    def _in_errors(self, key: Key) -> Floats:
+    def _in_errors(self, key: EstimateKey) -> Floats:
         """Return the move of the group's headline effect, in standard errors."""
         return divide(self._of_effect(key), self.estimates[self._effect(key)].se, np.nan)
 
-    def _effect(self, key: Key) -> Key:
+    def _effect(self, key: EstimateKey) -> EstimateKey:
         return key._replace(quantity=self.plan.settings.headline.difference)
 
-    def _weight(self, key: Key) -> float:
+    def _weight(self, key: EstimateKey) -> float:
         """Return the weight of the subject's outcome in the sum of the scores."""
         estimator = ESTIMATORS[key.estimator]
         if estimator.uses_weighting:
             return math.sqrt(variance_of_one_event(self.checks, estimator, key.group, self.plan))
         odds = self.plan.design.allocation_odds
-        total_weight = self.estimates[Key(key.estimator, "itt")].sums.denominator.max()
+        total_weight = self.estimates[EstimateKey(key.estimator, "itt")].sums.denominator.max()
         return float((1 + max(odds, 1 / odds)) * total_weight / self.plan.settings.grouping.subjects)
 
-    def _censoring_weight(self, key: Key) -> Floats | float:
+    def _censoring_weight(self, key: EstimateKey) -> Floats | float:
         if ESTIMATORS[key.estimator].censoring == "nonignorable":
             return 1 / self.plan.scoring.share_observed
         return divide(1.0, self.plan.follow_up.small_cells[key.group].uncensored, np.nan)

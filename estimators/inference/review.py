@@ -17,7 +17,7 @@ from ..nuisance.models import Probability
 from ..plan import Plan
 from ..score.curves import uncensored_at
 from ..score.hazard_names import HazardNames
-from ..score.plan import HeldOut
+from ..score.held_out import HeldOut
 from ..settings import Estimator
 from .overlap import overlap_from_propensity
 

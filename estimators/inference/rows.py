@@ -5,20 +5,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 from ..arrays import Flags, Floats, divide
-from ..data.modifiers import Modifier
+from ..data.modifiers import Modifier, modifier_label
 from ..data.support import is_supported
 from ..diagnostics import DropoutSensitivity
 from ..notes import TOO_FEW_SUBJECTS, Note, note_where
 from ..plan import Plan
 from ..quantities import Q_STARTED, Quantity
+from ..scales import DIFFERENCE
 from ..settings import WEAK_F, Estimator
 from ..sums.consumers import MomentsKey
 from ..sums.moments import RatioSums
 from ..sums.score_sums import ScoreSums
-from .effects import Key, subgroup_pairs
+from .effects import EstimateKey, subgroup_pairs
 from .heterogeneity import EffectCurve, Subgroups
 from .intervals import (
     Estimate,
@@ -37,21 +37,9 @@ from .validity import kitagawa_test
 
 # Some rows of the table, by the name of the column. A column is an array, or one value for all the rows.
 Rows = dict[str, Any]
-KeyedRows = Iterator[tuple[Key, Rows]]
+KeyedRows = Iterator[tuple[EstimateKey, Rows]]
 # A ratio needs about three events in its numerator, and as many in its denominator.
 _LEAST_Z_OF_A_RISK = 1.4
-# The values that a quantity can have, by its scale. The curves are kept within theirs.
-_POSSIBLE = {"share": (0, 1), "difference": (-1, 1), "bound": (-1, 1), "reciprocal": (-1, 1)}
-
-
-def monotone(values: Floats, quantity: Quantity | None) -> Floats:
-    """Make a curve monotone and keep it between 0 and 1. Other quantities, and gaps, are unchanged."""
-    projected, known = values.copy(), np.isfinite(values)
-    if quantity and quantity.scale in ("falling", "rising") and known.any():
-        projected[known] = np.clip(
-            isotonic_regression(values[known], increasing=quantity.scale == "rising").x, 0, 1
-        )
-    return projected
 
 
 def _on_the_log_scale(rows: Rows, is_known: Flags, critical: float) -> Rows:
@@ -90,7 +78,7 @@ def _with_range_checked(rows: Rows, lowest: Floats | float, highest: Floats | fl
 @dataclass(frozen=True)
 class Tabulator:
     estimator: Estimator
-    estimates: Mapping[Key, Estimate]
+    estimates: Mapping[EstimateKey, Estimate]
     scores: ScoreSums  # averaged over the repeats
     review: FitReview
     dropout: DropoutSensitivity | None
@@ -106,7 +94,7 @@ class Tabulator:
                 rows = (
                     self._over_time(key, quantity) if quantity.varies_with_time else self._without_time(key)
                 )
-                rows = _with_range_checked(rows, *self._possible_range(quantity))
+                rows = _with_range_checked(rows, *quantity.scale.possible_range(self.plan.times))
                 yield key, self._without_few_noncompliers(rows, quantity, group)
         yield from self._covariate_means()
         if estimator.has_influence_function and self._key(settings.headline.itt) in self.estimates:
@@ -130,8 +118,8 @@ class Tabulator:
     def _headline(self) -> str:
         return self.plan.settings.headline.difference
 
-    def _key(self, quantity: str, group: str = "all") -> Key:
-        return Key(self.estimator.name, quantity, group)
+    def _key(self, quantity: str, group: str = "all") -> EstimateKey:
+        return EstimateKey(self.estimator.name, quantity, group)
 
     def _is_supported(self, group: str) -> Flags:
         return is_supported(self.plan.follow_up.notes(self.estimator, group))
@@ -192,30 +180,25 @@ class Tabulator:
             rows = self._interval(value, se, self._critical_value(estimate))
         return rows | {"note_code": rows["note_code"] | note_where(estimate.is_pooled, Note.POOLED)}
 
-    def _possible_range(self, quantity: Quantity) -> tuple[Floats | float, Floats | float]:
-        if quantity.scale == "duration":
-            return -self.plan.times, self.plan.times
-        return _POSSIBLE.get(quantity.scale, (-np.inf, np.inf))
-
     def _covariate_means(self) -> KeyedRows:
         variables = self.plan.settings.variables
         labels = [label for variable in variables for label in variable.labels]
         is_share = np.array([variable.is_share for variable in variables for _ in variable.labels])
-        for key in (Key(*each) for each in self.scores.covariate_means):
+        for key in (EstimateKey(*each) for each in self.scores.covariate_means):
             if key.estimator == self.estimator.name:
                 possible = np.where(is_share, 0, -np.inf), np.where(is_share, 1, np.inf)
                 yield key, _with_range_checked(self._without_time(key), *possible) | {"group": labels}
 
-    def _without_time(self, key: Key) -> Rows:
+    def _without_time(self, key: EstimateKey) -> Rows:
         estimate = self.estimates[key]
         if reason := self.plan.follow_up.notes(self.estimator, key.group)[0] & TOO_FEW_SUBJECTS:
             return {"estimate": np.full(len(estimate.value), np.nan), "note_code": reason}
         return self._rows_of(estimate)
 
-    def _over_time(self, key: Key, quantity: Quantity) -> Rows:
-        estimate = self.estimates[key]
+    def _over_time(self, key: EstimateKey, quantity: Quantity) -> Rows:
+        estimate, scale = self.estimates[key], quantity.scale
         critical = self._critical_value(estimate)
-        rows = self._rows_of(estimate, with_p_value=quantity.scale in ("difference", "duration"))
+        rows = self._rows_of(estimate, with_p_value=scale.has_p_value)
         rows["note_code"] |= note_where(estimate.is_widened, Note.FEW_EVENTS)
         if not quantity.is_of_compliers:
             # This replaces the one note by the other.
@@ -223,7 +206,7 @@ class Tabulator:
         if quantity.denominator == Q_STARTED:
             is_weak = f_statistic(self.estimates[self._key("complier_share", key.group)]) < WEAK_F
             rows["note_code"] |= note_where(is_weak & ~np.isnan(estimate.value), Note.FEW_STARTED)
-        if quantity.scale in ("ratio", "log ratio"):
+        if scale.interval == "logarithmic":
             rows |= _on_the_log_scale(rows, self._has_a_ratio(key), critical)
             if quantity.is_one_without_effect and "se" in rows:
                 effect = self.estimates[self._key(self._headline, key.group)]
@@ -234,19 +217,17 @@ class Tabulator:
                 rows |= self._band(estimate, key.group, critical)
             if quantity.robust:
                 rows |= self._robust_set(estimate, quantity, rows, critical)
-            if quantity.scale == "bound":
+            if scale.interval == "bounds":
                 rows |= self._between_bounds(key.group, critical)
         rows = self._with_times(rows, key.group)
-        if quantity.scale in ("falling", "rising"):
+        if scale.trend:
             rows["raw_estimate"] = rows["estimate"]
             rows |= {
-                name: monotone(rows[name], quantity)
-                for name in ("estimate", "lower", "upper")
-                if name in rows
+                name: scale.monotone(rows[name]) for name in ("estimate", "lower", "upper") if name in rows
             }
         return widened_to_hold(rows, rows["estimate"]) if "robust_lower" in rows else rows
 
-    def _has_a_ratio(self, key: Key) -> Flags:
+    def _has_a_ratio(self, key: EstimateKey) -> Flags:
         """Flag the times at which no risk in a ratio is too near zero."""
         effect, is_known = self.estimates[self._key(self._headline, key.group)], self.estimates[key].value > 0
         if not self.plan.settings.binary_treatment:
@@ -262,7 +243,7 @@ class Tabulator:
 
     def _robust_set(self, estimate: Estimate, quantity: Quantity, rows: Rows, critical: float) -> Rows:
         robust = anderson_rubin_set(estimate.sums, critical, self.plan.settings)
-        if quantity.scale == "log ratio":
+        if quantity.scale.estimated_as == "logarithm":
             robust |= {name: bounded_exp(limit) for name, limit in robust.items() if name != "note_code"}
         has_number = rows["note_code"] & (Note.RISK_NEAR_ZERO | Note.ONE_CLUSTER) == 0
         notes = rows["note_code"] | np.where(has_number, robust["note_code"], 0)
@@ -357,8 +338,8 @@ class Tabulator:
         line = EffectCurve.of(moments, size, functions=2)
         for value, basis in zip(modifier.shown, bases, strict=True):
             rows = self._interval(*curve.at(basis), self._critical_value()) | {"modifier_value": value}
-            rows = _with_range_checked(rows, *_POSSIBLE["difference"])
-            yield self._key("modifier_effect", f"{name}={value:.12g}"), self._with_times(rows, "all")
+            rows = _with_range_checked(rows, *DIFFERENCE.possible)
+            yield self._key("modifier_effect", modifier_label(name, value)), self._with_times(rows, "all")
         slope = self._with_p_value(*line.at(np.array([0, 1 / modifier.scale])))
         yield self._key("modifier_slope", name), self._with_times(slope, "all")
         yield self._key("modifier_heterogeneity", name), self._with_times(curve.test(self._freedom()), "all")

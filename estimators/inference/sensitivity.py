@@ -9,23 +9,26 @@ from ..arrays import Floats, divide
 from ..diagnostics import DirectEffectSensitivity, DropoutInOneArm, DropoutSensitivity, Limits
 from ..plan import Plan
 from ..quantities import EVERYONE, Quantity
+from ..scales import SHARE
 from ..score.dropout import HAZARD_FACTORS
 from ..settings import Estimator
 from ..sums.consumers import ARMS, ratio_of_pair
 from ..sums.moments import Moments
-from .effects import Key, sums_of
+from .effects import EstimateKey, sums_of
 from .intervals import Estimate, pointwise_critical_value, ratio, solve
 
 _DIRECT_EFFECTS, _SHOWN_FACTORS = 81, 33
 
 
 def direct_effects(
-    estimator: Estimator, estimates: Mapping[Key, Estimate], moments: Moments, time: int, plan: Plan
+    estimator: Estimator, estimates: Mapping[EstimateKey, Estimate], moments: Moments, time: int, plan: Plan
 ) -> DirectEffectSensitivity:
     """Return (mean N - b) / mean Q for a range of violations b of the exclusion restriction."""
     headline = plan.settings.headline
-    effect, itt = (estimates[Key(estimator.name, name)] for name in (headline.difference, headline.itt))
-    moved = Quantity("", "", plan.design.headline(plan.settings).denominator, EVERYONE, "share")
+    effect, itt = (
+        estimates[EstimateKey(estimator.name, name)] for name in (headline.difference, headline.itt)
+    )
+    moved = Quantity("", "", plan.design.headline(plan.settings).denominator, EVERYONE, SHARE)
     shares = sums_of(moved, moments, plan.components(estimator))
     share, share_products = (
         each[time if moved.varies_with_time else 0] for each in (ratio(shares), shares.products)

@@ -10,15 +10,13 @@ from ..notes import TOO_FEW_SUBJECTS
 from ..plan import Plan
 from ..settings import Estimator
 from ..sums.model_checks import ModelChecks
-from .effects import Key
+from .effects import EstimateKey
 from .intervals import Estimate
 
 # With no event, adding 3.5 gives 1.96 sqrt(3.5) = 3.7 events, which is the exact Poisson upper limit.
 _ADDED_EVENTS, _ENOUGH_EVENTS = 3.5, 10
 # A standard error below this is rounding error.
 NO_ERROR = 1e-7
-# One event has no fixed size on these scales.
-_NEVER_WIDENED = ("ratio", "log ratio", "slope")
 
 
 def variance_of_one_event(checks: ModelChecks, estimator: Estimator, group: str, plan: Plan) -> float:
@@ -41,26 +39,26 @@ def widened_for_few_events(estimate: Estimate, one_event: Floats | float) -> Est
 
 
 def small_sample_corrected(
-    estimates: Mapping[Key, Estimate], checks: ModelChecks, plan: Plan
-) -> dict[Key, Estimate]:
+    estimates: Mapping[EstimateKey, Estimate], checks: ModelChecks, plan: Plan
+) -> dict[EstimateKey, Estimate]:
     """Widen the intervals that rest on few events, and remove the shares of a subgroup that is too small."""
     corrected = dict(estimates)
     for estimator in plan.settings.all_estimators:
         for quantity in plan.quantities(estimator):
             # A share with no error in the whole cohort is fixed by the design.
             is_random = (
-                quantity.varies_with_time or estimates[Key(estimator.name, quantity.name)].se[0] > NO_ERROR
+                quantity.varies_with_time
+                or estimates[EstimateKey(estimator.name, quantity.name)].se[0] > NO_ERROR
             )
-            # An event at a random time before t takes t / sqrt(3) from the area, in root mean square.
-            squared_size = plan.times**2 / 3 if quantity.scale == "duration" else 1.0
+            squared_size = quantity.scale.squared_size_of_an_event(plan.times)
             for group in plan.settings.groups:
-                key = Key(estimator.name, quantity.name, group)
+                key = EstimateKey(estimator.name, quantity.name, group)
                 if (
                     not quantity.varies_with_time
                     and plan.follow_up.notes(estimator, group)[0] & TOO_FEW_SUBJECTS
                 ):
                     corrected[key] = replace(corrected[key], value=np.full(1, np.nan), se=np.full(1, np.nan))
-                if estimator.has_influence_function and is_random and quantity.scale not in _NEVER_WIDENED:
+                if estimator.has_influence_function and is_random and squared_size is not None:
                     one_event = squared_size * variance_of_one_event(checks, estimator, group, plan)
                     corrected[key] = widened_for_few_events(corrected[key], one_event)
     return corrected

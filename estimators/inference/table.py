@@ -10,7 +10,7 @@ from ..arrays import Floats, Ints, divide
 from ..data.support import is_supported
 from ..notes import Note, note_where, words
 from ..quantities import QUANTITIES
-from .effects import Key
+from .effects import EstimateKey
 from .rows import Rows
 
 _LABELS = ("estimator", "quantity", "group", "time")
@@ -26,7 +26,7 @@ class Tabulated:
     positions: Ints  # each row's index in a bootstrap replicate, or -1 if it is not resampled
 
 
-def tabulate(rows: Iterable[tuple[Key, Rows]], resampled: Mapping[Key, Floats]) -> Tabulated:
+def tabulate(rows: Iterable[tuple[EstimateKey, Rows]], resampled: Mapping[EstimateKey, Floats]) -> Tabulated:
     """Stack the rows. `resampled` has the estimates in the order in which a replicate stores them."""
     positions, taken = {}, 0
     for key, values in resampled.items():
@@ -47,7 +47,7 @@ def tabulate(rows: Iterable[tuple[Key, Rows]], resampled: Mapping[Key, Floats]) 
 def finish_table(table: pd.DataFrame, has_arms: bool) -> pd.DataFrame:
     """Invert the reciprocals, and write each `note` from its code. A withheld row keeps only the note."""
     columns = {name: np.array(column) for name, column in table.items() if name not in _LABELS[:3]}
-    reciprocals = [name for name, quantity in QUANTITIES.items() if quantity.scale == "reciprocal"]
+    reciprocals = [name for name, each in QUANTITIES.items() if each.scale.estimated_as == "reciprocal"]
     _invert(columns, np.flatnonzero(table["quantity"].isin(reciprocals)))
     codes = columns["note_code"]
     notes = [words(code, has_arms) for code in codes.tolist()]

@@ -11,7 +11,7 @@ from ..diagnostics import InstrumentStrength, StatisticalDiagnostics, Weights
 from ..notes import REMARKS, AnalysisWarning, Note, words
 from ..plan import Plan
 from ..settings import REFUTED, WEAK_F
-from .effects import Key
+from .effects import EstimateKey
 from .rows import Rows
 
 _MANY_BOUNDED = 0.01
@@ -20,15 +20,15 @@ _TOO_MANY_UNFOLLOWED = 0.15
 
 
 def warnings_from_results(
-    diagnostics: StatisticalDiagnostics, rows: Mapping[Key, Rows], plan: Plan
+    diagnostics: StatisticalDiagnostics, rows: Mapping[EstimateKey, Rows], plan: Plan
 ) -> Iterator[AnalysisWarning]:
     """Yield the warnings about the instrument, the weights, the study and the estimates, in that order."""
-    validity = rows.get(Key(plan.settings.main_estimator.name, "instrument_validity"))
+    validity = rows.get(EstimateKey(plan.settings.main_estimator.name, "instrument_validity"))
     yield from _of_the_instrument(diagnostics["instrument_strength"], validity, plan)
     yield from _of_the_weights(diagnostics["weights"], plan)
     yield from _of_the_study(plan)
     effects = {
-        each.name: rows[Key(each.name, plan.settings.headline.difference)]
+        each.name: rows[EstimateKey(each.name, plan.settings.headline.difference)]
         for each in plan.settings.all_estimators
     }
     yield from _of_the_estimates(effects, plan)

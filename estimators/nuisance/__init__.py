@@ -1,1 +1,1 @@
-"""Which models an analysis needs, and the learners that fit them."""
+"""The nuisance models that an analysis needs, their cross-fitting and their corrections."""

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from ..data.features import Factor
+from ..learners.learner import Model
 from .cross_fitting import FoldFits
-from .learners import Model
+from .model_plan import ModelPlan
 from .models import Nuisance
-from .plan import ModelPlan
 
 # Shrinking the effects of K levels among n subjects leaves a bias of at most K / (4 sqrt(n)) standard errors.
 _TOLERABLE_BIAS = 0.2

@@ -15,14 +15,14 @@ import numpy as np
 from ..arrays import Floats, total
 from ..data.features import Features
 from ..data.sample import FoldSplit, Sample
+from ..learners.interactions import Interaction, Interactions
+from ..learners.tree_matrix import tree_matrix_of
+from ..learners.trees import Boosted, Boosting
+from ..learners.tuning import ScoreTest
 from .corrections import Correction
 from .hazards import CaseCohort, Hazard
-from .interactions import Interaction, Interactions
+from .model_plan import ModelPlan
 from .models import Fit, Nuisance, Residuals, Subsampling, TrainingData
-from .plan import ModelPlan
-from .tree_matrix import tree_matrix_of
-from .trees import Boosted, Boosting
-from .tuning import ScoreTest
 
 TREES_IN_ROUND = (8, 8, 16, 32, 64, 128)
 # The corrections see at least so many subjects, however few `training_rows` allows the fits.

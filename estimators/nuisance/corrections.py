@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import Flags, Floats
 from ..data.features import DesignMatrix
-from .trees import Boosted
+from ..learners.trees import Boosted
 
 
 @dataclass(frozen=True)

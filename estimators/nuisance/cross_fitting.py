@@ -12,12 +12,12 @@ import numpy as np
 
 from ..arrays import total
 from ..data.sample import FoldSplit
+from ..learners.learner import Pilot, StartingPoint
+from ..learners.linear import select_covariates
+from ..learners.tuning import PILOT_TREES, ScoreTest
 from .corrections import FoldCorrections
-from .learners import Pilot, StartingPoint
-from .linear import select_covariates
+from .model_plan import ModelPlan
 from .models import Fit, Nuisance, TrainingData
-from .plan import ModelPlan
-from .tuning import PILOT_TREES, ScoreTest
 
 # One fold's fits: for each nuisance model, its fit in each step.
 FoldFits = Mapping[str, Sequence[Fit]]

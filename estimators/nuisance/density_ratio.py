@@ -11,8 +11,8 @@ from ..arrays import Flags, Floats, sum_by
 from ..data.features import DesignMatrix, mean_and_sd
 from ..data.records import Patterns
 from ..data.subjects import Exits, SubjectData
-from .learners import Model, StartingPoint
-from .losses import Bernoulli, Gaussian, PairedBernoulli
+from ..learners.learner import Model, StartingPoint
+from ..learners.losses import Bernoulli, Gaussian, PairedBernoulli
 from .models import Fit, HeldOutFit, Mean, Nuisance, TrainingData
 
 Direction = Literal[1, -1]

@@ -6,51 +6,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Ints, divide, sum_by, sum_from_end
+from ..arrays import Floats, Ints, divide, sum_by
+from ..data.at_risk import Cause
 from ..data.features import DesignMatrix
 from ..data.records import CENSORED, EVENT, STATUSES, Patterns
-from ..data.subjects import Exits, Spells, Subjects
+from ..data.subjects import Exits, Subjects
 from ..data.support import ARM_AXIS, TREATMENT_AXIS
-from .learners import Model, StartingPoint
-from .losses import Link, Residuals, RiskSet, SamplingVariance
+from ..learners.learner import Model, StartingPoint
+from ..learners.losses import Link, Residuals, RiskSet, SamplingVariance
 from .models import Fit, Nuisance, Subsampling, TrainingData
-
-
-@dataclass(frozen=True)
-class Cause:
-    """The cause of exit that a hazard describes: the event, a competing event or censoring."""
-
-    status: int
-    # The outcome model of the estimator `if` is fitted only to those whose event was seen.
-    among_observed: bool = False
-    spells: Spells = "whole"  # the follow-up whose exits have the `status`
-
-    def is_eligible(self, exits: Exits) -> Flags:
-        """Flag those who are ever in this hazard's risk set."""
-        return exits.status == EVENT if self.among_observed else np.ones(len(exits.status), bool)
-
-    def last_at_risk(self, exits: Exits) -> Ints:
-        """Return the last interval at risk. Whoever has an event in an interval cannot be censored in it."""
-        if self.status == CENSORED:
-            return np.where(exits.status == CENSORED, exits.interval, exits.interval - 1)
-        return exits.interval
-
-    def life_table(self, exits: Floats) -> tuple[Floats, Floats]:
-        """From statuses x intervals, return the exits by this cause and the number at risk, by interval."""
-        cases = exits[..., self.status, :]
-        if self.among_observed:
-            return cases, sum_from_end(cases)
-        by_any_cause = exits.sum(axis=-2)
-        entering = sum_from_end(by_any_cause)
-        if self.status == CENSORED:
-            return cases, entering - (by_any_cause - cases)
-        return cases, entering
-
-    def spared(self, exits: Floats) -> Floats:
-        """Return by interval the share at risk, had there been no exits by this cause."""
-        cases, at_risk = self.life_table(exits)
-        surviving = np.cumprod(np.append(1.0, 1 - divide(cases, at_risk)[:-1]))
-        return divide(at_risk, surviving * (cases if self.among_observed else exits).sum())
 
 
 @dataclass(frozen=True)

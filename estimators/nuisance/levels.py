@@ -11,11 +11,11 @@ import numpy as np
 
 from ..arrays import Floats, divide, sum_by
 from ..data.subjects import SubjectData
+from ..learners.linear import empirical_bayes_penalty
 from .corrections import Correction
 from .cross_fitting import CrossFit
-from .linear import empirical_bayes_penalty
+from .model_plan import ModelPlan
 from .models import Fit, Nuisance
-from .plan import ModelPlan
 
 # Levels that do not differ gain this much deviance less than once in a hundred times.
 _GAIN_BY_CHANCE = 6.0

@@ -8,17 +8,16 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from scipy.special import xlogy
 
-from ..arrays import Floats, arrays_of, sum_by, with_prefix
+from ..arrays import Floats, sum_by, with_prefix
 from ..data.columns import Scaling
 from ..data.features import DesignMatrix, Features
 from ..data.records import EVENT, Patterns
 from ..data.sample import Sample, TrainingSubjects
 from ..data.subjects import Exits, Spells, SubjectData, Subjects
-from .learners import Learner, Model, Pilot, StartingPoint
-from .losses import Bernoulli, Gaussian, Link, Loss, Residuals, apply_link
-from .trees import Boosted
-from .within_strata import BernoulliWithinStrata, GaussianWithinStrata
-from .xgboost_internals import Trees
+from ..learners.learner import Learner, Model, Pilot, StartingPoint
+from ..learners.losses import Bernoulli, Gaussian, Link, Loss, Residuals, apply_link
+from ..learners.stratified_losses import BernoulliWithinStrata, GaussianWithinStrata
+from ..learners.trees import Boosted, Trees
 
 _MODEL_ARRAYS = ("coefficients", "penalties", "covariate_gain", "effects")
 # A prediction of exactly 0 for something that happens would make a log-likelihood infinite.
@@ -39,11 +38,11 @@ class Fit:
         arrays = {"link": np.array(model.link), "training_rows": np.array(self.training_rows)}
         arrays |= {name: np.asarray(getattr(model, name)) for name in _MODEL_ARRAYS}
         tables = {f"tables.{name}": table for name, table in self.tables.items()}
-        return arrays | model.boosted.to_arrays() | arrays_of(model.forest, "forest.") | tables
+        return arrays | model.boosted.to_arrays() | model.forest.to_arrays("forest.") | tables
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Fit":
-        boosted, forest = Boosted.from_arrays(arrays), Trees(**with_prefix(arrays, "forest."))
+        boosted, forest = Boosted.from_arrays(arrays), Trees.from_arrays(with_prefix(arrays, "forest."))
         linear: dict[str, Any] = {name: arrays[name][()] for name in _MODEL_ARRAYS}
         model = Model(arrays["link"].item(), boosted=boosted, forest=forest, **linear)
         return cls(model, with_prefix(arrays, "tables."), arrays["training_rows"].item())

@@ -9,10 +9,10 @@ import numpy as np
 from ..arrays import Flags, Floats, Ints
 from ..data.features import DesignMatrix, Features
 from ..data.records import Patterns
+from ..learners.losses import inverse_link
 from .corrections import FoldCorrections
 from .cross_fitting import FoldFits
 from .hazards import Hazard
-from .losses import inverse_link
 from .models import Nuisance
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
+from ..data.at_risk import Cause
 from ..data.columns import Column, columns_of, scaling_of, standardising
 from ..data.counts import CohortCounts
 from ..data.features import MOST_LEVELS_AS_COLUMNS, MOST_LEVELS_IN_TREES, Factor, Features, Term
@@ -18,10 +19,10 @@ from ..data.independence import assigned_together, information_in_a_subject
 from ..data.records import CENSORED, COMPETING, EVENT, Records
 from ..data.sample import Sample
 from ..data.support import TREATMENT_AXIS
-from ..options.method import Role
+from ..learners.learner import Learner
+from ..options.method import ModelRole
 from ..settings import LIFE_TABLE, Settings
-from .hazards import CaseCohort, Cause, Hazard, LifeTableHazard
-from .learners import Learner
+from .hazards import CaseCohort, Hazard, LifeTableHazard
 from .models import NamedModels, Nuisance, Subsampling
 
 # With more patterns than this, the default learner fits a hazard on a case-cohort sample.
@@ -73,7 +74,9 @@ class Specifier:
             applies = self.settings.grouping.strata and features.has_covariates and not sees_strata
             yield name, replace(model, is_within_strata=bool(applies))
 
-    def regression(self, role: Role, terms: tuple[Term, ...] = (), information: float = 1.0) -> Specification:
+    def regression(
+        self, role: ModelRole, terms: tuple[Term, ...] = (), information: float = 1.0
+    ) -> Specification:
         """Specify a model with one step. `information` is the number of observations in one subject."""
         settings, rate = self.settings, self.sample.rates.censored
         if settings.saturated:
@@ -91,7 +94,7 @@ class Specifier:
         A hazard that is used only at the instrument and the treatment `as_observed` scales them as it does
         the covariates, which gives each a spline.
         """
-        role: Role = "censoring" if cause.status == CENSORED else "outcome"
+        role: ModelRole = "censoring" if cause.status == CENSORED else "outcome"
         features, learner, (subsampling,) = self.regression(role, terms)
         grid, spared = self.timeline.grid, cause.spared(self._counts_of(cause).weighted_exits)
         if self.settings.saturated:
@@ -167,7 +170,7 @@ class Specifier:
         variance = 1 / case_rate + cases / entering * max(1 / rate - 1 / case_rate, 0)
         return CaseCohort(rate, 1 / variance, case_rate, cause, span, spells=cause.spells)
 
-    def _features(self, role: Role, terms: tuple[Term, ...], learner: Learner) -> Features:
+    def _features(self, role: ModelRole, terms: tuple[Term, ...], learner: Learner) -> Features:
         settings, adjusted = self.settings, self.settings.adjusts_for[role]
         # The other learners are fitted to the covariates as they were given.
         every_column = self._robust_columns if learner.is_boosted else self._plain_columns
@@ -190,7 +193,7 @@ class Specifier:
         instrument = standardising(self.uniform_subsample.instrument)
         return Features(columns, tuple(factors), terms, instrument, linear_terms=linear)
 
-    def _stratum_factor(self, role: Role, has_covariates: bool) -> list[Factor]:
+    def _stratum_factor(self, role: ModelRole, has_covariates: bool) -> list[Factor]:
         """Return the stratum as a factor, if the cohort has strata and this model should see them.
 
         Comparing within a stratum removes its effect exactly, and an effect fitted to a few subjects would

@@ -7,13 +7,13 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, TypeAdapter, ValidationError
 
-from .base import Names, OptionGroup, as_list
+from .base import ColumnRole, Names, OptionGroup, as_list
 
 MAX_TIMES = 2_000
 
 EstimatorName = Literal["if-hazard", "if", "naive-hazard", "ipw", "plugin"]
 LearnerName = Literal["xgboost", "parametric", "additive", "forest"]
-Role = Literal["instrument", "treatment", "outcome", "censoring"]
+ModelRole = Literal["instrument", "treatment", "outcome", "censoring"]
 
 _Share = Annotated[float, Field(gt=0, le=1)]
 _Amount = Annotated[float, Field(ge=0)]
@@ -130,6 +130,11 @@ class NuisanceOptions(OptionGroup):
     covariates: Names | None = None
 
 
+_PROBABILITY = ColumnRole(
+    "numbers", "probability", unusable=("not a probability", lambda p: (p <= 0) | (p >= 1))
+)
+
+
 class MethodOptions(OptionGroup):
     times: Annotated[Times | None, BeforeValidator(_as_times)] = Field(
         None,
@@ -170,10 +175,12 @@ class MethodOptions(OptionGroup):
         "classifier",
         description="Source of a continuous instrument's density ratio: `classifier`, `normal` or `kernel`.",
     )
-    instrument_probability: Annotated[float | str | None, AfterValidator(_number_or_column)] = Field(
-        None,
-        description="The known probability of assignment to treatment, or the column that holds it; none is "
-        "then fitted.",
+    instrument_probability: Annotated[float | str | None, AfterValidator(_number_or_column), _PROBABILITY] = (
+        Field(
+            None,
+            description="The known probability of assignment to treatment, or the column that holds it; "
+            "none is then fitted.",
+        )
     )
     learner: LearnerChoice = Field(
         "xgboost",
@@ -183,7 +190,7 @@ class MethodOptions(OptionGroup):
     learner_params: TreeParameters = Field(
         {}, description="XGBoost parameters for `xgboost` or `forest`, as a table (JSON in a flag)."
     )
-    nuisances: Annotated[dict[Role, NuisanceOptions], BeforeValidator(as_table)] = Field(
+    nuisances: Annotated[dict[ModelRole, NuisanceOptions], BeforeValidator(as_table)] = Field(
         {},
         description="A `learner`, `learner_params` or `covariates` of its own for the `instrument`, "
         "`treatment`, `outcome` or `censoring` model, as a table (JSON in a flag).",
@@ -238,7 +245,7 @@ class MethodOptions(OptionGroup):
         """Whether the treatment is yes or no. Otherwise it is a dose."""
         return self.treatment_step is None
 
-    def learner_of(self, nuisance: Role) -> tuple[Any, dict[str, Any]]:
+    def learner_of(self, nuisance: ModelRole) -> tuple[Any, dict[str, Any]]:
         """Return a nuisance model's learner and parameters. Shared parameters go with the shared learner."""
         own = self.nuisances.get(nuisance, NuisanceOptions())
         learner = self.learner if own.learner is None else own.learner

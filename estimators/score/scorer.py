@@ -15,7 +15,7 @@ from ..settings import Estimator
 from .contrast import Contrast
 from .curves import INCIDENCE, ROW_OF_OUTCOME, TimeAxis, outcome_regressions
 from .hazard_names import START_HAZARDS, HazardNames
-from .plan import HeldOut
+from .held_out import HeldOut
 from .pseudo_outcomes import OutcomeModels, PseudoOutcomes, pseudo_outcomes
 
 # Rows x times in a chunk: small enough for the processor's cache, and large enough to outweigh Python.
@@ -132,8 +132,15 @@ class Scorer:
                 pattern = subjects.pattern[rows] - first
                 chunk = Chunk(rows, scores[: len(pattern)], by_process[0], pattern, start - starts[0])
                 for process, outcomes in zip(self._processes, by_process, strict=True):
-                    own = chunk._replace(pseudo_outcomes=outcomes)
-                    _add_pseudo_outcomes(regression_part, process.outcome, coefficients, *own[1:])
+                    _add_pseudo_outcomes(
+                        regression_part,
+                        process.outcome,
+                        coefficients,
+                        chunk.scores,
+                        outcomes,
+                        pattern,
+                        chunk.first_subject,
+                    )
                 yield chunk
 
     def _coefficients(self) -> Floats:

@@ -13,7 +13,7 @@ from ..plan import Plan
 from ..quantities import Quantity
 from ..score.dropout import HAZARD_FACTORS, changes_in_pseudo_outcome
 from ..score.hazard_names import HazardNames
-from ..score.plan import HeldOut
+from ..score.held_out import HeldOut
 from ..score.scorer import Chunk, Scorer
 from ..settings import Estimator
 from .moments import BUCKETS, Membership, Moments, MomentsAccumulator, RatioSums, buckets_of_a_subgroup

@@ -11,7 +11,7 @@ from ..nuisance.hazards import Hazard
 from ..nuisance.models import LEAST_LIKELY, HeldOutFit, Probability
 from ..nuisance.predictions import Hazards
 from ..score.curves import fill_uncensored, first_treated, hazard_at
-from ..score.plan import HeldOut
+from ..score.held_out import HeldOut
 from ..score.pseudo_outcomes import OBSERVED_CELL
 from ..score.scorer import Scorer
 from .consumers import Scoring

@@ -1,5 +1,6 @@
 """Scores some held-out subjects of one fold by every estimator, and keeps only the sums."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ..plan import Plan
 from ..quantities import COMPLIANCE
-from ..score.plan import HeldOut
+from ..score.held_out import HeldOut
 from .complier_profile import CovariateMeans, covariate_means
 from .consumers import MomentsKey, Scoring, consumers_of
 from .model_checks import ModelChecker, ModelChecks
@@ -28,19 +29,19 @@ class ScoreSums:
     def of_group(self, estimator: str, group: str = "all") -> Moments:
         return self.moments[MomentsKey(estimator, "group", group)]
 
-    def with_clusters_closed(self, plan: Plan, only_small: bool = False) -> "ScoreSums":
+    def with_clusters_closed(self, plan: Plan) -> "ScoreSums":
         """Square the clusters' totals. Call this once no cluster has subjects who have not been added."""
+        return self._closed(lambda moments: moments.with_clusters_closed(plan.leverage_power), plan)
+
+    def with_small_clusters_closed(self, plan: Plan) -> "ScoreSums":
+        """Do the same for the clusters that are too small to need a correction for their leverage."""
+        return self._closed(Moments.with_small_clusters_closed, plan)
+
+    def _closed(self, close: Callable[[Moments], Moments], plan: Plan) -> "ScoreSums":
+        variables = plan.settings.variables
         return ScoreSums(
-            {
-                key: each.with_small_clusters_closed()
-                if only_small
-                else each.with_clusters_closed(plan.leverage_power)
-                for key, each in self.moments.items()
-            },
-            {
-                key: each.with_clusters_closed(plan.settings.variables)
-                for key, each in self.covariate_means.items()
-            },
+            {key: close(each) for key, each in self.moments.items()},
+            {key: each.with_clusters_closed(variables) for key, each in self.covariate_means.items()},
             self.checks,
         )
 

@@ -6,7 +6,7 @@ from ..arrays import Floats
 from ..nuisance.models import Mean, Probability
 from ..plan import Plan
 from ..score.curves import INCIDENCE, SURVIVAL, uncensored_at
-from ..score.plan import HeldOut
+from ..score.held_out import HeldOut
 from ..score.pseudo_outcomes import written_out
 from ..score.scorer import Scorer
 from .consumers import Scoring

@@ -131,7 +131,7 @@ class Dose(ResidualWeighted):
         return Assigned(people, instrument, instrument - propensity, dose, usual)
 
 
-class Score(ResidualWeighted):
+class GeneticScore(ResidualWeighted):
     """A count of twenty alleles, whose frequency varies with the covariates, moves a binary treatment."""
 
     @property

@@ -10,23 +10,20 @@ import pandas as pd
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
+from ..options.roles import ROLES
 from ..runtime.graph import defer
 from ..runtime.runner import Runner, keep
 
-# The columns of the frame besides the covariates. One that names an option is present only with that option.
+_TYPES = {"numbers": "float64", "times": "float64", "codes": "uint64"}
+# The columns of the frame besides the covariates. One that comes from an option is present only with it.
 SCHEMA = {
-    "time": "float64",  # finite, and not negative
+    **{role.stored_as: _TYPES[role.holds] for role in ROLES.values() if role.stored_as},
     "status": "int8",  # 0 if censored, 1 for the event, and 2 for a competing event
     "instrument": "float64",  # 0 or 1 if it is binary, and otherwise any finite number
     "provider": "uint64",  # `instrument_type = "category"`: a hash that is equal within a provider
     "treatment": "int8",  # 0 or 1
     "dose": "float64",  # `treatment_step`: any finite number, in place of `treatment`
-    "start": "float64",  # `treatment_time`: from 0 to `time` for the treated, and NaN for the untreated
-    "weight": "float64",  # `weights`: positive
-    "cluster": "uint64",  # `cluster`: a hash that is equal within a cluster
     "unit": "uint64",  # if providers are the independent units: a hash of the provider, or of its cluster
-    "stratum": "uint64",  # `strata`: a hash that is equal within a stratum
-    "probability": "float64",  # `instrument_probability`, if it names a column: between 0 and 1
     "key": "uint64",  # a hash of the subject's `id`, or without one of the row's position
     "row": "int64",  # `scores`: the row's position in the input, from 0
     "id_number": "int64",  # `scores`: the subject's id, if every id is a whole number
@@ -40,7 +37,7 @@ COVARIATE_TYPE = "float64"
 
 def covariate_column(index: int) -> str:
     """Return the frame's name for a covariate, given its index in `PreparedCohort.covariates`."""
-    return f"x{index}"
+    return f"covariates{index}"
 
 
 def treatment_column(partition: pd.DataFrame) -> str:

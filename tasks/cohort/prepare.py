@@ -10,13 +10,14 @@ from functools import cache, partial
 from ..errors import InputError
 from ..options import Options
 from ..options.cohort import fixed_date
+from ..options.roles import ROLES
 from ..options.row_filter import columns_in, parse_filter
 from ..runtime.graph import constant
 from ..runtime.runner import Runner
 from .frame import covariate_column, kept_frame, numbered
-from .plausibility.findings import better_remedies
+from .plausibility.search import better_remedies
 from .plausibility.stray_rows import row_of_totals, stray_row
-from .read.columns import ROLES, Naming, role_conflicts
+from .read.columns import Naming, role_conflicts
 from .read.request import Request
 from .read.source import open_source
 from .valid import ValidCohort
@@ -96,13 +97,11 @@ def _naming(options: Options) -> Naming:
     roles = {role: name for role in ROLES if isinstance(name := getattr(options, role), str)}
     if options.id == "":
         del roles["id"]
+    listed = {
+        "covariates": options.all_covariates,
+        "strata": options.strata,
+        "censor_date": [name for name in options.censor_date if not fixed_date(name)],
+    }
+    roles |= {f"{option}{index}": name for option in listed for index, name in enumerate(listed[option])}
     filtered = columns_in(parse_filter(options.where)) if options.where else []
-    return Naming(
-        roles,
-        options.all_covariates,
-        options.by,
-        options.strata,
-        tuple(name for name in options.censor_date if not fixed_date(name)),
-        tuple(filtered),
-        options.id is None,
-    )
+    return Naming(roles, options.by, tuple(filtered), presumes_ids=options.id is None)

@@ -11,9 +11,9 @@ from ivsurv.estimators.settings import Grouping
 from ..options import Options
 from ..runtime.graph import for_each_partition, item, tree_reduce
 from ..runtime.runner import Runner
-from .describe.sums import Splits, Sums, add_sums, describe_cohort, sum_partition
+from .describe.sums import CohortSums, Splits, add_sums, describe_cohort, sum_partition
 from .frame import unit_column
-from .plausibility.findings import doubts_from_survey
+from .plausibility.search import doubts_from_survey
 from .plausibility.verdict import settle
 from .prepared import Extent, PreparedCohort
 from .read.columns import normalised
@@ -83,7 +83,7 @@ def _split_of(role: str, found: Survey) -> float | None:
 
 def _summarise(
     partition: pd.DataFrame, codings: Sequence[Coding], splits: Splits, counted: Sequence[Sequence[str]]
-) -> tuple[Sums, list[Occurrences]]:
+) -> tuple[CohortSums, list[Occurrences]]:
     return sum_partition(partition, codings, splits), [_units_of(partition, names) for names in counted]
 
 
@@ -92,6 +92,6 @@ def _units_of(partition: pd.DataFrame, names: Sequence[str]) -> Occurrences:
     return Occurrences(hashes, np.arange(len(hashes)))
 
 
-def _fingerprint(sums: Sums, codings: Sequence[Coding]) -> str:
+def _fingerprint(sums: CohortSums, codings: Sequence[Coding]) -> str:
     levels = [list(map(normalised, coding.covariate.levels)) or None for coding in codings]
     return hashlib.sha256(repr((sums.row_hash, sums.by_status.tolist(), levels)).encode()).hexdigest()

@@ -86,6 +86,7 @@ def _providers(exact: Providers, rounding: Rounding) -> Providers:
     return Providers(
         count=exact["count"],
         are_units=exact["are_units"],
+        is_adjusted=exact["is_adjusted"],
         uptake_edges=exact["uptake_edges"][first : last + 2],
         subjects_by_uptake=subjects[first : last + 1].tolist(),
     )

@@ -17,7 +17,7 @@ from ..options import Options
 from .rounding import Rounding, to_digits, to_multiple
 
 # These describe the options and the computation, and no subject.
-_KEPT = ("lead_time", "probability_edges", "folds", "compares_pairs", "bootstrap")
+_KEPT = ("design", "lead_time", "probability_edges", "folds", "compares_pairs", "bootstrap")
 
 
 @dataclass(frozen=True)

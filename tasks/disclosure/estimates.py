@@ -14,6 +14,8 @@ from scipy import special
 
 from ivsurv.estimators.arrays import Floats, Ints, divide
 from ivsurv.estimators.notes import Note
+from ivsurv.estimators.quantities import QUANTITIES
+from ivsurv.estimators.scales import Scale
 
 from .rounding import Rounding, to_digits, to_multiple
 
@@ -28,7 +30,7 @@ Columns = dict[str, Floats]
 
 
 @dataclass(frozen=True)
-class _Scale:
+class _Precision:
     step: Floats  # for each row
     widening: Floats  # of its standard error
     rounding: Rounding
@@ -39,20 +41,20 @@ class _Scale:
         return float(special.ndtri((1 + self.confidence) / 2))
 
 
-def _linear(exact: Columns, scale: _Scale, origin: float = 0.0) -> Columns:
+def _linear(exact: Columns, precision: _Precision, origin: float = 0.0) -> Columns:
     """Round the distance from `origin`, and add the variance of that rounding to the standard error."""
-    step, se = scale.step, exact["se"]
+    step, se = precision.step, exact["se"]
     released = {
         name: to_digits(origin + to_multiple(exact[name] - origin, step), 12)
         for name in ("estimate", "raw_estimate")
     }
-    released["se"] = scale.rounding.standard_error(se * scale.widening, step)
+    released["se"] = precision.rounding.standard_error(se * precision.widening, step)
     if "bootstrap_se" in exact:
         released["bootstrap_se"] = to_digits(released["se"] * divide(exact["bootstrap_se"], se).round(2), 3)
     for kind, decimals in _LIMITS.items():
         for side, sign in _SIDES.items():
             if (limit := exact.get(kind + side)) is not None:
-                usual = sign * scale.normal_critical_value
+                usual = sign * precision.normal_critical_value
                 excess = to_digits((divide(limit - exact["estimate"], se) - usual).round(decimals), 2)
                 errors = np.sign(limit - exact["estimate"]) * np.abs(usual + excess)
                 placed = to_digits(released["estimate"] + errors * released["se"], _DIGITS)
@@ -60,24 +62,24 @@ def _linear(exact: Columns, scale: _Scale, origin: float = 0.0) -> Columns:
     # The gap is what a robust set leaves out, so it may only shrink.
     for name, inwards in (("gap_lower", np.ceil), ("gap_upper", np.floor)):
         released[name] = to_digits(origin + step * inwards((exact[name] - origin) / step), 12)
-    return released | {"p_value": np.where(np.isnan(exact["p_value"]), np.nan, _p_value(released, scale))}
+    return released | {"p_value": np.where(np.isnan(exact["p_value"]), np.nan, _p_value(released, precision))}
 
 
-def _p_value(released: Columns, scale: _Scale) -> Floats:
+def _p_value(released: Columns, precision: _Precision) -> Floats:
     """With few clusters, the width of the interval gives the degrees of freedom."""
     z = np.abs(divide(released["estimate"], released["se"]))
     critical = divide(released["upper"] - released["lower"], 2 * released["se"])
-    freedom = special.stdtridf((1 + scale.confidence) / 2, critical)
-    is_t = critical > scale.normal_critical_value + 0.005
+    freedom = special.stdtridf((1 + precision.confidence) / 2, critical)
+    is_t = critical > precision.normal_critical_value + 0.005
     return to_digits(2 * np.where(is_t, special.stdtr(freedom, -z), special.ndtr(-z)), 3)
 
 
-def _curve(exact: Columns, scale: _Scale, is_falling: bool) -> Columns:
+def _curve(exact: Columns, precision: _Precision, scale: Scale) -> Columns:
     """The step grows with time, so the rounded curve must be made monotone again."""
-    released = _linear(exact, scale, origin=float(is_falling))
+    released = _linear(exact, precision, scale.origin)
     for name in released.keys() & {"estimate", "lower", "upper", "bootstrap_lower", "bootstrap_upper"}:
         bounded = np.where(np.isin(exact[name], (0, 1)), exact[name], np.clip(released[name], 0, 1))
-        monotone = (np.fmin if is_falling else np.fmax).accumulate(bounded)
+        monotone = (np.fmin if scale.trend == "falling" else np.fmax).accumulate(bounded)
         released[name] = np.where(np.isnan(bounded), np.nan, monotone)
     # That may have moved the estimate past a limit.
     for name in released.keys() - {"estimate", "raw_estimate", "se", "bootstrap_se", "p_value"}:
@@ -86,12 +88,12 @@ def _curve(exact: Columns, scale: _Scale, is_falling: bool) -> Columns:
     return released
 
 
-def _ratio(exact: Columns, scale: _Scale) -> Columns:
+def _ratio(exact: Columns, precision: _Precision) -> Columns:
     """Round the logarithm. A robust limit that is not positive keeps only its size beside the estimate."""
     errors, value = exact.keys() & {"se", "bootstrap_se"}, exact["estimate"]
     with np.errstate(divide="ignore", invalid="ignore"):
         logarithms = {name: each / value if name in errors else np.log(each) for name, each in exact.items()}
-    on_log_scale = _linear(logarithms, scale)
+    on_log_scale = _linear(logarithms, precision)
     rounded = np.exp(on_log_scale["estimate"])
     released = {name: to_digits(rounded * on_log_scale[name], 3) for name in errors}
     for name in on_log_scale.keys() - errors:
@@ -102,49 +104,45 @@ def _ratio(exact: Columns, scale: _Scale) -> Columns:
     return released
 
 
-def _test(exact: Columns, scale: _Scale, is_squared: bool) -> Columns:
+def _test(exact: Columns, precision: _Precision, is_squared: bool) -> Columns:
     """Round towards no evidence, on the scale of a z statistic."""
 
     def shortened(z: Floats) -> Floats:
-        return to_digits(np.trunc(z / scale.step) * scale.step, 12)
+        return to_digits(np.trunc(z / precision.step) * precision.step, 12)
 
     statistic = shortened(np.sqrt(exact["estimate"])) ** 2 if is_squared else shortened(exact["estimate"])
     p_value = 2 * special.ndtr(shortened(special.ndtri(exact["p_value"] / 2)))
     return {"estimate": to_digits(statistic, _DIGITS), "p_value": to_digits(p_value, 3)}
 
 
-def _tipping_point(exact: Columns, _: _Scale) -> Columns:
+def _tipping_point(exact: Columns, _: _Precision) -> Columns:
     return {"estimate": to_digits(exact["estimate"], 2)}
 
 
-def _direct_effect(exact: Columns, _: _Scale) -> Columns:
+def _direct_effect(exact: Columns, _: _Precision) -> Columns:
     """`_share_limits` fills these rows in."""
     return {}
 
 
-_Rule = Callable[[Columns, _Scale], Columns]
-# A quantity that is not listed is withheld. A number needed to treat is still a difference here.
-_RULES: dict[str, _Rule] = {
-    **dict.fromkeys(
-        (
-            *("survival_difference", "incidence_difference", "itt", "incidence_itt", "rmst_difference"),
-            *("number_needed", "as_treated_difference", "per_protocol_difference", "subgroup_difference"),
-            *("population_lower", "population_upper", "always_taker_share", "never_taker_share"),
-            *("first_stage", "complier_mean", "cohort_mean", "modifier_effect", "modifier_slope"),
-        ),
-        _linear,
-    ),
-    "complier_share": partial(_linear, origin=1.0),
-    **dict.fromkeys(
-        ("survival_treated", "survival_untreated", "never_taker_survival", "always_taker_survival"),
-        partial(_curve, is_falling=True),
-    ),
-    **dict.fromkeys(
-        ("incidence_treated", "incidence_untreated", "never_taker_incidence", "always_taker_incidence"),
-        partial(_curve, is_falling=False),
-    ),
-    **dict.fromkeys(("risk_ratio", "average_hazard_ratio", "cumulative_hazard_ratio"), _ratio),
-    **dict.fromkeys(("subgroup_heterogeneity", "modifier_heterogeneity"), partial(_test, is_squared=True)),
+_Rule = Callable[[Columns, _Precision], Columns]
+
+
+def _rule_of(scale: Scale) -> _Rule:
+    """A number needed to treat is still a difference here."""
+    if scale.interval == "logarithmic":
+        return _ratio
+    return partial(_curve, scale=scale) if scale.trend else partial(_linear, origin=scale.origin)
+
+
+# A quantity that has no rule is withheld.
+_RULES: dict[str, _Rule] = {name: _rule_of(quantity.scale) for name, quantity in QUANTITIES.items()} | {
+    "subgroup_difference": _linear,
+    "complier_mean": _linear,
+    "cohort_mean": _linear,
+    "modifier_effect": _linear,
+    "modifier_slope": _linear,
+    "subgroup_heterogeneity": partial(_test, is_squared=True),
+    "modifier_heterogeneity": partial(_test, is_squared=True),
     "instrument_validity": partial(_test, is_squared=False),
     "censoring_tipping_point": _tipping_point,
     "direct_effect_to_undo": _direct_effect,
@@ -160,8 +158,8 @@ def released_table(
     blocks = table.groupby(["estimator", "quantity", "group"]).indices
     for (_, quantity, _), rows in blocks.items():
         if rule := _RULES.get(quantity):
-            scale = _Scale(steps[rows], widening[rows], rounding, confidence)
-            for name, values in rule({name: each[rows] for name, each in exact.items()}, scale).items():
+            precision = _Precision(steps[rows], widening[rows], rounding, confidence)
+            for name, values in rule({name: each[rows] for name, each in exact.items()}, precision).items():
                 released[name][rows] = values
     _share_limits(released, blocks)
     codes = _close_gaps(released, table["note_code"].to_numpy())
@@ -184,7 +182,7 @@ def _share_limits(released: Columns, blocks: dict[tuple[str, str, str], Ints]) -
     for (estimator, quantity, group), rows in blocks.items():
         if quantity == "population_lower":
             above = blocks[estimator, "population_upper", group]
-            for kind in ("", "bootstrap_")[: 1 + ("bootstrap_se" in released)]:
+            for kind in ("", "bootstrap_") if "bootstrap_se" in released else ("",):
                 released[f"{kind}upper"][rows] = released[f"{kind}upper"][above]
                 released[f"{kind}lower"][above] = released[f"{kind}lower"][rows]
         elif quantity == "direct_effect_to_undo":

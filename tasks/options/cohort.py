@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -10,7 +11,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from ivsurv.estimators.options.base import Names, OptionGroup, as_list
+from ivsurv.estimators.options.base import ColumnRole, Names, OptionGroup, as_list
 
 from .doubts import check_accepted
 from .row_filter import parse_filter
@@ -92,29 +93,49 @@ Values = Annotated[tuple[Value, ...], BeforeValidator(_as_values)]
 
 
 class CohortOptions(OptionGroup):
-    time: str | None = Field(None, description="Column with the time to the event or to censoring.")
-    event: str | None = Field(None, description="Column that says whether the event happened.")
-    instrument: str = Field(description="Column with the instrument, such as the assigned arm.")
-    treatment: str = Field(description="Column with the treatment received.")
-    treatment_time: str | None = Field(
+    time: Annotated[
+        str | None,
+        ColumnRole(
+            "numbers",
+            "time",
+            describes="outcome",
+            unusable=("negative", lambda time: (time < 0) & (time > -math.inf)),
+        ),
+    ] = Field(None, description="Column with the time to the event or to censoring.")
+    event: Annotated[str | None, ColumnRole("as the options say", describes="outcome")] = Field(
+        None, description="Column that says whether the event happened."
+    )
+    instrument: Annotated[str, ColumnRole("as the options say")] = Field(
+        description="Column with the instrument, such as the assigned arm."
+    )
+    treatment: Annotated[str, ColumnRole("as the options say", describes="treatment")] = Field(
+        description="Column with the treatment received."
+    )
+    treatment_time: Annotated[
+        str | None, ColumnRole("times", "start", may_be_blank=True, describes="treatment")
+    ] = Field(
         None,
         description="For a treatment that begins during follow-up: the column with the time or the date at "
         "which it began, blank for the untreated.",
     )
     covariates: Names = Field((), description="Baseline columns to adjust for. None is ever guessed.")
-    id: str | None = Field(
+    id: Annotated[str | None, ColumnRole("codes", may_be_blank=True)] = Field(
         None,
         description="Column that identifies a subject; a repeat is refused. By default a column with a name "
         'such as `id` is checked; `""` says that there is none.',
     )
     by: str | None = Field(None, description="Column of subgroups: effects within each, and a test.")
-    cluster: str | None = Field(None, description="Column of clusters, such as centre or family.")
-    strata: Names = Field(
+    weights: Annotated[
+        str | None, ColumnRole("numbers", "weight", unusable=("not positive", lambda weight: weight <= 0))
+    ] = Field(None, description="Column of sampling weights.")
+    cluster: Annotated[str | None, ColumnRole("codes", "cluster")] = Field(
+        None, description="Column of clusters, such as centre or family."
+    )
+    strata: Annotated[Names, ColumnRole("codes", "stratum")] = Field(
         (),
         description="Columns to compare within, such as site or matched pair. One may also be a covariate.",
     )
-    weights: str | None = Field(None, description="Column of sampling weights.")
-    count: str | None = Field(
+    count: Annotated[str | None, ColumnRole("numbers")] = Field(
         None, description="Column that says how many subjects a row stands for, as in a published table."
     )
     event_value: Values = Field((), description="Values of `event` that are the event, if not 1 or yes.")
@@ -137,21 +158,26 @@ class CohortOptions(OptionGroup):
         description="Columns whose text is taken as written: `AA` is not `aa`, `250.10` is not `250.1`, and "
         "`NA` is a value.",
     )
-    entry_date: str | None = Field(None, description="Column with the date that follow-up starts.")
-    exit_date: str | None = Field(
+    entry_date: Annotated[str | None, ColumnRole("dates")] = Field(
+        None, description="Column with the date that follow-up starts."
+    )
+    exit_date: Annotated[str | None, ColumnRole("dates", describes="outcome")] = Field(
         None,
         description="Column with the date of the event or censoring; with `entry_date`, replaces `time`.",
     )
-    event_date: str | None = Field(
+    event_date: Annotated[str | None, ColumnRole("dates", may_be_blank=True, describes="outcome")] = Field(
         None,
         description="Column with the date of the event, blank if there was none. With `entry_date` and "
         "`censor_date`, replaces `time` and `event`.",
     )
-    competing_date: str | None = Field(
-        None, description="Column with the date of a competing event, blank if there was none."
+    competing_date: Annotated[str | None, ColumnRole("dates", may_be_blank=True, describes="outcome")] = (
+        Field(None, description="Column with the date of a competing event, blank if there was none.")
     )
     censor_date: Annotated[
-        tuple[str, ...], BeforeValidator(_as_values), AfterValidator(_check_fixed_dates)
+        tuple[str, ...],
+        BeforeValidator(_as_values),
+        AfterValidator(_check_fixed_dates),
+        ColumnRole("dates", may_be_blank=True),
     ] = Field(
         (),
         description="With `event_date`: the columns and fixed dates, such as `2020-12-31`, at the earliest "

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ivsurv.estimators.options.method import MethodOptions, Role
+from ivsurv.estimators.options.method import MethodOptions, ModelRole
 
 _FOR_TWO_ARMS = {
     "instrument_value": "it names one of two arms",
@@ -64,7 +64,7 @@ def _shift_conflicts(options: MethodOptions) -> Iterator[str]:
 
 
 def _regressions_of_numbers(options: MethodOptions) -> Iterator[str]:
-    regressions: list[tuple[str, bool, Role]] = [
+    regressions: list[tuple[str, bool, ModelRole]] = [
         (f"density = {options.density}", options.density != "classifier", "instrument"),
         ("instrument_type", options.instrument_type is not None, "instrument"),
         ("treatment_step", options.treatment_step is not None, "treatment"),

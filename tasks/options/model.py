@@ -7,7 +7,7 @@ from typing import Any, get_args
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from ivsurv.estimators.options.method import MethodOptions, NuisanceOptions, Role
+from ivsurv.estimators.options.method import MethodOptions, ModelRole, NuisanceOptions
 from ivsurv.estimators.settings import ESTIMATORS, main_estimator
 
 from ..errors import InputError
@@ -21,7 +21,7 @@ from .output import OutputOptions
 class Options(ExecutionOptions, OutputOptions, LookOptions, MethodOptions, CohortOptions):
     """Build one with `parse_options`, which also checks the options against each other."""
 
-    def covariates_of(self, nuisance: Role) -> tuple[str, ...]:
+    def covariates_of(self, nuisance: ModelRole) -> tuple[str, ...]:
         """A nuisance model's covariates. An effect within a subgroup needs every model to see it."""
         own = self.nuisances.get(nuisance, NuisanceOptions()).covariates
         return _distinct(*(self.covariates if own is None else own), self.by, *self.modifiers)
@@ -81,7 +81,7 @@ def _describe(detail: ErrorDetails) -> str:
 
 
 def _learner_conflicts(options: Options) -> Iterator[str]:
-    learners = [options.learner_of(nuisance) for nuisance in get_args(Role)]
+    learners = [options.learner_of(nuisance) for nuisance in get_args(ModelRole)]
     if any(parameters and learner not in ("xgboost", "forest") for learner, parameters in learners):
         yield "`learner_params` applies to the `xgboost` and `forest` learners only."
     for name in {name for learner, parameters in learners if learner == "forest" for name in parameters}:

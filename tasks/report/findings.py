@@ -25,7 +25,7 @@ def main_finding(reading: Reading) -> str:
     if reading.is_impossible:
         return (
             f"The estimated effect on {subject} is beyond 100 percentage points, which cannot be true: "
-            f"{'the step is too large or ' if reading.options.get('treatment_step') else ''}"
+            f"{'the step is too large or ' if reading.options['treatment_step'] else ''}"
             "an assumption fails, and the estimate should not be quoted."
         )
     size = (
@@ -53,7 +53,7 @@ def _interval(reading: Reading, row: pd.Series) -> str:
         needs_bootstrap = not (reading.main.has_influence_function or reading.diagnostics["bootstrap"])
         return "no interval without the bootstrap" if needs_bootstrap else "with no interval"
     kind = "confidence" if reading.main.has_influence_function else "bootstrap"
-    caveat = ", with no allowance for repeated looks" if reading.diagnostics.get("looks") else ""
+    caveat = ", with no allowance for repeated looks" if reading.diagnostics["looks"] else ""
     return f"{reading.level} {kind} interval {points_range(reading, row['lower'], row['upper'])}{caveat}"
 
 
@@ -123,7 +123,7 @@ def _at_the_time(reading: Reading, time: float) -> Iterator[str]:
 
 
 def _over_looks(reading: Reading) -> Iterator[str]:
-    if not (looks := reading.diagnostics.get("looks")):
+    if not (looks := reading.diagnostics["looks"]):
         return
     events, planned = looks[-1]["events"], reading.options["planned_events"]
     opening = f"This is look {len(looks)}, with {events:,} of {planned:,} planned events."
@@ -171,10 +171,7 @@ def _with_limits(ratio: pd.Series) -> str:
 
 
 def _choice_of_time(reading: Reading, time: float) -> Iterator[str]:
-    note, primary = reading.effect.loc[time, "caution"], reading.options.get("primary_time")
-    if "lead_time" not in reading.diagnostics:
-        yield from _last_time(reading, time)
-        return
+    note, primary = reading.effect.loc[time, "caution"], reading.options["primary_time"]
     headline_time = reading.diagnostics["lead_time"]
     if primary is not None and time == headline_time:
         yield "The time quoted is the `primary_time`."
@@ -187,16 +184,6 @@ def _choice_of_time(reading: Reading, time: float) -> Iterator[str]:
         yield "The time quoted was chosen from follow-up alone; `primary_time` names the protocol's."
     if note:
         yield f"The estimate at this time carries a caution ({note})."
-
-
-def _last_time(reading: Reading, time: float) -> Iterator[str]:
-    """Version 0.1.0 led with the last time that it could."""
-    if note := reading.effect.loc[time, "caution"]:
-        yield f"This is the last time with an estimate, and it carries a caution ({note})."
-    elif time != reading.effect.index[-1]:
-        yield "The time quoted is the last of those asked for that has an estimate and enough follow-up."
-    elif len(reading.effect) > 1:
-        yield "The time quoted is the last of those asked for."
 
 
 def _band(reading: Reading) -> Iterator[str]:
@@ -275,9 +262,7 @@ def whom(reading: Reading) -> str:
         )
     if not (share and share > 0):
         return f"{meaning}."
-    when = (
-        f" by {reading.when(reading.time)}" if reading.options.get("treatment_time") and reading.time else ""
-    )
+    when = f" by {reading.when(reading.time)}" if reading.starts_late and reading.time else ""
     caution = " No true share is over 100%, so that is chance or a failed assumption." if share > 1 else ""
     return f"{meaning}: an estimated {text.percent(share)} of the cohort{when}{weighting(reading)}.{caution}"
 
@@ -288,7 +273,7 @@ def weighting(reading: Reading) -> str:
     if reading.strata:
         varying = "instrument" if reading.main.uses_instrument else "treatment"
         clauses.append(f"each stratum weighted by the {varying}'s variance in it")
-        if reading.diagnostics.get("compares_pairs"):
+        if reading.diagnostics["compares_pairs"]:
             clauses.append("a small stratum weighted by its number of pairs")
     elif reading.words.is_partially_linear and reading.cohort["baseline"]:
         clauses.append("each subject weighted by the instrument's variance given their covariates")
@@ -298,9 +283,9 @@ def weighting(reading: Reading) -> str:
 
 
 def withholding(reading: Reading) -> str:
-    if not (least := reading.options.get("min_cell")):
+    if not (least := reading.options["min_cell"]):
         return ""
-    if not (rounding := reading.diagnostics.get("rounding")):
+    if not (rounding := reading.diagnostics["rounding"]):
         return (
             f"An earlier release applied `min_cell` and withheld counts under {least}, but such counts may "
             "be worked out from the other figures. Run the analysis again before you export it."
@@ -331,7 +316,7 @@ def sizes(reading: Reading) -> str:
         "competing events": cohort["competing_events"],
         "providers": reading.providers,
         "clusters": cohort["clusters"],
-        "strata": cohort.get("strata"),
+        "strata": cohort["strata"],
         "rows excluded": reading.rows_excluded,
     }
     return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)

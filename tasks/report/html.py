@@ -45,7 +45,7 @@ def report_files(result: Reported) -> dict[str, bytes]:
         next_figure=count(1).__next__,
         images={name: b64encode(vector).decode() for name, vector in vectors.items()},
         histograms=histograms,
-        ledger=list(map(statement, reading.cohort.get("ledger", ()))),
+        ledger=list(map(statement, reading.cohort["ledger"])),
         analysis_file=analysis_file(reading.run),
         weak_f=WEAK_F,
     )
@@ -60,9 +60,9 @@ def report_files(result: Reported) -> dict[str, bytes]:
 def _figures(reading: Reading) -> dict[str, Figure]:
     diagnostics = reading.diagnostics
     drawn = {"effect": effect_figures.effect_figure(reading), "flow": flow_figure(reading)}
-    if diagnostics.get("looks"):
+    if diagnostics["looks"]:
         drawn["looks"] = sensitivity.looks_figure(reading)
-    if diagnostics.get("dose_weights"):
+    if diagnostics["dose_weights"]:
         drawn["doses"] = doses_figure(reading)
     if reading.providers:
         drawn["providers"] = providers_figure(reading)
@@ -70,7 +70,7 @@ def _figures(reading: Reading) -> dict[str, Figure]:
         return drawn
     if reading.curves:
         drawn["curves"] = effect_figures.curves_figure(reading)
-    if diagnostics.get("arms"):
+    if diagnostics["arms"]:
         drawn["arms"] = effect_figures.arms_figure(reading)
     if len(reading.estimators) > 1:
         drawn["estimators"] = effect_figures.estimators_figure(reading)
@@ -87,6 +87,6 @@ def _figures(reading: Reading) -> dict[str, Figure]:
     if not (reading.is_weak() or reading.is_uninformative):
         if diagnostics["sensitivity"]:
             drawn["sensitivity"] = sensitivity.direct_effect_figure(reading)
-        if diagnostics.get("dropout"):
+        if diagnostics["dropout"]:
             drawn["dropout"] = sensitivity.dropout_figure(reading)
     return drawn

@@ -90,7 +90,7 @@ def _estimand(reading: Reading) -> Iterator[str]:
             f"(Angrist et al. 1996), with {options['instrument']} as the instrument{words.instrument_use}."
         )
         yield from filter(None, [words.further_methods])
-    if options.get("primary_time") is not None:
+    if options["primary_time"] is not None:
         yield f"The primary analysis was at {reading.when(options['primary_time'])}."
     elif reading.time is not None and len(reading.effect) > 1:
         yield f"We report {reading.when(reading.time)}, a time chosen from follow-up alone."
@@ -105,7 +105,7 @@ def _exclusions(reading: Reading) -> Iterator[str]:
         yield f"The analysis was restricted to those with {reading.options['where']}."
     if excluded:
         yield f"Some rows were excluded ({'; '.join(excluded).replace('`', '')})."
-    if assumed := reading.cohort.get("assumed_untreated"):
+    if assumed := reading.cohort["assumed_untreated"]:
         yield f"The {assumed:,} controls with no treatment recorded were taken to be untreated."
 
 
@@ -140,7 +140,7 @@ def _adjustment(reading: Reading) -> Iterator[str]:
             f"weighted by its size and by the variance of the "
             f"{'instrument' if reading.main.uses_instrument else 'treatment'} in it."
         )
-    if reading.diagnostics.get("compares_pairs"):
+    if reading.diagnostics["compares_pairs"]:
         yield (
             "The sampling weights would have biased the means of small strata, so we summed over the pairs "
             "of subjects in each, which weights a small stratum by its size once more."
@@ -165,14 +165,14 @@ def _missing_covariates(reading: Reading) -> Iterator[str]:
         )
     if categories:
         yield f"A missing value of {text.listed(categories)} was a level of its own."
-    if baseline and not (numbers or categories or reading.options.get("min_cell")):
+    if baseline and not (numbers or categories or reading.options["min_cell"]):
         yield "No covariate was missing in the subjects analysed."
 
 
 def _models(reading: Reading) -> Iterator[str]:
     options = reading.options
     if reading.is_saturated:
-        curves = "Aalen-Johansen" if reading.competing or options.get("treatment_time") else "Kaplan-Meier"
+        curves = "Aalen-Johansen" if reading.competing or reading.starts_late else "Kaplan-Meier"
         yield f"With nothing to adjust for, the models were {curves} curves and observed shares."
         return
     learners = _learners(reading)
@@ -188,7 +188,8 @@ def _models(reading: Reading) -> Iterator[str]:
         yield f"The density ratio of the shifted instrument came from {_DENSITIES[options['density']]}."
     if options["pooling"] == "per-fold" and reading.folds > 1:
         yield "The folds' estimates were averaged, unless that average was unstable."
-    if reading.cohort["subjects"] > options.get("training_rows", reading.cohort["subjects"]):
+    is_sampled = any((fit["training_share"] or 1) < 1 for fit in reading.diagnostics["nuisances"].values())
+    if is_sampled and reading.cohort["subjects"] > options["training_rows"]:
         yield f"The regressions saw at most {options['training_rows']:,} subjects, and all were scored."
 
 
@@ -214,8 +215,8 @@ def _learners(reading: Reading) -> list[str]:
     options, kinds = reading.options, []
     numbers = {
         "density": True,
-        "instrument": options.get("instrument_type"),
-        "treatment": options.get("treatment_step"),
+        "instrument": options["instrument_type"],
+        "treatment": options["treatment_step"],
     }
     for name, fit in reading.diagnostics["nuisances"].items():
         if fit["learner"] in ("parametric", "additive") and "hazard" not in name:
@@ -230,18 +231,17 @@ def _trees(reading: Reading) -> Iterator[str]:
     if not boosted:
         return
     trees = "Gradient-boosted trees (Chen and Guestrin 2016)"
-    # A result saved by version 0.2.0 or earlier does not say how many trees were kept.
-    if any("trees" not in fit for fit in boosted):
+    if any(fit["trees"] is None for fit in boosted):
         yield f"{trees} could be added to the regressions, where they improved the fit."
         return
-    if with_trees := sum(fit["trees"] > 0 for fit in boosted):
+    if with_trees := sum(bool(fit["trees"]) for fit in boosted):
         yield (
             f"{trees} were added to {with_trees} of the {len(boosted)} penalised regressions, together with "
             "any interactions of two or three variables that score tests selected."
         )
     else:
         yield "No gradient-boosted trees were added to the regressions."
-    if any(fit.get("correction_trees") for fit in boosted):
+    if any(fit["correction_trees"] for fit in boosted):
         yield (
             "To remove the bias that shrinkage leaves, further trees were fitted to the residuals until the "
             "estimate stopped moving. They entered the weights to first order."
@@ -258,14 +258,14 @@ def _inference(reading: Reading) -> Iterator[str]:
         yield f"Pointwise {reading.level} intervals come from the influence function{clustered}{band}."
     if reading.diagnostics["bootstrap"]:
         yield f"Percentile intervals come from {options['bootstrap']:,} bootstrap replicates{clustered}."
-    codes = reading.estimated.get("note_code", ())
+    codes = reading.estimated["note_code"]
     if any(int(code) & Note.FEW_EVENTS for code in codes):
         yield "Intervals were widened at times with few events."
     if reading.is_weak() and reading.estimated["robust_lower"].count():
         yield "The instrument was weak, so we give confidence sets that allow for that (Fieller 1954)."
     elif reading.is_weak():
         yield "The instrument was weak, which the estimates do not allow for."
-    if looks := reading.diagnostics.get("looks"):
+    if looks := reading.diagnostics["looks"]:
         yield (
             f"This was look {len(looks)}, with error spent by an O'Brien-Fleming-type function over "
             f"{options['planned_events']:,} planned events (Lan and DeMets 1983)."
@@ -273,9 +273,9 @@ def _inference(reading: Reading) -> Iterator[str]:
 
 
 def _heterogeneity(reading: Reading) -> Iterator[str]:
-    options, categories = reading.options, reading.diagnostics.get("subgroups", {})
+    options, categories = reading.options, reading.diagnostics["subgroups"]
     tested = reading.main.has_influence_function
-    names = list(dict.fromkeys(filter(None, [options["by"], *options.get("modifiers", ())])))
+    names = list(dict.fromkeys(filter(None, [options["by"], *options["modifiers"]])))
     if by_level := [name for name in names if name == options["by"] or name in categories]:
         yield (
             f"We also estimated the effect in the subgroups of {text.listed(by_level)}, with the same "
@@ -305,9 +305,9 @@ def _further(reading: Reading) -> Iterator[str]:
         yield f"We also give {text.listed(given)}."
     if others := [name for name in reading.estimators if name != reading.main.name]:
         yield f"For comparison we used {text.listed([_OTHER_ESTIMATORS[name] for name in others])}."
-    if least := reading.options.get("min_cell"):
+    if least := reading.options["min_cell"]:
         yield f"Counts under {least} were withheld."
-    if reading.diagnostics.get("rounding"):
+    if reading.diagnostics["rounding"]:
         yield (
             f"Other counts were rounded to a multiple of {least}, and estimates to the difference that "
             f"{least} subjects could make; standard errors include the variance of that rounding."

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ivsurv.estimators.arrays import Floats
+from ivsurv.estimators.data.modifiers import modifier_label
 from ivsurv.estimators.diagnostics import InstrumentStrength
 from ivsurv.estimators.notes import Note
 from ivsurv.estimators.quantities import HEADLINES
-from ivsurv.estimators.settings import LIFE_TABLE, WEAK_F, main_estimator
+from ivsurv.estimators.settings import LIFE_TABLE, main_estimator
 
 from ..cohort.describe.description import arm_names, treatment_names
 from ..diagnostics import Diagnostics
@@ -62,9 +63,10 @@ class Reading:
         self.cohort = result.diagnostics["cohort"]
         self.estimators: list[str] = list(result.table["estimator"].unique())
         self.main = main_estimator(self.estimators)
-        self.words = wording_of(self.options, self.main, result.diagnostics["cohort"])
+        self.words = wording_of(self.options, self.main, result.diagnostics)
         self.table = with_cautions(result.table, self.words.has_arms)
-        self.competing = bool(self.options["competing_value"] or self.options.get("competing_date"))
+        self.competing = result.diagnostics["design"]["competing"]
+        self.starts_late = result.diagnostics["design"]["name"] == "late start"
         self.headline = HEADLINES[self.competing]
         self.quantity = self.headline.difference
         self.outcome = "having had the event" if self.competing else "being free of the event"
@@ -91,8 +93,6 @@ class Reading:
     @cached_property
     def subgroups(self) -> list[str]:
         """The levels of `by`, which comes first among the categories."""
-        if "subgroups" not in self.diagnostics:
-            return [group for group in self.groups_of(self.quantity) if group != "all"]
         return next(iter(self.diagnostics["subgroups"].values()), []) if self.options["by"] else []
 
     @cached_property
@@ -107,7 +107,8 @@ class Reading:
                 found[name] = self.effects_in(levels)
                 continue
             along = rows[rows["quantity"] == "modifier_effect"]
-            found[name] = along[along["group"].str.rpartition("=")[0] == name].set_index("modifier_value")
+            labels = [modifier_label(name, value) for value in along["modifier_value"]]
+            found[name] = along[along["group"] == labels].set_index("modifier_value")
         return found
 
     def effects_in(self, groups: list[str]) -> pd.DataFrame:
@@ -129,7 +130,7 @@ class Reading:
     def time(self) -> float | None:
         """The time to quote. The protocol or follow-up decides it, never the size of the effect."""
         times = self.estimated.index
-        if (chosen := self.diagnostics.get("lead_time")) is not None and chosen in times:
+        if (chosen := self.diagnostics["lead_time"]) is not None and chosen in times:
             return float(chosen)
         trusted = times[self.estimated["caution"] == ""]
         return float((trusted if len(trusted) else times)[-1]) if len(times) else None
@@ -140,7 +141,7 @@ class Reading:
         if self.time is None:
             return False
         row = self.effect.loc[self.time]
-        nothing_yet = text.is_known(code := row.get("note_code")) and bool(int(code) & Note.NO_EVENT)
+        nothing_yet = bool(int(row["note_code"]) & Note.NO_EVENT)
         return nothing_yet or row[["estimate", "se"]].abs().max() < NEGLIGIBLE
 
     def shown_times(self, most: int) -> list[float]:
@@ -160,10 +161,7 @@ class Reading:
             return False
         limits = self.rows(self.quantity, group)["robust_upper"]
         # With a late start the instrument gains strength over time, and each earlier row has its own note.
-        unbounded = not self.options.get("treatment_time") and bool(np.isinf(limits).any())
-        # An earlier release stored only the statistic. It is None if infinite, as when everybody complies.
-        statistic = math.inf if strength["f_statistic"] is None else strength["f_statistic"]
-        return unbounded or strength.get("is_weak", statistic < WEAK_F)
+        return strength["is_weak"] or (not self.starts_late and bool(np.isinf(limits).any()))
 
     @property
     def weak_modifier_levels(self) -> list[str]:
@@ -179,7 +177,7 @@ class Reading:
     @property
     def quotes_ordinary_interval(self) -> bool:
         """Whether it is the interval to quote, and not the robust set or the sequential interval."""
-        return not (self.is_weak() or self.is_impossible or self.diagnostics.get("looks"))
+        return not (self.is_weak() or self.is_impossible or self.diagnostics["looks"])
 
     @property
     def is_saturated(self) -> bool:
@@ -199,9 +197,8 @@ class Reading:
     @property
     def strata(self) -> list[str]:
         """The columns that subjects were compared within: those named, and those that follow the provider."""
-        ledger = self.cohort.get("ledger") or ()
-        found = [each["column"] for each in ledger if each["kind"] == "compared_within"]
-        return [*self.options.get("strata", ()), *filter(None, found)]
+        found = [each["column"] for each in self.cohort["ledger"] if each["kind"] == "compared_within"]
+        return [*self.options["strata"], *filter(None, found)]
 
     @property
     def has_first_order_ratios(self) -> bool:
@@ -211,8 +208,8 @@ class Reading:
     @property
     def clustered_by(self) -> list[str]:
         """The columns whose groups of subjects the standard errors allow for."""
-        providers = self.cohort.get("providers")
-        are_units = providers and providers.get("are_units")
+        providers = self.cohort["providers"]
+        are_units = providers and providers["are_units"]
         names = self.options["instrument"] if are_units else None, self.options["cluster"]
         return [name for name in dict.fromkeys(names) if name]
 
@@ -225,7 +222,7 @@ class Reading:
     @property
     def providers(self) -> int:
         """How many providers are the instrument, which is 0 in the other designs."""
-        found = self.cohort.get("providers")
+        found = self.cohort["providers"]
         return found["count"] if found else 0
 
     @property
@@ -244,11 +241,7 @@ class Reading:
     @cached_property
     def at_start(self) -> "pd.Series[float]":
         """The size of each arm."""
-        sizes = self.diagnostics["at_risk"].get("at_start")
-        if sizes is None:
-            cells = [cell["subjects"] for cell in self.cohort["compliance"]]
-            sizes = np.reshape(cells, (len(self.at_risk.columns), -1)).sum(axis=1)
-        return pd.Series(sizes, self.at_risk.columns, float)
+        return pd.Series(self.diagnostics["at_risk"]["at_start"], self.at_risk.columns, float)
 
     @property
     def rows_excluded(self) -> int | None:
@@ -257,7 +250,7 @@ class Reading:
     @property
     def folds(self) -> int:
         """With nothing to adjust for, one fold does, whatever the option says."""
-        return self.diagnostics.get("folds", self.options["folds"])
+        return self.diagnostics["folds"]
 
     @property
     def moment(self) -> str:

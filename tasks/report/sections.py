@@ -115,7 +115,7 @@ def validity(reading: Reading) -> str:
 
 
 def dropout(reading: Reading) -> str:
-    found = reading.diagnostics.get("dropout")
+    found = reading.diagnostics["dropout"]
     if not found or reading.is_weak() or reading.is_uninformative:
         return ""
     factors = {arm: each["tipping_point"] for arm, each in found["arms"].items()}
@@ -130,7 +130,7 @@ def dropout(reading: Reading) -> str:
 
 def providers(reading: Reading) -> str:
     """Say how far the providers differ in uptake, and whether the covariates are balanced along it."""
-    if not (found := reading.cohort.get("providers")):
+    if not (found := reading.cohort["providers"]):
         return ""
     edges, subjects = found["uptake_edges"], np.cumsum(found["subjects_by_uptake"])
     low, high = np.searchsorted(subjects, np.array([0.1, 0.9]) * subjects[-1])
@@ -165,7 +165,7 @@ def changes(reading: Reading) -> str:
         return ""
     counts = " and ".join(_change(name, **found[name]) for name in ("subjects", "events"))
     options = ", ".join(f"`{name}`" for name in found["options"])
-    which = "Only the sequential interval is" if reading.diagnostics.get("looks") else "Intervals are not"
+    which = "Only the sequential interval is" if reading.diagnostics["looks"] else "Intervals are not"
     return (
         f"Since the run of {found['previous']}, {counts}. "
         + (f"These options changed: {options}. " if options else "")

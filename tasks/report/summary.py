@@ -21,7 +21,7 @@ def summarise(result: Reported) -> str:
 
 
 def _sections(reading: Reading) -> Iterator[list[str]]:
-    time, ledger = reading.time, reading.cohort.get("ledger", ())
+    time, ledger = reading.time, reading.cohort["ledger"]
     yield _wrap(f"{findings.title(reading)}: {findings.sizes(reading)}.") + _wrap(coding_of(ledger))
     yield _wrap(findings.main_finding(reading))
     yield [line for point in findings.points(reading) for line in _wrap(f"- {point}", "  ")]

@@ -6,6 +6,8 @@ from typing import Any
 
 from ivsurv.estimators.settings import Estimator
 
+from ..cohort.describe.description import Description
+from ..diagnostics import Diagnostics
 from . import text
 
 
@@ -55,9 +57,13 @@ _HALF_ESTIMATORS = {
 }
 
 
-def wording_of(options: Mapping[str, Any], main: Estimator, cohort: Mapping[str, Any]) -> Wording:
-    """`options` and `cohort` are as the result recorded them. An earlier release's lack the newer keys."""
-    words = Wording(has_arms=not (options["shift"] or options.get("instrument_type")))
+def wording_of(options: Mapping[str, Any], main: Estimator, diagnostics: Diagnostics) -> Wording:
+    """Return the words for a result, given the options and the diagnostics that it recorded."""
+    design = diagnostics["design"]
+    words = Wording(
+        has_arms=not (options["shift"] or options["instrument_type"]),
+        censoring_given=tuple(design["censoring_given"]),
+    )
     words = replace(words, estimator=_HALF_ESTIMATORS.get(main.name, words.estimator))
     if not main.uses_instrument:
         return replace(
@@ -70,14 +76,13 @@ def wording_of(options: Mapping[str, Any], main: Estimator, cohort: Mapping[str,
             positivity="could be treated or not",
             censoring_given=("treatment",),
         )
-    if "late_start" in options.get("accept", ()):
-        words = replace(words, censoring_given=("instrument",))
-    if options["shift"]:
-        return _shifted(words, text.exact(options["shift"]))
-    if options.get("treatment_time"):
-        return _late_start(words, options["treatment_time"], "fixed_providers" in options)
-    if options.get("treatment_step") or options.get("instrument_type"):
-        return _partially_linear(words, options, cohort)
+    match design["name"]:
+        case "shifted":
+            return _shifted(words, text.exact(options["shift"]))
+        case "late start":
+            return _late_start(words, options["treatment_time"])
+        case "partially linear":
+            return _partially_linear(words, options, diagnostics["cohort"])
     return words
 
 
@@ -92,8 +97,7 @@ def _shifted(words: Wording, shift: str) -> Wording:
     )
 
 
-def _late_start(words: Wording, column: str, censoring_sees_start: bool) -> Wording:
-    """In the results of version 0.3.0, the model of censoring did not see the start."""
+def _late_start(words: Wording, column: str) -> Wording:
     return replace(
         words,
         group="among those whom the instrument moves to start treatment",
@@ -104,7 +108,6 @@ def _late_start(words: Wording, column: str, censoring_sees_start: bool) -> Word
         "whether they start and not when.",
         monotonicity="No subject would start the treatment only when the instrument discourages it.",
         censored="the event and the start of treatment",
-        censoring_given=("instrument", "treatment so far") if censoring_sees_start else ("instrument",),
         further_methods=f"Treatment began during follow-up (at {column}), so it entered no model as a "
         "baseline variable. We divided the instrument's effect on the outcome by its effect on the "
         "cumulative incidence of starting treatment, with any event as a competing risk. This assumes that "
@@ -112,8 +115,8 @@ def _late_start(words: Wording, column: str, censoring_sees_start: bool) -> Word
     )
 
 
-def _partially_linear(words: Wording, options: Mapping[str, Any], cohort: Mapping[str, Any]) -> Wording:
-    kind, step = options.get("instrument_type"), options.get("treatment_step")
+def _partially_linear(words: Wording, options: Mapping[str, Any], cohort: Description) -> Wording:
+    kind, step = options["instrument_type"], options["treatment_step"]
     what = "dose" if step else "treatment"
     moved = f"those whose {what} the instrument changes"
     change = {
@@ -153,8 +156,7 @@ def _partially_linear(words: Wording, options: Mapping[str, Any], cohort: Mappin
         )
     if kind == "category":
         others = "the others in the stratum" if cohort["strata"] else "all the others"
-        # Version 0.3.0, which lacks this key, did not adjust.
-        is_adjusted = cohort["baseline"] and "are_units" in cohort["providers"]
+        is_adjusted = cohort["baseline"] and cohort["providers"] and cohort["providers"]["is_adjusted"]
         case_mix = ", adjusted for case mix" if is_adjusted else ""
         cluster = (
             ", and their cluster where it did not hold the whole provider," if options["cluster"] else ""

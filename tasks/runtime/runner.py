@@ -53,6 +53,14 @@ def keep(partitions: Sequence[Delayed], is_large: bool, runner: Runner) -> list[
     return [defer(each.fetch) if each else next(without_room) for each in stashed]
 
 
+def _run_unless_cancelled(future: Future[Any], function: Callable[..., Any], *arguments: Any) -> None:
+    if future.set_running_or_notify_cancel():
+        try:
+            future.set_result(function(*arguments))
+        except BaseException as error:
+            future.set_exception(error)
+
+
 class LocalRunner:
     """Threads of the calling process. They take far less time than a Dask `Client` in the same process."""
 
@@ -68,8 +76,10 @@ class LocalRunner:
 
         def submit(*call: Any) -> Future[Any]:
             stop_if_abandoned()
-            running.add(future := self._pool.submit(*call))
+            # It is listed before it can start, since Ctrl-C may interrupt the pool's `submit`.
+            running.add(future := Future[Any]())
             future.add_done_callback(running.discard)
+            self._pool.submit(_run_unless_cancelled, future, *call)
             return future
 
         def finished(key: Hashable, value: Any, *_: Any) -> None:

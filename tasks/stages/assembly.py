@@ -41,6 +41,7 @@ def assemble(
     diagnostics: Diagnostics = {
         "warnings": [],
         "warning_codes": [],
+        "design": planned.plan.design.summary(planned.plan.settings),
         "cohort": cohort.description,
         **conclusion.diagnostics,
         **planned.plan.diagnostics,  # type: ignore[typeddict-item]  # mypy asks for the optional keys too.

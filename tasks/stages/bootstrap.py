@@ -15,7 +15,7 @@ from ivsurv.estimators.inference.effects import replicate_estimates
 from ivsurv.estimators.nuisance.cross_fitting import CrossFit, Step, refit_fold
 from ivsurv.estimators.nuisance.models import TrainingData
 from ivsurv.estimators.plan import Plan
-from ivsurv.estimators.sums.passes import FoldData
+from ivsurv.estimators.sums.batch_sums import FoldData
 
 from ..runtime.dask_internals import for_any_worker
 from ..runtime.graph import defer, item

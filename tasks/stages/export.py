@@ -11,8 +11,8 @@ from ivsurv.estimators.arrays import Ints
 from ivsurv.estimators.data.support import is_supported
 from ivsurv.estimators.nuisance.cross_fitting import CrossFit
 from ivsurv.estimators.plan import Plan
-from ivsurv.estimators.score.plan import HeldOut
-from ivsurv.estimators.sums.passes import Sums, first_pass_key, sum_first_pass
+from ivsurv.estimators.score.held_out import HeldOut
+from ivsurv.estimators.sums.batch_sums import SumsByFold, first_pass_key, sum_first_pass
 from ivsurv.estimators.sums.subject_scores import subject_scores
 
 from ..cohort.frame import IDENTIFYING
@@ -66,7 +66,7 @@ def _export(
     plan: Plan,
     shuffle: ShufflePlan,
     cross_fits: Sequence[CrossFit],
-    first: Sums | None,
+    first: SumsByFold | None,
 ) -> list[str]:
     """Write the files of one partition, and return their names."""
     folder, names = Folder.at(location).private(), []
@@ -83,7 +83,7 @@ def _tables(
     plan: Plan,
     shuffle: ShufflePlan,
     cross_fits: Sequence[CrossFit],
-    first: Sums | None,
+    first: SumsByFold | None,
 ) -> Iterator[pa.Table]:
     records, settings = records_of(partition, plan.settings), plan.settings
     times = np.flatnonzero(is_supported(plan.follow_up.notes(settings.main_estimator, "all")))

@@ -18,8 +18,8 @@ from ivsurv.estimators.nuisance.cross_fitting import (
     split_fold,
     training_data_key,
 )
+from ivsurv.estimators.nuisance.model_plan import ModelPlan
 from ivsurv.estimators.nuisance.models import Fit, Nuisance, TrainingData
-from ivsurv.estimators.nuisance.plan import ModelPlan
 
 from ..cohort.prepared import PreparedCohort
 from ..options import Options

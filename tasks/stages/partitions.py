@@ -20,7 +20,7 @@ from ivsurv.estimators.data.subjects import SubjectData
 from ivsurv.estimators.nuisance.models import TrainingData
 from ivsurv.estimators.plan import Plan
 from ivsurv.estimators.settings import Settings
-from ivsurv.estimators.sums.passes import FoldData
+from ivsurv.estimators.sums.batch_sums import FoldData
 
 from ..cohort.frame import (
     analysed_columns,
@@ -31,12 +31,19 @@ from ..cohort.frame import (
     weights_of,
 )
 from ..cohort.read.partitions import PARTITIONS_IN_MEMORY
+from ..options.roles import ROLES
 from ..runtime.graph import OBJECTS, map_frame
 from ..runtime.runner import Runner
 
 # A table of sums by cluster or stratum may have as many numbers as a partition of so many columns.
 _COLUMNS_OF_A_TABLE = 16
 _COMPONENTS = 10
+# The declared columns for which `Records` has no field of their own.
+_OPTIONAL = {role.stored_as for role in ROLES.values() if role.stored_as} - {
+    *Records.__annotations__,
+    "cluster",
+    "probability",
+}
 
 
 def as_records(frame: dd.DataFrame, settings: Delayed) -> dd.DataFrame:
@@ -61,7 +68,7 @@ def records_of(partition: pd.DataFrame, settings: Settings) -> Records:
         key=key,
         unit=columns.get(unit_column(partition), key),
         stratum=columns.get("stratum", key),
-        start=columns.get("start"),
+        optional={name: columns[name] for name in _OPTIONAL if name in columns},
     )
 
 
@@ -176,9 +183,11 @@ def small_batch(
 
 
 def _bytes(value: Any) -> int:
+    if isinstance(value, dict):
+        return _bytes(list(value.values()))
     if isinstance(value, list):
         return sum(map(_bytes, value))
-    return getattr(value, "nbytes", 0) or sum(map(_bytes, getattr(value, "__dict__", {}).values()))
+    return getattr(value, "nbytes", 0) or _bytes(getattr(value, "__dict__", {}))
 
 
 # Dask decides what to move and what to spill by these sizes.

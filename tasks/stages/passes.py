@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 
 from ivsurv.estimators.arrays import total
 from ivsurv.estimators.plan import Plan
-from ivsurv.estimators.sums import passes
+from ivsurv.estimators.sums import batch_sums
 
 from ..runtime.graph import OBJECTS, defer, map_frame, sum_over, tree_reduce
 from ..runtime.runner import Runner
@@ -56,20 +56,22 @@ class Passes:
     def correct_levels(self, cross_fits: Any, level_passes: Sequence[dict[str, int]]) -> Any:
         """Return the `cross_fits`, corrected for each factor with thin levels in turn."""
         for factors in level_passes:
-            sums = self.sum_batches(passes.sum_levels, cross_fits, self.plan, factors)
-            cross_fits = self.finish(self.call(passes.correct_levels, cross_fits, sums, self.plan, factors))
+            sums = self.sum_batches(batch_sums.sum_levels, cross_fits, self.plan, factors)
+            cross_fits = self.finish(
+                self.call(batch_sums.correct_levels, cross_fits, sums, self.plan, factors)
+            )
         return cross_fits
 
     def first_pass(self, cross_fits: Any) -> Any:
         """Return the sums of the first pass, or None if each batch has all that it needs to make its own."""
         if self.shuffle.has_whole_strata:
             return None
-        return self.finish(self.sum_batches(passes.sum_first_pass, cross_fits, self.plan))
+        return self.finish(self.sum_batches(batch_sums.sum_first_pass, cross_fits, self.plan))
 
     def sum_scores(self, cross_fits: Any, headline_time: Any = None) -> Any:
         """Return for each cross-fit the `ScoreSums` of each fold, or their total if they are pooled."""
         first, has_whole_clusters = self.first_pass(cross_fits), self.shuffle.has_whole_clusters
         sums = self.sum_batches(
-            passes.sum_second_pass, cross_fits, self.plan, first, headline_time, has_whole_clusters
+            batch_sums.sum_second_pass, cross_fits, self.plan, first, headline_time, has_whole_clusters
         )
-        return self.finish(self.call(passes.by_cross_fit, sums, cross_fits, self.plan))
+        return self.finish(self.call(batch_sums.by_cross_fit, sums, cross_fits, self.plan))

@@ -15,11 +15,11 @@ from ivsurv.estimators.designs.base import Findings
 from ivsurv.estimators.inference.overlap import overlap_from_counts
 from ivsurv.estimators.notes import AnalysisWarning
 from ivsurv.estimators.nuisance.correction_trees import FEWEST_SUBJECTS
-from ivsurv.estimators.options.method import MethodOptions, Role
+from ivsurv.estimators.options.method import MethodOptions, ModelRole
 from ivsurv.estimators.plan import Extremes, Plan, make_plan
 from ivsurv.estimators.settings import Settings
 
-from ..cohort.plausibility.findings import doubts_from_sample
+from ..cohort.plausibility.search import doubts_from_sample
 from ..cohort.plausibility.verdict import is_accepted, settle
 from ..cohort.prepared import PreparedCohort
 from ..cohort.read.columns import normalised
@@ -99,7 +99,8 @@ def settings_from(options: Options, cohort: PreparedCohort) -> Settings:
         **{name: getattr(options, name) for name in MethodOptions.model_fields},
         variables=cohort.covariates,
         adjusts_for={
-            role: tuple(index_of[name] for name in options.covariates_of(role)) for role in get_args(Role)
+            role: tuple(index_of[name] for name in options.covariates_of(role))
+            for role in get_args(ModelRole)
         },
         by_variable=None if options.by is None else index_of[options.by],
         modifier_variables=tuple(dict.fromkeys(index_of[name] for name in options.modifiers)),

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel
 
-from ivsurv.estimators.options.method import MethodOptions, Role
+from ivsurv.estimators.options.method import MethodOptions, ModelRole
 
 from ..options.execution import ExecutionOptions
 from .provenance import analysis_options, code_version, digest
@@ -103,4 +103,4 @@ def _file_name(name: str) -> str:
 
 
 def _has_own_classifier(options: MethodOptions) -> bool:
-    return any(not isinstance(options.learner_of(nuisance)[0], str) for nuisance in get_args(Role))
+    return any(not isinstance(options.learner_of(nuisance)[0], str) for nuisance in get_args(ModelRole))

@@ -60,7 +60,7 @@ MECHANISMS: dict[DesignName, Simulation] = {
     "catchments": irregular.Catchments(),
     "real-table": irregular.RealTable(),
     "dose": beyond_two_arms.Dose(),
-    "score": beyond_two_arms.Score(),
+    "score": beyond_two_arms.GeneticScore(),
     "providers": beyond_two_arms.Providers(),
     "late-start": beyond_two_arms.LateStart(),
     "late-dropout": beyond_two_arms.LateStart(staying=5),
@@ -75,7 +75,7 @@ MECHANISMS: dict[DesignName, Simulation] = {
     "equal-risk-100": grouped.Prescribers(groups=100, risk_spread=0),
     "equal-risk-1500": grouped.Prescribers(groups=1_500, risk_spread=0),
     "weak-dose": beyond_two_arms.Dose(strength=0.07),
-    "weak-score": beyond_two_arms.Score(strength=0.08),
+    "weak-score": beyond_two_arms.GeneticScore(strength=0.08),
     "weak-providers": beyond_two_arms.Providers(strength=0.17),
     "weak-late-start": beyond_two_arms.LateStart(strength=0.008),
 }

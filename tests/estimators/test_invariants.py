@@ -91,9 +91,7 @@ def check(result):
     needs_interval = estimate.notna() & ~table["quantity"].str.contains(WITHOUT_INTERVAL)
     assert failing(table, ~needs_interval | table[["lower", "upper"]].notna().all(axis=1) | has_note) == []
 
-    is_curve = table["quantity"].isin(
-        [name for name, each in QUANTITIES.items() if each.scale in ("falling", "rising")]
-    )
+    is_curve = table["quantity"].isin([name for name, each in QUANTITIES.items() if each.scale.trend])
     is_share = table["quantity"].isin(SHARES) | is_curve
     is_share |= (table["quantity"] == "complier_mean") & table["group"].str.contains("^flag$|=")
     is_cautioned = table["note_code"].fillna(0).astype(int) & int(Note.OUT_OF_RANGE) > 0

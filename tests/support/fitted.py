@@ -6,23 +6,29 @@ from scipy.special import expit
 from ivsurv.estimators.data.columns import columns_of
 from ivsurv.estimators.data.features import Factor, Features
 from ivsurv.estimators.data.records import Patterns
+from ivsurv.estimators.learners.losses import Bernoulli
 from ivsurv.estimators.nuisance.corrections import Correction
-from ivsurv.estimators.nuisance.losses import Bernoulli
-from ivsurv.estimators.score.plan import HeldOut
-from ivsurv.tasks.cohort.prepare import prepare_cohort
+from ivsurv.estimators.score.held_out import HeldOut
 from ivsurv.tasks.options import parse_options
+from ivsurv.tasks.runtime.graph import defer
 from ivsurv.tasks.runtime.runner import LocalRunner
-from ivsurv.tasks.stages.fitting import FitGraph
-from ivsurv.tasks.stages.partitions import FoldSelection, ScoringBatch
+from ivsurv.tasks.stages.analysis import prepare
+from ivsurv.tasks.stages.execution import Execution
+from ivsurv.tasks.stages.fitting import Fitted, fit_model, start_fitting
+from ivsurv.tasks.stages.partitions import FoldSelection, ScoringBatch, records_of
 from ivsurv.tasks.stages.planning import plan_analysis
 
 
 def fitted_folds(data, options):
     """The plan, the cohort's records, and for each fold its held-out subjects and its fits."""
     options, runner = parse_options(options), LocalRunner(1)
-    planned = plan_analysis(prepare_cohort(data, options, runner), options, runner)
-    graph = FitGraph(planned)
-    records, *fits = runner.compute([*planned.records, *graph.by_fold(graph.fits({}), 0)])
+    execution = Execution(runner)
+    cohort = prepare(data, options, execution)
+    planned = plan_analysis(cohort, options, runner)
+    fitting = start_fitting(cohort, planned, options, execution)
+    fitted = Fitted.of(fitting, execution.for_each_model(fit_model, fitting.models, fitting, runner))
+    partition, fits = runner.compute([*planned.frame.to_delayed(), defer(list, fitted.by_repeat[0])])
+    records = records_of(partition, planned.plan.settings)
     (held_out,) = ScoringBatch(
         records, planned.plan, planned.shuffle, [FoldSelection(0, 0, range(len(fits)))]
     )

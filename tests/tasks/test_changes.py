@@ -1,5 +1,6 @@
 """A recurring analysis whose last result came from an earlier release."""
 
+import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +11,8 @@ from ivsurv.tasks.changes import EarlierRun, changes
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.store.provenance import analysis_options
 
-STORED = ivsurv.load(Path(__file__).parent / "store/stored-result-1")
+FOLDER = Path(__file__).parent / "store/stored-result-1"
+STORED = ivsurv.load(FOLDER)
 GIVEN = {"time": "t", "event": "e", "instrument": "z", "treatment": "a"}
 GIVEN |= {"nuisances": {"treatment": {"learner": "parametric"}}}
 
@@ -21,14 +23,11 @@ def recording(options):
 
 @pytest.fixture
 def earlier():
-    """From before there was a `seed`, or `covariates` for a nuisance model."""
-    options = analysis_options(parse_options(GIVEN))
-    del options["seed"], options["nuisances"]["treatment"]["covariates"]
-    return EarlierRun("earlier", recording(options))
+    return EarlierRun("earlier", recording(analysis_options(parse_options(GIVEN))))
 
 
 @pytest.mark.parametrize(("more", "changed"), [({}, []), ({"seed": 7}, ["seed"])])
-def test_an_option_that_was_added_since_counts_as_at_its_default(earlier, more, changed):
+def test_a_run_is_the_same_only_with_the_same_data_and_options(earlier, more, changed):
     options = parse_options(GIVEN | more)
     assert earlier.is_of("hash", options) == (not changed)
     assert not earlier.is_of("other data", options)
@@ -36,11 +35,11 @@ def test_an_option_that_was_added_since_counts_as_at_its_default(earlier, more, 
 
 
 def test_a_released_result_is_of_the_options_that_made_it():
-    options = parse_options(STORED.run["options"])
+    options = parse_options(json.loads((FOLDER / "run.json").read_text())["options"])
     assert EarlierRun("stored", STORED).is_of(STORED.run["input_hash"], options)
 
 
 def test_an_option_that_this_version_does_not_know_is_a_change():
     now = analysis_options(parse_options(GIVEN))
-    stored = {name: value for name, value in now.items() if name != "seed"} | {"unheard_of": 1}
+    stored = now | {"unheard_of": 1}
     assert changes(EarlierRun("earlier", recording(stored)), recording(now))["options"] == ["unheard_of"]

@@ -49,6 +49,7 @@ class Providers(TypedDict):
 
     count: int
     are_units: bool  # whether they are the independent units, and are not taken as fixed
+    is_adjusted: bool  # whether their uptake is adjusted for the covariates of their subjects
     # A histogram of the subjects, by the uptake of their provider.
     uptake_edges: list[float]
     subjects_by_uptake: list[float]
@@ -89,7 +90,7 @@ class Description(TypedDict):
 
 def arm_names(description: Description) -> tuple[str, str]:
     """Return the names of the instrument's two groups in the tables."""
-    if description.get("providers"):
+    if description["providers"]:
         return "Lower uptake", "Higher uptake"
     split = description["instrument_split"]
     return ("Control", "Encouraged") if split is None else _sides_of(split)
@@ -97,21 +98,21 @@ def arm_names(description: Description) -> tuple[str, str]:
 
 def treatment_names(description: Description) -> tuple[str, str]:
     """Return the names of the treatment's two groups in the tables."""
-    split = description.get("treatment_split")
+    split = description["treatment_split"]
     return ("Untreated", "Treated") if split is None else _sides_of(split)
 
 
 def splits_in_words(description: Description) -> str:
     """Say how a number was divided in two for the tables, if one was."""
     sentences = []
-    if description.get("providers"):
+    if description["providers"]:
         sentences.append(
             "Uptake is higher where the provider's other subjects get more treatment than those they are "
             "compared with."
         )
     elif description["instrument_split"] is not None:
         sentences.append("The instrument is split at its mean for these tables only.")
-    if description.get("treatment_split") is not None:
+    if description["treatment_split"] is not None:
         sentences.append("The dose is split at its mean for these tables only.")
     return " ".join(sentences)
 
@@ -122,5 +123,5 @@ def _sides_of(split: float) -> tuple[str, str]:
 
 def uptake_title(description: Description) -> str:
     """Only with two arms and a binary treatment is the table of uptake one of compliance."""
-    is_binary = description["instrument_split"] is None and description.get("treatment_split") is None
+    is_binary = description["instrument_split"] is None and description["treatment_split"] is None
     return f"{'Compliance' if is_binary else 'Treatment by instrument'}: subjects (events)"

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ivsurv.estimators.settings import MOST_LEVELS_DESCRIBED, Variable
 
-from ..frame import analysed_columns, treatment_column
+from ..frame import analysed_columns, covariate_column, treatment_column
 from ..read.ledger import Entry
 from ..validate.covariates import Coding
 from ..values.hashing import hash_rows, hash_values
@@ -21,7 +21,7 @@ from .description import Characteristic, Description, Group, Providers, Uptake
 
 
 @dataclass(frozen=True)
-class Sums:
+class CohortSums:
     """Arrays start with two axes: instrument group and treatment."""
 
     by_status: NDArray[Any]
@@ -47,7 +47,7 @@ class Splits(NamedTuple):
     treatment: float | None
 
 
-def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], splits: Splits) -> Sums:
+def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], splits: Splits) -> CohortSums:
     columns, first_row = analysed_columns(partition), partition.index[0]
     time, status, instrument = columns["time"], columns["status"], columns["instrument"]
     treatment = columns[treatment_column(partition)]
@@ -66,7 +66,7 @@ def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], splits: Sp
 
     covariates = []
     for index, coding in enumerate(codings):
-        values = columns[f"x{index}"]
+        values = columns[covariate_column(index)]
         if coding.covariate.levels:
             listed = coding.order[:MOST_LEVELS_DESCRIBED]
             places = np.full(len(coding.order), len(listed))
@@ -77,8 +77,8 @@ def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], splits: Sp
     # A provider's instrument comes from sums, whose last digits depend on the partitioning.
     derived = ("key", "instrument") if "provider" in columns else ("key",)
     analysed = [values for name, values in columns.items() if name not in derived]
-    measured = [treatment, *(columns[f"x{index}"] for index in range(len(codings)))]
-    return Sums(
+    measured = [treatment, *(columns[covariate_column(index)] for index in range(len(codings)))]
+    return CohortSums(
         tabulate(status, 3),
         covariates,
         moments(treatment.astype(float), splits.treatment or 0.0),
@@ -93,9 +93,9 @@ def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], splits: Sp
     )
 
 
-def add_sums(parts: Sequence[Sums]) -> Sums:
+def add_sums(parts: Sequence[CohortSums]) -> CohortSums:
     lowest, highest = np.array([part.extents for part in parts]).T
-    return Sums(
+    return CohortSums(
         np.sum([part.by_status for part in parts], axis=0),
         [np.sum(tables, axis=0) for tables in zip(*(part.covariates for part in parts), strict=True)],
         np.sum([part.treatment for part in parts], axis=0),
@@ -111,7 +111,7 @@ def add_sums(parts: Sequence[Sums]) -> Sums:
 
 
 def describe_cohort(
-    sums: Sums,
+    sums: CohortSums,
     codings: Sequence[Coding],
     *,
     excluded: dict[str, int],

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Iterator, Sequence
 
+from ..frame import covariate_column
 from ..read.ledger import Entry, entry
 from ..read.source import Source
 from ..validate.checks import shown_codes
 from ..validate.covariates import Coding
 from ..validate.named import NO, YES
 from ..validate.survey import Survey
-from ..values.cells import Key
+from ..values.cells import CellValue
 from ..values.codes import codes_for_unknown
 
 _UNKNOWN = re.compile(
@@ -59,13 +60,17 @@ def event_means_alive(found: Survey) -> Iterator[Entry]:
 
 
 def merged_levels(found: Survey, codings: Sequence[Coding]) -> Iterator[Entry]:
-    categories = {found.rules.columns[f"x{at}"] for at, each in enumerate(codings) if each.covariate.levels}
+    categories = {
+        found.rules.columns[covariate_column(at)] for at, each in enumerate(codings) if each.covariate.levels
+    }
     least = max(_FEWEST_MERGED, _LEAST_SHARE_MERGED * sum(found.profile.sizes))
     for name in sorted(found.labels(categories) & found.profile.written.keys()):
         changes = found.respelling(name, categories)
         groups = [group for group in changes.merged_groups if not _are_one_value(group)] if changes else []
         if sum(sum(group.values()) - max(group.values()) for group in groups) >= least:
-            merged: dict[Key, int] = {spelling: rows for group in groups for spelling, rows in group.items()}
+            merged: dict[CellValue, int] = {
+                spelling: rows for group in groups for spelling, rows in group.items()
+            }
             levels = shown_codes(merged) if name in categories else {}
             yield entry("merged_levels", name, levels=levels, rows=sum(merged.values()))
 

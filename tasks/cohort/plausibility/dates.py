@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from ...options.roles import DATES, TIMES
 from ..read.ledger import Entry, entry
 from ..validate.dated import DAYS_AFTER_CENSORING
-from ..validate.rules import DATES
 from ..validate.survey import Survey
 from ..values.dates import STORED_EARLY, STORED_LATE, TIMED, UNZONED, WRITTEN_EARLY, WRITTEN_LATE, ZONED
 
@@ -22,7 +22,7 @@ def swapped_dates(found: Survey) -> Iterator[Entry]:
 
 def mixed_zones(found: Survey) -> Iterator[Entry]:
     """A date with no time of day needs no zone, since it is compared by the calendar."""
-    columns = sorted(found.rules.columns_of(*DATES, "treatment_time"))
+    columns = sorted(found.rules.columns_of(*DATES, *TIMES))
     dates = [name for name in columns if (name, TIMED) in found.profile.clues]
     zoned, unzoned = (
         [name for name in dates if (name, clue) in found.profile.clues] for clue in (ZONED, UNZONED)

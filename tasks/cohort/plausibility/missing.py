@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from scipy import special
 
 from ..frame import covariate_column
+from ..read.columns import option_of
 from ..read.ledger import Entry, Kind, entry
 from ..validate.completeness import ALL_ROWS, ARMS, FILLING, OUTCOMES
 from ..validate.covariates import Coding
-from ..validate.rules import option_of
 from ..validate.survey import Survey
 
 _NEARLY_ALL, _BY_CHANCE = 0.8, 0.002

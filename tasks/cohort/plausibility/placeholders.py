@@ -5,11 +5,12 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from ...options.roles import DATES
 from ..frame import covariate_column
+from ..read.columns import option_of
 from ..read.ledger import Entry, entry
 from ..read.source import Source
 from ..validate.covariates import Coding
-from ..validate.rules import DATES, option_of
 from ..validate.survey import Survey
 from ..values.cells import Floats, Mask
 from ..values.codes import looks_like_a_code

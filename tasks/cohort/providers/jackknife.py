@@ -185,6 +185,7 @@ def _describe(sizes: Floats, uptake: Floats, are_units: bool) -> Providers:
     return Providers(
         count=len(sizes),
         are_units=are_units,
+        is_adjusted=True,
         uptake_edges=multiples(step, range(position.min(), position.max() + 2)).tolist(),
         subjects_by_uptake=np.bincount(position - position.min(), sizes).tolist(),
     )

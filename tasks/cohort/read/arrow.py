@@ -16,10 +16,10 @@ from pyarrow import feather
 from .files import File
 from .layout import Layout, Reader
 from .ledger import entry
-from .moments import MICROSECONDS_IN, as_moments
 from .partitions import runs
 from .request import Request
 from .rows import RawRows, gather
+from .timestamps import MICROSECONDS_IN, as_moments
 
 # In bytes. A column of a row group may be this small, and an object store would read 50 MB ahead of it.
 _READ_AHEAD = 2**10

@@ -4,36 +4,19 @@ import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from itertools import combinations
+from string import digits
 
-# The options that each name one column.
-ROLES = (
-    "time",
-    "entry_date",
-    "exit_date",
-    "event",
-    "event_date",
-    "competing_date",
-    "instrument",
-    "treatment",
-    "treatment_time",
-    "weights",
-    "cluster",
-    "instrument_probability",
-    "count",
-    "id",
-)
-_OUTCOMES = ("time", "exit_date", "event", "event_date", "competing_date")
+from ...options.roles import OUTCOMES, ROLES
 
 
 @dataclass(frozen=True)
 class Naming:
     """The columns that the options name, as they spell them."""
 
+    # By role. An option that lists columns has a numbered role for each, such as `strata0` and `strata1`.
     roles: Mapping[str, str]
-    covariates: tuple[str, ...]
     by: str | None
-    strata: tuple[str, ...]
-    censor_dates: tuple[str, ...]
     filtered: tuple[str, ...]
     # Whether to look for a subject's id by its name.
     presumes_ids: bool
@@ -41,14 +24,23 @@ class Naming:
     @property
     def options(self) -> dict[str, str]:
         """Each column that must be read, with the first option that names it."""
-        pairs = [(name, role) for role, name in self.roles.items()]
-        pairs += [(name, "by" if name == self.by else "covariates") for name in self.covariates]
-        pairs += [(name, "strata") for name in self.strata]
-        pairs += [(name, "censor_date") for name in self.censor_dates]
         named: dict[str, str] = {}
-        for name, option in (*pairs, *((name, "where") for name in self.filtered)):
-            named.setdefault(name, option)
-        return named
+        for role, name in self.roles.items():
+            named.setdefault(name, self.option(role))
+        return named | {name: "where" for name in self.filtered if name not in named}
+
+    @property
+    def covariates(self) -> list[str]:
+        return [name for role, name in self.roles.items() if option_of(role) == "covariates"]
+
+    def option(self, role: str) -> str:
+        """Return the option to cite for a role. The column of `by` is also one of the covariates."""
+        is_by = option_of(role) == "covariates" and self.roles[role] == self.by
+        return "by" if is_by else option_of(role)
+
+
+def option_of(role: str) -> str:
+    return role.rstrip(digits)
 
 
 def normalised(name: str) -> str:
@@ -92,17 +84,20 @@ class Header:
 def role_conflicts(naming: Naming, columns: Mapping[str, str]) -> Iterator[str]:
     """Columns that are given two roles which exclude each other. `columns` maps a name to its column."""
     roles = {role: columns[name] for role, name in naming.roles.items() if name in columns}
-    for index, (role, column) in enumerate(roles.items()):
-        for earlier in list(roles)[:index]:
-            if roles[earlier] == column and earlier in ("entry_date", *_OUTCOMES):
-                yield f"`{earlier}` and `{role}` both name the column `{column}`: each needs its own."
+    adjusted = [role for role in roles if option_of(role) in ("covariates", "strata")]
+    single = {role: column for role, column in roles.items() if role in ROLES}
+    for one, other in combinations(single, 2):
+        if single[one] == single[other] and {one, other} & {"entry_date", *OUTCOMES}:
+            yield f"`{one}` and `{other}` both name the column `{single[one]}`: each needs its own."
     seen: dict[str, str] = {}
     for name in filter(columns.__contains__, naming.covariates):
         if (other := seen.setdefault(columns[name], name)) != name:
             yield f"Duplicate names: `{other}` and `{name}` are one column. Spell it one way in the options."
-    adjusted = [(name, "by" if name == naming.by else "covariates") for name in naming.covariates]
-    for name, option in (*adjusted, *((name, "strata") for name in naming.strata)):
-        for role in (*_OUTCOMES, "instrument", "treatment", "treatment_time", "id"):
-            if name in columns and roles.get(role) == columns[name]:
-                what = f"the outcome (`{role}`)" if role in _OUTCOMES else f"the {role.replace('_', ' ')}"
-                yield f"`{name}` is {what}, so it cannot be adjusted for: remove it from `{option}`."
+    for role in adjusted:
+        for other, column in single.items():
+            if column == roles[role] and (ROLES[other].describes or other in ("instrument", "id")):
+                what = f"the outcome (`{other}`)" if other in OUTCOMES else f"the {other.replace('_', ' ')}"
+                yield (
+                    f"`{naming.roles[role]}` is {what}, so it cannot be adjusted for: remove it from "
+                    f"`{naming.option(role)}`."
+                )

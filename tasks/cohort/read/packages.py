@@ -14,9 +14,9 @@ from ...errors import InputError
 from .files import File
 from .layout import Layout, code_page_entries, numbered
 from .ledger import entry
-from .moments import as_durations, as_moments, as_periods
 from .request import Request
 from .rows import RawRows, cuts, gather
+from .timestamps import as_durations, as_moments, as_periods
 
 Convert = Callable[[pd.Series], pd.Series]
 

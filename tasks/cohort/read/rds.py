@@ -13,9 +13,9 @@ from ...warning_filters import ignoring_warnings
 from .files import File
 from .layout import Layout, numbered
 from .ledger import entry
-from .moments import as_durations, as_moments
 from .request import Request
 from .rows import RawRows, gather
+from .timestamps import as_durations, as_moments
 
 _SECONDS_IN = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
 

@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 
+from ..frame import covariate_column
 from ..read.ledger import Entry, distinct_entries, entry
 from ..read.source import Source
-from ..values.cells import DURATION, Key, show
+from ..values.cells import DURATION, CellValue, show
 from ..values.dates import DAY_FIRST, EITHER_FIRST, MONTH_FIRST
 from .checks import shown_codes
 from .completeness import ALL_ROWS, ARMS, INCOMPLETE, OUTCOMES
@@ -106,14 +107,16 @@ def _event_dates(found: Survey) -> Iterator[Entry]:
                 yield entry("after_censoring", name, rows=late, warning=doubtful)
 
 
-def _shown(key: Key, spellings: Mapping[Key, str], labels: Mapping[float, str]) -> str:
+def _shown(key: CellValue, spellings: Mapping[CellValue, str], labels: Mapping[float, str]) -> str:
     label = None if isinstance(key, str) else labels.get(key)
     return f"{show(key)} ({label})" if label else spellings.get(key) or show(key)
 
 
 def _spellings(found: Survey, codings: Sequence[Coding]) -> Iterator[Entry]:
     rules = found.rules
-    categories = {rules.columns[f"x{at}"] for at, coding in enumerate(codings) if coding.covariate.levels}
+    categories = {
+        rules.columns[covariate_column(at)] for at, coding in enumerate(codings) if coding.covariate.levels
+    }
     # The values of any other column may be those of single subjects.
     public, labels = categories | rules.columns_of(*rules.roles_read_as("binary")), found.labels(categories)
     for name in found.profile.written:
@@ -169,7 +172,7 @@ def _unmatched(found: Survey) -> Iterator[Entry]:
 
 def _covariates(found: Survey, codings: Sequence[Coding]) -> Iterator[Entry]:
     for index, coding in enumerate(codings):
-        name, column = coding.covariate.name, found.profile.columns[f"x{index}"]
+        name, column = coding.covariate.name, found.profile.columns[covariate_column(index)]
         if not column.numbers and not column.words:
             yield entry("all_missing", name, warning=True)
         elif coding.covariate.levels:

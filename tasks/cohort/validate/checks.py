@@ -4,13 +4,15 @@ import re
 from collections.abc import Iterator, Mapping
 
 from ...options.cohort import DAYS_IN
+from ...options.roles import TIMES
 from ...options.row_filter import as_name
+from ..read.columns import option_of
 from ..read.source import Source
-from ..values.cells import DURATION, Key, show
+from ..values.cells import DURATION, CellValue, show
 from .flags import is_blank_for_no, misleading_coding
 from .named import NO, YES, NamedValue
 from .profile import ColumnProfile
-from .rules import VALUE_OPTIONS, option_of
+from .rules import VALUE_OPTIONS
 from .survey import Survey
 
 _MOST_CODES = 12
@@ -53,7 +55,10 @@ _REMEDIES = {
 # What to add to a fault, by the role of its column.
 _HINTS = {
     ("time", "not a number"): " For dates, give `entry_date` and `exit_date` in place of `time`.",
-    ("treatment_time", "not a number"): " A date needs `entry_date` and `exit_date` in place of `time`.",
+    **{
+        (role, "not a number"): " A date needs `entry_date` and `exit_date` in place of `time`."
+        for role in TIMES
+    },
     ("instrument", "not a number"): ' If it names providers or arms, set `instrument_type = "category"`.',
 }
 # How else to analyse a column that has more than two values.
@@ -93,7 +98,7 @@ def is_fault(trait: str) -> bool:
     return trait in _FAULTS or trait == "uncoded"
 
 
-def shown_codes(counts: Mapping[Key, int] | None) -> dict[str, int]:
+def shown_codes(counts: Mapping[CellValue, int] | None) -> dict[str, int]:
     """Only codes that many share, or too short to say anything of a subject."""
     if not counts or len(counts) > _MOST_CODES:
         return {}

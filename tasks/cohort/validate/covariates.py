@@ -14,7 +14,7 @@ from ivsurv.estimators.settings import Variable
 
 from ...errors import InputError
 from ..read.source import Source
-from ..values.cells import MISSING_LEVEL, SINGLE, Cells, Floats, Key, keys_of, show
+from ..values.cells import MISSING_LEVEL, SINGLE, Cells, CellValue, Floats, keys_of, show
 from .profile import FEW_LEVELS, MAX_LEVELS, ColumnProfile
 from .survey import Survey
 
@@ -84,7 +84,7 @@ def decide_coding(name: str, role: str, source: Source, found: Survey, is_by: bo
             )
         _refuse_misspelt_numbers(name, column, source)
     _check_levels(name, column, is_by, reason != _HOLDS_TEXT)
-    declared: Sequence[Key | None] = sorted(labels)
+    declared: Sequence[CellValue | None] = sorted(labels)
     if levels := found.profile.declared.get(stored_as):
         declared = keys_of(levels.values.to_pylist(), found.rules.conventions.decimal, column.verbatim)
     single = (stored_as, SINGLE) in found.profile.clues
@@ -138,7 +138,7 @@ def _category(
     name: str,
     column: ColumnProfile,
     labels: Mapping[float, str],
-    declared: Sequence[Key | None],
+    declared: Sequence[CellValue | None],
     single: bool,
     is_by: bool,
 ) -> Coding:
@@ -148,7 +148,7 @@ def _category(
     """
     counts = column.counts or {}
     labels = {code: label.strip() for code, label in labels.items() if code in counts and label.strip()}
-    level_of: dict[Key, Key | None] = {key: key for key in counts}
+    level_of: dict[CellValue, CellValue | None] = {key: key for key in counts}
     level_of.update(zip(labels, _label_keys(list(labels.values())), strict=True))
     names = column.spellings | {level_of[code]: label for code, label in labels.items()}
     levels = sorted(
@@ -157,7 +157,7 @@ def _category(
     first = [level_of.get(key) for key in declared if key is not None]
     listed = [level for level in dict.fromkeys([*first, *levels]) if level is not None]
     in_order = listed if is_by else levels
-    position: dict[Key | None, int] = {level: code for code, level in enumerate(in_order)}
+    position: dict[CellValue | None, int] = {level: code for code, level in enumerate(in_order)}
     # A subgroup was asked for by name, so it keeps one that is too short to be a note.
     longest_named = _LONGEST_CODE if is_by else 0
     texts = {key for key in counts if isinstance(key, str) and len(key) > longest_named} - set(declared)
@@ -182,7 +182,7 @@ def _category(
     )
 
 
-def _label_keys(labels: list[str]) -> list[Key | None]:
+def _label_keys(labels: list[str]) -> list[CellValue | None]:
     """As text would be read, unless that merges two labels or takes one for missing."""
     keys = keys_of(labels)
     return keys if None not in keys and len(set(keys)) == len(set(labels)) else keys_of(labels, verbatim=True)

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...options.roles import DATES
 from ..values.cells import Floats, Mask
 from ..values.dates import Dates
-from .rules import DATES, ENDS
+from .rules import ENDS
 from .select import Selection
 
 # An event that comes within so many days after censoring is counted for the check of that.

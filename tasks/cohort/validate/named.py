@@ -6,21 +6,21 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from ..values.cells import EXACT_BELOW, Key, keys_of, read_cells
+from ..values.cells import EXACT_BELOW, CellValue, keys_of, read_cells
 from ..values.dates import DAY_FIRST, MONTH_FIRST, read_dates
 
-YES: tuple[Key, ...] = (1.0, "true", "yes", "y")
-NO: tuple[Key, ...] = (0.0, "false", "no", "n")
+YES: tuple[CellValue, ...] = (1.0, "true", "yes", "y")
+NO: tuple[CellValue, ...] = (0.0, "false", "no", "n")
 # These mean true and false only in a column with no numbers. Among numbers they are SAS's missing values.
 T, F = "t", "f"
-_SYNONYMS: dict[Key, tuple[Key, ...]] = {
+_SYNONYMS: dict[CellValue, tuple[CellValue, ...]] = {
     "true": (*YES, T),
     "false": (*NO, F),
     1.0: (1.0, "true"),
     0.0: (0.0, "false"),
 }
 # Naming one spelling of a binary role's yes or no names them all.
-_ANSWERS: dict[Key, tuple[Key, ...]] = {
+_ANSWERS: dict[CellValue, tuple[CellValue, ...]] = {
     word: words for words in (("yes", "y", "true"), ("no", "n", "false")) for word in words[:2]
 }
 
@@ -45,7 +45,7 @@ class NamedValue:
     column: str
     given: str
     # The cells that equal it. There are none if it means missing.
-    keys: tuple[Key, ...]
+    keys: tuple[CellValue, ...]
     # What it is as a number, and as a date in days since 1970.
     number: float | None
     day: float | None
@@ -81,9 +81,9 @@ def name_values(
     return named
 
 
-def _codes_by_label(labels: Mapping[float, str]) -> dict[Key | tuple[str] | None, list[float]]:
+def _codes_by_label(labels: Mapping[float, str]) -> dict[CellValue | tuple[str] | None, list[float]]:
     """By a label's key, and by its exact spelling in a tuple."""
-    codes: dict[Key | tuple[str] | None, list[float]] = {}
+    codes: dict[CellValue | tuple[str] | None, list[float]] = {}
     for (code, label), key in zip(labels.items(), keys_of(list(labels.values())), strict=True):
         for name in (key, (label.strip(),)):
             codes.setdefault(name, []).append(code)

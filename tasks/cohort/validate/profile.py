@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..read.ledger import Entry, distinct_entries
 from ..read.rows import FlaggedRows
-from ..values.cells import Cells, Key, Mask, factorize, spell, split
+from ..values.cells import Cells, CellValue, Mask, factorize, spell, split
 from ..values.tails import Tails
 from ..values.tally import NOTHING, Tally
 
@@ -59,14 +59,14 @@ class ColumnProfile:
         ).to_pylist()
 
     @cached_property
-    def spellings(self) -> dict[Key, str]:
+    def spellings(self) -> dict[CellValue, str]:
         """The commonest spelling of each word, or of equally common ones the first in order."""
         tally = self.word_counts or NOTHING
         ranked = sorted(zip((-tally.counts).tolist(), tally.by_value, self.spelt_words, strict=True))
         return {word: spelling for _, spelling, word in reversed(ranked)}
 
     @cached_property
-    def counts(self) -> dict[Key, int] | None:
+    def counts(self) -> dict[CellValue, int] | None:
         """The rows of each distinct value, in the canonical order: numbers, then words."""
         if self.number_counts is None or self.word_counts is None:
             return None

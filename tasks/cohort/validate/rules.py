@@ -4,19 +4,19 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from string import digits
 from typing import Literal
 
 from ...options import Options
 from ...options.cohort import CohortOptions, days_in, fixed_date
+from ...options.roles import options_where
 from ...options.row_filter import Comparison, Condition, columns_in, comparisons, parse_filter
-from ..read.columns import Header, Naming, normalised
+from ..read.columns import Header, Naming, normalised, option_of
 from ..read.source import Source
-from ..values.cells import Key
+from ..values.cells import CellValue
 from ..values.dates import as_days
 from .named import YES, Conventions, NamedValue, T, name_values
 
-Kind = Literal["binary", "number", "category"]
+ReadAs = Literal["binary", "number", "category"]
 # The options that name values, and the role of the column that they are values of.
 VALUE_OPTIONS = {
     "event_value": "event",
@@ -26,16 +26,14 @@ VALUE_OPTIONS = {
 }
 # In place of an option's name, for a value that `where` orders a column against.
 BOUND = "bound"
-# The options whose columns hold dates. With `event_date`, the earliest of the `ENDS` ends follow-up.
+# With `event_date`, the earliest of these ends follow-up.
 ENDS = ("event_date", "competing_date", "censor_date")
-DATES = ("entry_date", "exit_date", *ENDS)
-_MEASURES = ("time", *DATES, "weights", "instrument_probability", "count", "treatment_time")
+_MEASURES = options_where(lambda role: role.holds in ("numbers", "dates", "times"))
 
 
 @dataclass(frozen=True)
 class Rules:
-    # The column of each role, where the data have it. Besides `ROLES` there are the numbered roles of the
-    # options that list columns: x0, x1, ... for the covariates, strata0, ... and censor_date0, ...
+    # The column of each of `Naming.roles`, where the data have it.
     columns: dict[str, str]
     # The columns in which a repeat is refused.
     ids: tuple[str, ...]
@@ -49,7 +47,7 @@ class Rules:
     # With the columns under their names in the header.
     condition: Condition | None
     # How the event, the instrument and the treatment are each read.
-    kinds: Mapping[str, Kind]
+    kinds: Mapping[str, ReadAs]
     drop_missing: bool
     missing_control_untreated: bool
     # The binary roles in which a missing value is a 0.
@@ -94,10 +92,10 @@ class Rules:
                 values.setdefault((value.option, column), []).append(value)
         return values
 
-    def keys(self, option: str) -> list[Key]:
+    def keys(self, option: str) -> list[CellValue]:
         return [key for value in self.values(option) for key in value.keys]
 
-    def yes_keys(self, role: str) -> list[Key]:
+    def yes_keys(self, role: str) -> list[CellValue]:
         """Return the values of a binary role that mean 1."""
         competing = self.keys("competing_value") if role == "event" else ()
         return self.keys(f"{role}_value") or [key for key in (*YES, T) if key not in competing]
@@ -106,7 +104,7 @@ class Rules:
     def filtered(self) -> set[str]:
         return set(columns_in(self.condition)) if self.condition else set()
 
-    def roles_read_as(self, kind: Kind) -> list[str]:
+    def roles_read_as(self, kind: ReadAs) -> list[str]:
         return [role for role, own in self.kinds.items() if own == kind and role in self.columns]
 
     @cached_property
@@ -127,7 +125,7 @@ class Rules:
         return self.columns_of(*_MEASURES, *self.roles_read_as("number"))
 
 
-def kinds_of(options: Options) -> dict[str, Kind]:
+def kinds_of(options: Options) -> dict[str, ReadAs]:
     """Say how the event, the instrument and the treatment are each read."""
     return {
         "event": "binary",
@@ -136,20 +134,13 @@ def kinds_of(options: Options) -> dict[str, Kind]:
     }
 
 
-def option_of(role: str) -> str:
-    return "covariates" if role.startswith("x") else role.rstrip(digits)
-
-
 def stated_conventions(options: CohortOptions, source: Source) -> Conventions:
     verbatim = frozenset(_columns(options.verbatim, source))
     return Conventions(options.decimal or ".", options.date_format, verbatim=verbatim)
 
 
 def make_rules(options: Options, naming: Naming, source: Source, conventions: Conventions) -> Rules:
-    names = {**naming.roles, **{f"x{index}": name for index, name in enumerate(naming.covariates)}}
-    names |= {f"strata{index}": name for index, name in enumerate(naming.strata)}
-    names |= {f"censor_date{index}": name for index, name in enumerate(naming.censor_dates)}
-    columns = {role: source.columns[name] for role, name in names.items() if name in source.columns}
+    columns = {role: source.columns[name] for role, name in naming.roles.items() if name in source.columns}
     condition = parse_filter(options.where) if options.where else None
     if condition and all(name in source.columns for name in columns_in(condition)):
         condition = _renamed(condition, source.columns)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..read.columns import ROLES, normalised
+from ...options.roles import ROLES, options_where
+from ..read.columns import normalised, option_of
 from ..read.rows import RawRows
 from ..values.cells import Cells, Floats, Mask
 from ..values.hashing import Hashes, combine_hashes
@@ -18,7 +19,7 @@ from .identities import Identities, occurrences_of_ids
 from .named import NO, YES, F, T
 from .profile import FEW_LEVELS, MAX_LEVELS, Profile, count_written, declared_levels, profile_column
 from .repeats import Occurrences
-from .rules import BOUND, ENDS, Rules, option_of
+from .rules import BOUND, Rules
 from .select import Selection, is_a_count
 from .selection_counts import count_selection
 
@@ -26,17 +27,14 @@ from .selection_counts import count_selection
 _LARGEST = float(np.finfo(np.float32).max)
 # Two times may differ by this share and be the same, as when one was stored in single precision.
 _ROUNDING = 2e-7
-# The options whose columns may have no gap, and what a row then lacks.
-_REQUIRED = {role: role for role in ROLES if role not in ("id", "treatment_time", *ENDS)} | {
-    "strata": "stratum"
-}
+_REQUIRED = options_where(lambda role: not role.may_be_blank)
 
 
 @dataclass(frozen=True)
 class Screened:
     # All the columns of a prepared partition that come before the covariates.
     coded: dict[str, NDArray[Any]]
-    # x0, x1, ...: how to code them depends on the other partitions.
+    # By role. How to code them depends on the other partitions.
     covariates: dict[str, Cells]
     # With `id`, each row's hash of it, and whether it has one.
     ids: tuple[Hashes, Mask] | None
@@ -158,7 +156,7 @@ class _Screening:
         } | endless_rows(self._selection)
         for role, missing in gaps.items():
             if rules.drop_missing:
-                self._selection.exclude(f"missing {_REQUIRED.get(option_of(role), 'censor_date')}", missing)
+                self._selection.exclude(f"missing {option_of(role).replace('strata', 'stratum')}", missing)
             else:
                 self._flag(role, "missing", missing)
         for role, rows in excused.items():
@@ -183,30 +181,48 @@ class _Screening:
         """A role whose column is not there is left out, so that the others are still checked."""
         roles = self._roles
         coded = dated.coded()
-        if "time" in roles:
-            coded["time"] = self._numbers("time")
-            self._flag("time", "negative", (coded["time"] < 0) & np.isfinite(coded["time"]))
-        if "event" in roles:
-            competing = roles["event"].matches(self._rules.keys("competing_value"))
-            coded["status"] = np.where(competing, 2, self._binary("event", competing)).astype(np.int8)
-        coded |= self._instrument() | self._treatment()
-        if "treatment_time" in roles and {"time", "treatment"} <= coded.keys():
-            coded["start"] = self._start(coded["time"], coded["treatment"] == 1, dated)
-        if "weights" in roles:
-            coded["weight"] = self._numbers("weights")
-            self._flag("weights", "not positive", coded["weight"] <= 0)
-        if "cluster" in roles:
-            coded["cluster"] = self._hashes("cluster")
-        if strata := self._rules.roles_of("strata"):
-            coded["stratum"] = combine_hashes(list(map(self._hashes, strata)))
-        if "instrument_probability" in roles:
-            chance = coded["probability"] = self._numbers("instrument_probability")
-            self._flag("instrument_probability", "not a probability", (chance <= 0) | (chance >= 1))
+        for option, declared in ROLES.items():
+            if not self._rules.roles_of(option):
+                continue
+            if option == "event":
+                competing = roles["event"].matches(self._rules.keys("competing_value"))
+                coded["status"] = np.where(competing, 2, self._binary("event", competing)).astype(np.int8)
+            elif option in ("instrument", "treatment"):
+                coded |= self._instrument() if option == "instrument" else self._treatment()
+            elif declared.stored_as:
+                coded[declared.stored_as] = self._as_declared(option, dated, coded.get("time"))
+        if {"start", "time", "treatment"} <= coded.keys():
+            coded["start"] = self._checked_start(coded["start"], coded["time"], coded["treatment"] == 1)
         if "count" in roles:
-            self._flag(
-                "count", "not a count", ~(is_a_count(roles["count"].numbers) | roles["count"].is_missing)
-            )
+            is_unusable = ~(is_a_count(roles["count"].numbers) | roles["count"].is_missing)
+            self._flag("count", "not a count", is_unusable)
         return coded
+
+    def _as_declared(self, option: str, dated: DatedFollowUp, exit_time: Floats | None) -> NDArray[Any]:
+        declared = ROLES[option]
+        if declared.holds == "codes":
+            hashes = list(map(self._hashes, self._rules.roles_of(option)))
+            return hashes[0] if option in self._roles else combine_hashes(hashes)
+        if declared.holds == "times" and "entry_date" in self._roles and exit_time is not None:
+            values = self._times_or_dates(option, dated, exit_time)
+        else:
+            values = self._numbers(option)
+        if declared.unusable:
+            trait, flag_unusable = declared.unusable
+            self._flag(option, trait, flag_unusable(values))
+        return values
+
+    def _times_or_dates(self, role: str, dated: DatedFollowUp, exit_time: Floats) -> Floats:
+        """Return the time since entry, from a column whose cells may be such times or dates."""
+        rules, cells = self._rules, self._roles[role]
+        dates = self._selection.dates(rules.columns[role])
+        self._flag(role, "not a date", np.isnan(dates.days) & cells.is_word)
+        times = np.where(np.isnan(dates.days), cells.numbers, dated.since_entry(dates))
+        if not rules.conventions.whole_days:
+            return times
+        # With calendar days on one side only, a moment on the last day may seem to come after the exit.
+        is_by_last_day = ~np.isnan(dates.days) & (times < exit_time + 1 / (rules.days_in_unit or 1))
+        return np.where(is_by_last_day, np.minimum(times, exit_time), times)
 
     def _instrument(self) -> dict[str, NDArray[Any]]:
         if "instrument" not in self._roles:
@@ -223,20 +239,10 @@ class _Screening:
             return {"dose": self._numbers("treatment")}
         return {"treatment": self._binary("treatment").astype(np.int8)}
 
-    def _start(self, time: Floats, is_treated: Mask, dated: DatedFollowUp) -> Floats:
-        """Return the time from entry to the start of treatment. With an `entry_date` it may be a date."""
+    def _checked_start(self, start: Floats, time: Floats, is_treated: Mask) -> Floats:
+        """Return the start of treatment, which only the treated have, and only within follow-up."""
         role, rules = "treatment_time", self._rules
         cells = self._roles[role]
-        if "entry_date" in self._roles:
-            dates = self._selection.dates(rules.columns[role])
-            self._flag(role, "not a date", np.isnan(dates.days) & cells.is_word)
-            start = np.where(np.isnan(dates.days), cells.numbers, dated.since_entry(dates))
-            # With calendar days on one side only, a start on the last day may seem to come after the exit.
-            if rules.conventions.whole_days:
-                is_last_day = ~np.isnan(dates.days) & (start < time + 1 / (rules.days_in_unit or 1))
-                start = np.where(is_last_day, np.minimum(start, time), start)
-        else:
-            start = self._numbers(role)
         is_known = ~self._roles["treatment"].is_missing | ("treatment" in rules.blank_means_no)
         is_known |= rules.missing_control_untreated
         is_at_exit = np.isclose(start, time, _ROUNDING, 0)

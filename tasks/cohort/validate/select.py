@@ -7,6 +7,7 @@ from functools import reduce
 
 import numpy as np
 
+from ...options.roles import DATES
 from ...options.row_filter import Combination, Comparison, Condition
 from ..read.rows import FlaggedRows, RawRows
 from ..values.cells import Cells, Floats, Mask, read_cells, with_long_codes
@@ -14,7 +15,7 @@ from ..values.dates import ZONED, Dates, has_zone, read_dates
 from ..values.hashing import Hashes, hash_identifiers
 from .named import NamedValue
 from .profile import Profile
-from .rules import BOUND, DATES, Rules
+from .rules import BOUND, Rules
 
 MAX_COUNT = 10**9
 ZERO_COUNT = "a count of 0"

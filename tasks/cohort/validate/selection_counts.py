@@ -8,13 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...options.roles import OUTCOMES, options_where
 from ..values.cells import Mask
 from .select import Selection
 
-AFTER_ENTRY = {
-    "treatment": ("treatment", "treatment_time"),
-    "outcome": ("time", "event", "exit_date", "event_date", "competing_date"),
-}
+AFTER_ENTRY = {"treatment": options_where(lambda role: role.describes == "treatment"), "outcome": OUTCOMES}
 
 
 def count_selection(

@@ -11,7 +11,7 @@ from ...runtime.runner import Runner, keep
 from ..read.ledger import Entry, entry
 from ..read.rows import cuts
 from ..read.source import Source
-from ..values.cells import SINGLE, Key, as_stored
+from ..values.cells import SINGLE, CellValue, as_stored
 from ..values.dates import DAY_FIRST, EITHER_FIRST, MONTH_FIRST, TIMED, UNZONED, YEAR_FIRST, ZONED
 from ..values.numerals import MAYBE_COMMA, MAYBE_POINT
 from .named import Conventions, NamedValue
@@ -40,10 +40,10 @@ class Survey:
         named = enumerate(self.rules.named)
         return [(value, self.profile.named_rows[at]) for at, value in named if value.option in options]
 
-    def as_stored(self, column: str, key: Key) -> Key:
+    def as_stored(self, column: str, key: CellValue) -> CellValue:
         return key if isinstance(key, str) else as_stored(key, (column, SINGLE) in self.profile.clues)
 
-    def unnamed_values(self, role: str) -> dict[Key, int]:
+    def unnamed_values(self, role: str) -> dict[CellValue, int]:
         """Return the rows of each value of a binary role that counts as no."""
         keys = (*self.rules.yes_keys(role), *(self.rules.keys("competing_value") if role == "event" else ()))
         named = {self.as_stored(self.rules.columns[role], key) for key in keys}

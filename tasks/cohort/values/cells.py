@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from .numerals import read_numerals, read_plain
 
 # A value as it is compared: a number, or a word, in lower case unless its column is read verbatim.
-Key = float | str
+CellValue = float | str
 Mask = NDArray[np.bool_]
 Floats = NDArray[np.float64]
 
@@ -73,7 +73,7 @@ class Cells:
     def as_stored(self, number: float) -> float:
         return as_stored(number, SINGLE in self.clues)
 
-    def matches(self, keys: Collection[Key]) -> Mask:
+    def matches(self, keys: Collection[CellValue]) -> Mask:
         found = np.isin(self.numbers, [self.as_stored(key) for key in keys if not isinstance(key, str)])
         words = [key for key in keys if isinstance(key, str)]
         if words and self.words is not None:
@@ -134,7 +134,7 @@ def with_long_codes(cells: Cells, column: pd.Series) -> Cells:
     return Cells(numbers, positions, spellings, pc.utf8_lower(spellings), cells.clues)
 
 
-def keys_of(values: Sequence[Any], decimal: str = ".", verbatim: bool = False) -> list[Key | None]:
+def keys_of(values: Sequence[Any], decimal: str = ".", verbatim: bool = False) -> list[CellValue | None]:
     """Values from the options, read as cells are; None for one that means missing."""
     if not values:
         return []
@@ -152,7 +152,7 @@ def as_stored(number: float, single: bool) -> float:
         return float(np.float32(number)) if single else number
 
 
-def show(key: Key, single: bool = False) -> str:
+def show(key: CellValue, single: bool = False) -> str:
     if isinstance(key, str):
         return key
     return repr((float(str(np.float32(key))) if single else key) + 0.0).removesuffix(".0")

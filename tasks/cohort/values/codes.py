@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from .cells import Key, show
+from .cells import CellValue, show
 
 _CODE = re.compile(r"-?(9+[78]?|88+|77+)(\.9+)?")
 
@@ -13,7 +13,7 @@ def looks_like_a_code(number: float) -> bool:
     return bool(_CODE.fullmatch(show(number)))
 
 
-def codes_for_unknown(codes: Collection[Key]) -> list[float]:
+def codes_for_unknown(codes: Collection[CellValue]) -> list[float]:
     """Return those that are negative or such as 9, if an ordinary code stands beside them."""
     numbers = [code for code in codes if not isinstance(code, str)]
     has_ordinary = any(0 <= number < 8 for number in numbers)

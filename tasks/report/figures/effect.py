@@ -209,7 +209,7 @@ def arms_figure(reading: Reading) -> Figure:
     found = reading.diagnostics["arms"]
     assert found
     figure, (ax,) = drawing.panels(2.4, top=0.35, bottom=0.72 + 2 * _LINE)
-    steps = "steps-post" if found.get("is_step", True) else "default"
+    steps = "steps-post" if found["is_step"] else "default"
     entries = {
         arm: ax.plot(found["time"], curve, drawstyle=steps, color=colour, linestyle=dashes, lw=1.4)[0]
         for arm, curve, colour, dashes in zip(

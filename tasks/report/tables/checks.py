@@ -65,8 +65,8 @@ def fit_table(reading: Reading) -> Table:
     columns = {
         "Learner": [fit["learner"] for fit in fits.values()],
         "Blocks of time": [str(fit["blocks"]) if "hazard" in name else "" for name, fit in fits.items()],
-        "Trees": [str(fit.get("trees", "")) for fit in fits.values()],
-        "Fitted on": [text.percent(fit.get("training_share"), 0) for fit in fits.values()],
+        "Trees": ["" if fit["trees"] is None else str(fit["trees"]) for fit in fits.values()],
+        "Fitted on": [text.percent(fit["training_share"], 0) for fit in fits.values()],
         "Observed": [text.number(fit["observed"]) for fit in fits.values()],
         "Expected": [text.number(fit["expected"]) for fit in fits.values()],
         "Gain per 1,000": [text.number(fit["gain_per_1000"], 1) for fit in fits.values()],

@@ -41,10 +41,10 @@ def counts_table(reading: Reading) -> Table:
         ),
     ]
     optional = {
-        "Controls with no treatment recorded, taken as untreated": cohort.get("assumed_untreated"),
+        "Controls with no treatment recorded, taken as untreated": cohort["assumed_untreated"],
         "Providers": reading.providers,
         "Clusters": cohort["clusters"],
-        "Strata": cohort.get("strata"),
+        "Strata": cohort["strata"],
     }
     rows += [Row(label, [f"{count:,}"]) for label, count in optional.items() if count]
     mean, longest = (cohort["follow_up"][key] for key in ("mean", "max"))
@@ -55,7 +55,7 @@ def counts_table(reading: Reading) -> Table:
 
 
 def compliance_table(reading: Reading) -> Table:
-    cells, dose, rows = reading.cohort["compliance"], reading.cohort.get("dose"), []
+    cells, dose, rows = reading.cohort["compliance"], reading.cohort["dose"], []
     for group, arm in enumerate(reading.arms):
         untreated, treated = cells[2 * group : 2 * group + 2]
         counts = [
@@ -69,7 +69,7 @@ def compliance_table(reading: Reading) -> Table:
         )
     header = ["Instrument", *reading.treatments, "Mean dose (SD)" if dose else "Share treated"]
     legend = splits_in_words(reading.cohort)
-    if reading.options.get("treatment_time"):
+    if reading.starts_late:
         legend = "The treated are those who were seen to start at any time."
     return Table(uptake_title(reading.cohort), header, rows, legend)
 
@@ -89,7 +89,7 @@ def _nested(
     yield Row(name)
     for level in levels[:_MOST_LEVELS]:
         yield replace(row_of(level), label=str(level["level"]), style="indented")
-    count = reading.cohort.get("levels", {}).get(name, len(levels))
+    count = reading.cohort["levels"].get(name, len(levels))
     if (more := count - min(len(levels), _MOST_LEVELS)) > 0:
         yield Row(f"and {more:,} more level{'s' if more > 1 else ''}", style="indented")
 
@@ -168,7 +168,7 @@ def strength_table(reading: Reading) -> Table | None:
         legend = f"The first stage is {reading.words.first_stage}."
         return Table.of_columns(f"The first stage ({reading.level} interval)", "", rows, columns, legend)
     title = "Share of each type"
-    if reading.options.get("treatment_time"):
+    if reading.starts_late:
         time = reading.effect.index[-1] if reading.time is None else reading.time
         title = f"Share moved to start by {reading.when(time)}"
     legend = f"The shares are of the cohort{weighting(reading)}." if weighting(reading) else ""
@@ -183,7 +183,7 @@ def compliers_table(reading: Reading) -> Table | None:
     def row_of(row: Characteristic) -> Row:
         group = row["covariate"] if row["level"] is None else f"{row['covariate']}={row['level']}"
         if reading.rows("cohort_mean", group).empty:
-            return Row("", [text.WITHHELD if reading.options.get("min_cell") else "", "", ""])
+            return Row("", [text.WITHHELD if reading.options["min_cell"] else "", "", ""])
         cohort, compliers = (reading.rows(name, group).iloc[0] for name in ("cohort_mean", "complier_mean"))
         is_share = row["overall"]["percent"] is not None
         decimals = text.decimals_for((row["overall"]["sd"] or 0) / 5)

@@ -58,7 +58,7 @@ def _how_analyses_are_adjusted(reading: Reading) -> Iterator[str]:
         yield "For an as-treated comparison that is adjusted for the covariates, use `naive-hazard`."
     if weighting(reading):
         yield f"Each describes its subjects{weighting(reading).removeprefix(',')}."
-    if reading.diagnostics.get("looks"):
+    if reading.diagnostics["looks"]:
         yield "The intervals do not allow for repeated looks."
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import pandas as pd
 
 from ivsurv.estimators.quantities import QUANTITIES
+from ivsurv.estimators.scales import COMPLIER_SHARE, DIFFERENCE, DURATION
 from ivsurv.estimators.settings import ESTIMATORS
 
 from .. import text
@@ -85,7 +86,7 @@ def effect_table(reading: Reading, times: Sequence[float], *, in_full: bool) -> 
         "Bootstrap": _spans(reading, rows, "bootstrap_") if reading.main.has_influence_function else [],
         "Truth": [] if reading.truth is None else list(map(reading.points, reading.truth.reindex(times))),
     }
-    step = f" with {reading.words.exposure}" if reading.options.get("treatment_step") else ""
+    step = f" with {reading.words.exposure}" if reading.options["treatment_step"] else ""
     title = f"Difference in the probability of {reading.outcome}{step}, in percentage points"
     title += f" ({reading.main.name})"
     legend = [_what_is_not_shown(reading, times)]
@@ -168,11 +169,11 @@ def differences_table(reading: Reading, times: Sequence[float]) -> Table:
         quantity, rows = QUANTITIES[name], reading.rows(name)
         if rows.empty or quantity.minus or name == reading.quantity or (name == "itt" and reading.competing):
             continue
-        if quantity.scale == "difference":
+        if quantity.scale == DIFFERENCE:
             columns[f"{quantity.label}, points"] = with_intervals(reading, rows.loc[list(times)])
-        elif quantity.scale == "share" and rows.index.notna().all():
+        elif quantity.scale == COMPLIER_SHARE and rows.index.notna().all():
             columns["Moved to start, %"] = with_intervals(reading, rows.loc[list(times)])
-        elif quantity.scale == "duration":
+        elif quantity.scale == DURATION:
             rows = rows.loc[list(times)]
             columns[f"{quantity.label}, {reading.unit or 'units of time'}"] = [
                 text.with_interval(*(text.number(value, decimals_of(rows)) for value in row))
@@ -224,7 +225,7 @@ def changes_table(reading: Reading, times: Sequence[float]) -> Table | None:
 
 
 def looks_table(reading: Reading) -> Table | None:
-    if not (looks := reading.diagnostics.get("looks")):
+    if not (looks := reading.diagnostics["looks"]):
         return None
     columns = {
         "Events": [text.number(look["events"]) for look in looks],

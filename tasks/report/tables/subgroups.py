@@ -25,8 +25,7 @@ def subgroup_table(reading: Reading, time: float, *, with_contrasts: bool) -> Ta
 
 
 def _sizes(reading: Reading) -> Columns:
-    """A result that an earlier release stored has none."""
-    if not (sizes := reading.diagnostics.get("subgroup_sizes")):
+    if not (sizes := reading.diagnostics["subgroup_sizes"]):
         return {}
     return {
         "Subjects": [text.count(sizes[group]["subjects"]) for group in reading.subgroups],

@@ -7,7 +7,7 @@ from scipy import stats
 from support.closed_form import TIMES, analyse, draw, errors_in_se, rows, true_effect, warned
 
 import ivsurv
-from ivsurv.tasks.runtime.runner import LocalRunner
+from ivsurv.tasks.runtime.runner import Capacity, LocalRunner
 from ivsurv.tasks.study.designs import analysis_options, simulate
 
 LEARNERS = ["xgboost", "parametric", "additive", "forest"]
@@ -184,7 +184,7 @@ def test_what_cannot_be_done_is_refused_by_name(cohort, change, options, message
 
 
 def test_a_cohort_too_large_for_a_worker_is_refused_before_any_fit(cohort, monkeypatch):
-    monkeypatch.setattr(LocalRunner, "capacity", lambda self: (300 * 2**20, 1))
+    monkeypatch.setattr(LocalRunner, "capacity", lambda self: Capacity(300 * 2**20, 1, 1))
     with pytest.raises(ivsurv.InputError, match=r"does not fit in a worker's memory.*give each worker more"):
         analyse(cohort, times=TIMES)
 

@@ -12,10 +12,10 @@ from support.fitted import fitted_folds
 
 import ivsurv
 from ivsurv.estimators.designs.weighting import WeightTotals
-from ivsurv.estimators.inference.effects import Key, solve_all
+from ivsurv.estimators.inference.effects import EstimateKey, solve_all
 from ivsurv.estimators.notes import Note
 from ivsurv.estimators.nuisance.predictions import Cell
-from ivsurv.estimators.score.plan import HeldOut
+from ivsurv.estimators.score.held_out import HeldOut
 from ivsurv.estimators.sums.score_sums import sum_scores
 from ivsurv.tasks.study.designs import analysis_options, simulate, truth
 
@@ -67,7 +67,7 @@ def test_the_estimate_equals_the_twins():
         scores.append(pair)
 
     found = solve_all([[sum_scores(held_out, plan, {"if-hazard": WeightTotals(1, 1, 1)})]], plan)
-    effect = found[Key("if-hazard", "survival_difference")]
+    effect = found[EstimateKey("if-hazard", "survival_difference")]
     np.testing.assert_allclose([effect.value[0], effect.se[0]], literal.wald(*np.array(scores).T), atol=1e-10)
 
 

@@ -12,9 +12,9 @@ from support.closed_form import errors_in_se, rows
 from support.fitted import fitted_folds
 
 import ivsurv
-from ivsurv.estimators.inference.effects import Key, solve_all
+from ivsurv.estimators.inference.effects import EstimateKey, solve_all
 from ivsurv.estimators.nuisance.predictions import Cell
-from ivsurv.estimators.score.plan import HeldOut
+from ivsurv.estimators.score.held_out import HeldOut
 from ivsurv.estimators.sums.score_sums import first_pass, sum_scores
 from ivsurv.tasks.study.designs import analysis_options, simulate, truth
 
@@ -121,8 +121,8 @@ def test_the_estimates_equal_the_twins(design, extra):
             "cumulative_hazard_ratio": np.log(with_it) / np.log(with_it - effect),
         }
     for quantity, value in expected.items():
-        assert found[Key("if-hazard", quantity)].value[0] == pytest.approx(value, abs=1e-10)
-    assert found[Key("if-hazard", f"{kind}_difference")].se[0] == pytest.approx(se, abs=1e-10)
+        assert found[EstimateKey("if-hazard", quantity)].value[0] == pytest.approx(value, abs=1e-10)
+    assert found[EstimateKey("if-hazard", f"{kind}_difference")].se[0] == pytest.approx(se, abs=1e-10)
 
 
 def uncensored(subjects=6_000, seed=0):

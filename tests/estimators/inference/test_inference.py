@@ -10,7 +10,7 @@ from support.closed_form import analyse, draw, rows, warned
 
 import ivsurv
 from ivsurv.estimators.inference.bootstrap import with_bootstrap
-from ivsurv.estimators.inference.effects import Key
+from ivsurv.estimators.inference.effects import EstimateKey
 from ivsurv.estimators.inference.intervals import anderson_rubin_set, band_critical_value, solve
 from ivsurv.estimators.inference.table import tabulate
 from ivsurv.estimators.notes import words
@@ -146,7 +146,7 @@ def test_bootstrap_and_analytic_errors_agree(cohort):
 
 
 def test_the_bootstrap_interval_leaves_half_the_error_on_each_side():
-    key = Key("if-hazard", "itt", "all")
+    key = EstimateKey("if-hazard", "itt", "all")
     tabulated = tabulate([(key, {"estimate": np.array([0.5]), "note_code": 0})], {key: np.array([0.5])})
     found = with_bootstrap(tabulated, np.linspace(0, 1, 101)[:, None], confidence=0.9)
     np.testing.assert_allclose(found.loc[0, ["bootstrap_lower", "bootstrap_upper"]].tolist(), [0.05, 0.95])

@@ -6,7 +6,7 @@ from support.fitted import fitted_folds, with_corrections
 
 from ivsurv.estimators.data.subjects import SubjectData
 from ivsurv.estimators.designs.weighting import WeightTotals
-from ivsurv.estimators.inference.effects import Key, ratio_sums
+from ivsurv.estimators.inference.effects import EstimateKey, ratio_sums
 from ivsurv.estimators.inference.intervals import solve
 from ivsurv.estimators.nuisance.predictions import Cell
 from ivsurv.estimators.score import formulas
@@ -216,7 +216,7 @@ def test_each_subjects_scores_equal_the_twins(design, extra, quantities):
         sums = sums_of(subject, fits, plan)
         for estimator in extra["estimators"].split(","):
             for quantity in quantities:
-                found = sums[Key(estimator, quantity, "all")]
+                found = sums[EstimateKey(estimator, quantity, "all")]
                 expected = [twin.numerator(estimator, quantity, twin.grid.index(time)) for time in TIMES]
                 np.testing.assert_allclose(found.numerator, expected, rtol=0, atol=1e-10)
                 np.testing.assert_allclose(found.denominator, twin.denominator(estimator), rtol=0, atol=1e-10)
@@ -262,7 +262,7 @@ def plain_scores(twin, estimator, kind):
 def test_the_compiled_scores_equal_the_plain_formulas(design, estimator, kind):
     plan, fold, fits, _ = fitted_fold(design, estimators=estimator)
     for index, twin in list(enumerate(twins_of(plan, fold, fits)))[::4]:
-        found = sums_of(one_subject(fold, index), fits, plan)[Key(estimator, f"{kind}_difference")]
+        found = sums_of(one_subject(fold, index), fits, plan)[EstimateKey(estimator, f"{kind}_difference")]
         numerator, denominator = plain_scores(twin, estimator, kind)
         np.testing.assert_allclose(found.numerator, numerator, rtol=0, atol=1e-10)
         np.testing.assert_allclose(found.denominator, denominator, rtol=0, atol=1e-10)
@@ -291,7 +291,7 @@ def test_estimate_and_standard_error_equal_the_twins(design):
     w = [twin.instrument("if-hazard")[-1] for twin in subjects]
 
     found = solve(
-        [[sums_of(fold, fits, plan)[Key("if-hazard", "survival_difference", "all")]]], plan.settings
+        [[sums_of(fold, fits, plan)[EstimateKey("if-hazard", "survival_difference", "all")]]], plan.settings
     )
     assert found.value[2] == pytest.approx(effect, abs=1e-10)
     expected = sandwich_error((n - effect * q) / q.sum(), held_out, w, plan, power=1)
@@ -339,6 +339,6 @@ def test_within_strata_the_estimate_and_its_error_equal_the_twins(design, size):
     expected = sandwich_error(scale * (n - effect * q) / q.sum(), subjects, w, plan, power=2)
 
     sums = sums_of(fold, fits, plan, first_pass(with_corrections(fold, fits, plan), plan))
-    found = solve([[sums[Key("if-hazard", "survival_difference", "all")]]], plan.settings)
+    found = solve([[sums[EstimateKey("if-hazard", "survival_difference", "all")]]], plan.settings)
     assert found.value[2] == pytest.approx(effect, abs=1e-10)
     assert found.se[2] == pytest.approx(expected, abs=1e-10)

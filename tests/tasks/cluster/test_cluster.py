@@ -4,9 +4,11 @@ import re
 import shutil
 import subprocess
 import sys
+import threading
 import time
 import uuid
 from contextlib import ExitStack
+from unittest.mock import patch
 
 import dask
 import dask.dataframe as dd
@@ -29,12 +31,14 @@ from support.processes import (
 
 import ivsurv
 from ivsurv.tasks.cluster.connect import Cluster
-from ivsurv.tasks.cluster.runner import ClusterRunner, LocalRunner
+from ivsurv.tasks.cluster.runner import ClusterRunner
 from ivsurv.tasks.errors import ServiceError
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.options.execution import ExecutionOptions
+from ivsurv.tasks.runtime.runner import LocalRunner
 from ivsurv.tasks.stages import analysis
 from ivsurv.tasks.stages.execution import Execution
+from ivsurv.tasks.store.retries import retrying
 
 DEPLOY = ROOT / "deploy"
 NO_DASHBOARD = ("--no-dashboard", "--dashboard-address", "127.0.0.1:0")
@@ -153,8 +157,11 @@ def test_workers_killed_in_the_fits_and_in_the_bootstrap_change_nothing(
     data, options = analysis_file.with_name("cohort.csv"), options | {"bootstrap": 30}
     client, killed = local_workers.client, {}
 
+    first = {"fit": threading.Lock(), "bootstrap": threading.Lock()}
+
     def kill_a_worker(stage, done, total):
-        if stage in ("fit", "bootstrap") and stage not in killed and done >= 2:
+        # The models report from several threads, of which only the first may kill.
+        if stage in ("fit", "bootstrap") and done >= 2 and first[stage].acquire(blocking=False):
             client.wait_for_workers(2, timeout=PATIENCE)
             held = client.has_what()
             killed[stage] = client.run(os.getpid)[max(held, key=lambda worker: len(held[worker]))]
@@ -175,19 +182,19 @@ def test_workers_killed_in_the_fits_and_in_the_bootstrap_change_nothing(
     ],
 )
 @pytest.mark.parametrize("on_workers", [True, False])
-def test_only_transient_errors_are_retried(
-    local_workers, tmp_path, monkeypatch, on_workers, error, failures, tries
-):
+def test_only_transient_errors_are_retried(local_workers, tmp_path, on_workers, error, failures, tries):
     def read():
         (tmp_path / uuid.uuid4().hex).touch()
         if len(list(tmp_path.iterdir())) <= failures:
             raise error
         return -2
 
-    for module in ("runtime.runner", "store.retries"):
-        monkeypatch.setattr(f"ivsurv.tasks.{module}.RETRY_DELAYS", (0, 0, 0))
+    def read_without_pauses():
+        with patch("ivsurv.tasks.store.retries.RETRY_DELAYS", (0, 0, 0)):
+            return retrying(read)
+
     runner = local_workers if on_workers else LocalRunner()
-    (started,) = runner.persist([delayed(abs)(delayed(read)())])
+    started = delayed(abs)(delayed(read_without_pauses)())
     jobs = [started + 1, delayed(abs)(-5), started + 2]
     if failures < tries:
         assert runner.compute(jobs) == [3, 5, 4]
@@ -251,19 +258,6 @@ def test_a_users_client_stays_open_and_holds_nothing_of_ours(threads, cohort, op
     threads.close()
     with pytest.raises(ivsurv.InputError, match="must be open"):
         ivsurv.estimate(cohort, **options, scheduler=threads)
-
-
-def test_a_retry_leaves_the_users_failed_tasks_alone(threads, tmp_path, monkeypatch):
-    def fail(name):
-        (tmp_path / f"{name}-{uuid.uuid4().hex}").touch()
-        raise OSError(errno.EIO, "broken")
-
-    monkeypatch.setattr("ivsurv.tasks.runtime.runner.RETRY_DELAYS", (0, 0))
-    theirs = threads.submit(fail, "theirs")
-    assert theirs.exception()
-    with pytest.raises(OSError, match="broken"):
-        ClusterRunner(threads).compute([delayed(fail)("ours")])
-    assert [len(list(tmp_path.glob(f"{name}-*"))) for name in ("theirs", "ours")] == [1, 3]
 
 
 @pytest.mark.parametrize("way", ["own thread", "address", "client", "persisted frame"])

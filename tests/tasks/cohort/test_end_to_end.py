@@ -73,7 +73,7 @@ def test_a_lazy_frame_with_a_shuffle(cluster, on_cluster):
     prepared = prepare(merged, cluster if on_cluster else None, partition_rows=14)
     rows = rows_of(prepared)
     pd.testing.assert_frame_equal(rows_of(prepared), rows)
-    assert rows.sort_values("time").x0.tolist() == frame.age.tolist()
+    assert rows.sort_values("time").covariates0.tolist() == frame.age.tolist()
 
 
 def test_a_cluster_never_answers_with_an_earlier_file(cluster, tmp_path):

@@ -39,7 +39,7 @@ def test_a_frame_in_memory_is_not_copied():
     frame = clean()
     prepared = prepare(frame, partition_rows=10)
     assert np.shares_memory(
-        LocalRunner(1).compute(prepared.frame.to_delayed(optimize_graph=False))[3].x1, frame.bmi
+        LocalRunner(1).compute(prepared.frame.to_delayed(optimize_graph=False))[3].covariates1, frame.bmi
     )
 
 
@@ -101,7 +101,7 @@ def test_a_column_of_probabilities():
 def test_many_levels():
     codes = np.arange(9000) % 3000
     prepared = prepare(clean(9000).assign(centre=[f"c{code:04}" for code in codes]), partition_rows=1000)
-    assert np.array_equal(rows_of(prepared).x2, codes)
+    assert np.array_equal(rows_of(prepared).covariates2, codes)
     listed = [row for row in prepared.description["baseline"] if row["covariate"] == "centre"]
     assert [(row["level"], row["overall"]["count"]) for row in listed] == [
         (f"c{k:04}", 3) for k in range(1000)

@@ -72,7 +72,7 @@ def test_a_mangled_cell_never_changes_another_row(folder, row, column, cell):
     with suppress(InputError):
         rows = rows_of(prepare(saved(folder, marked.to_csv(index=False).replace("@", cell))))
         assert len(rows) == ROWS
-        others = rows.drop(row)[["time", "status", "instrument", "treatment", "x0", "x1"]]
+        others = rows.drop(row)[["time", "status", "instrument", "treatment", "covariates0", "covariates1"]]
         np.testing.assert_array_equal(others, frame.drop(row).loc[:, "days":"bmi"])
 
 

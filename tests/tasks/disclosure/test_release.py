@@ -196,7 +196,7 @@ def test_a_series_of_looks_repeats_no_exact_figure(first_min_cell, tmp_path):
 
 def test_a_result_of_an_earlier_release_is_not_called_safe():
     result = analyse(min_cell=LEAST)
-    del result.diagnostics["rounding"]
+    result.diagnostics["rounding"] = None
     assert "Run the analysis again" in " ".join(result.summary().split())
 
 

@@ -69,7 +69,7 @@ def make_result(mark=0):
             "robust_lower": numbers[::-1],
         }
     )
-    diagnostics = {"mark": np.int64(mark), "values": np.array([1.5, np.nan, np.inf]), "pair": (1, "é")}
+    diagnostics = {"mark": np.int64(mark), "values": np.array([1.5, np.nan, np.inf]), "design": (1, "é")}
     return ivsurv.Result(table, diagnostics, run_record(parse_options(COLUMNS), f"hash{mark}", {"fit": 1.0}))
 
 

@@ -15,7 +15,7 @@ from ..id_names import names_an_id
 from ..layout import check_width
 from ..ledger import Entry, entry
 from ..request import HEADER_ROWS, Request
-from .records import MAX_ROW_BYTES, Quoting, cells_between, find_gutters, is_comment, row_too_long
+from .lines import MAX_ROW_BYTES, Quoting, cells_between, find_gutters, is_comment, row_too_long
 from .text import Text
 
 _HEAD_BYTES = 2**20

@@ -19,7 +19,7 @@ from ..ledger import entry
 from ..request import Request
 from ..rows import RawRows
 from .dialect import Dialect, find_dialect
-from .records import cells_between, is_comment, whole_rows
+from .lines import cells_between, is_comment, whole_rows
 from .text import WESTERN, Text
 
 _COLUMNS_TO_A_CHUNK, _MOST_CHUNKS_JOINED = 256, 8

@@ -106,9 +106,9 @@ def test_the_values_drawn_come_back(form, tmp_path):
             prepared = prepare(tmp_path / form, decimal="," if form == "commas.txt" else ".", **options)
         rows = rows_of(prepared)
         np.testing.assert_array_equal(
-            rows.loc[:, "time":"x1"], frame[["days", "died", "arm", "screened", "age", "bmi"]]
+            rows.loc[:, "time":"covariates1"], frame[["days", "died", "arm", "screened", "age", "bmi"]]
         )
-        levels = np.array(prepared.covariates[2].levels)[rows.x2.astype(int)]
+        levels = np.array(prepared.covariates[2].levels)[rows.covariates2.astype(int)]
         assert levels.tolist() == frame.centre.fillna("(missing)").tolist()
 
 

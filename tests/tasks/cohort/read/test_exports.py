@@ -31,7 +31,7 @@ def test_a_workspace_with_a_fitted_model_and_a_scaled_column():
     """R itself wrote the file, so this also fails if rdata's parser changes under `rdata_internals`."""
     assert_same(prepare(STORED / "workspace.RData"), prepare(STORED / "cohort.csv"))
     age = pd.read_csv(STORED / "cohort.csv").age
-    scaled = rows_of(prepare(STORED / "workspace.RData", covariates=["scaled_age"])).x0
+    scaled = rows_of(prepare(STORED / "workspace.RData", covariates=["scaled_age"])).covariates0
     np.testing.assert_allclose(scaled, (age - age.mean()) / age.std())
 
 

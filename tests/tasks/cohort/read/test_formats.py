@@ -46,9 +46,9 @@ def test_the_clean_cohort_is_coded_as_promised(expected):
             "status": frame.died.astype("int8"),
             "instrument": frame.arm.astype(float),
             "treatment": frame.screened.astype("int8"),
-            "x0": frame.age.astype(float),
-            "x1": frame.bmi,
-            "x2": codes,
+            "covariates0": frame.age.astype(float),
+            "covariates1": frame.bmi,
+            "covariates2": codes,
         }
     )
     pd.testing.assert_frame_equal(rows.drop(columns="key"), wanted, check_exact=True)
@@ -194,7 +194,9 @@ def test_cells_of_any_type_can_be_levels_and_clusters(cells):
 def test_floats_survive_text_exactly(tmp_path):
     frame = clean(2000).assign(bmi=np.random.default_rng(1).lognormal(0, 15, 2000))
     for settings in ({}, {"sep": ";", "decimal": ","}):
-        assert np.array_equal(rows_of(prepare(saved(tmp_path, as_csv(frame, **settings)))).x1, frame.bmi)
+        assert np.array_equal(
+            rows_of(prepare(saved(tmp_path, as_csv(frame, **settings)))).covariates1, frame.bmi
+        )
 
 
 def test_a_type_that_changes_far_down(tmp_path):
@@ -203,7 +205,7 @@ def test_a_type_that_changes_far_down(tmp_path):
     frame["bmi"] = [np.nan] * 2999 + [22.25]
     prepared = prepare(saved(tmp_path, as_csv(frame)), partition_rows=500)
     assert_same(prepared, prepare(frame))
-    assert rows_of(prepared).x0[2990] == 61.5
+    assert rows_of(prepared).covariates0[2990] == 61.5
     assert prepared.covariates[2].levels == ("1", "2", "north")
 
 

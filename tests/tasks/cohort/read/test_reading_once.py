@@ -21,8 +21,8 @@ from support.processes import threads_cluster
 
 from ivsurv.tasks.cluster.runner import ClusterRunner
 from ivsurv.tasks.cohort.read import layout, packages, partitions, unpack
-from ivsurv.tasks.cohort.read.delimited import records
-from ivsurv.tasks.cohort.read.delimited.records import Quoting
+from ivsurv.tasks.cohort.read.delimited import lines as records
+from ivsurv.tasks.cohort.read.delimited.lines import Quoting
 from ivsurv.tasks.cohort.read.rows import RawRows
 from ivsurv.tasks.errors import InputError, ServiceError
 from ivsurv.tasks.runtime.runner import LocalRunner

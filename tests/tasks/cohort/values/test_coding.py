@@ -110,7 +110,7 @@ def test_numeric_codes_as_categories():
         prepare(frame.astype({"centre": "category"})),
     ):
         assert prepared.covariates[2].levels == ("2.5", "9", "10", "(missing)")
-        assert rows_of(prepared).x2.tolist() == [2, 1, 3, 0] * 15
+        assert rows_of(prepared).covariates2.tolist() == [2, 1, 3, 0] * 15
 
 
 def test_none_and_minus_are_levels_and_the_usual_spelling_is_the_label():

@@ -9,16 +9,17 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
 from support.fitted import coin_tosses, matrix_of
 
+from ivsurv.estimators.data.at_risk import Cause
 from ivsurv.estimators.data.columns import Column, Scaling
 from ivsurv.estimators.data.features import Features
 from ivsurv.estimators.data.records import CENSORED, COMPETING, EVENT, Patterns
 from ivsurv.estimators.data.sample import Sample, SamplingRates
 from ivsurv.estimators.data.subjects import Exits, SubjectData, Subjects
-from ivsurv.estimators.nuisance.hazards import Cause, Hazard
-from ivsurv.estimators.nuisance.learners import Learner, StartingPoint
-from ivsurv.estimators.nuisance.linear import tuned_fit
+from ivsurv.estimators.learners.learner import Learner, StartingPoint
+from ivsurv.estimators.learners.linear import tuned_fit
+from ivsurv.estimators.learners.newton import minimise
+from ivsurv.estimators.nuisance.hazards import Hazard
 from ivsurv.estimators.nuisance.models import Probability, Subsampling
-from ivsurv.estimators.nuisance.newton import minimise
 
 
 @pytest.fixture(scope="module")

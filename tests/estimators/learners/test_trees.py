@@ -4,18 +4,16 @@ import io
 
 import numpy as np
 import pytest
-import xgboost
 from scipy.special import expit
 from support.fitted import coin_tosses, matrix_of
 
-from ivsurv.estimators.nuisance.interactions import Interactions
-from ivsurv.estimators.nuisance.learners import Learner, StartingPoint
-from ivsurv.estimators.nuisance.losses import Bernoulli
+from ivsurv.estimators.learners.interactions import Interactions
+from ivsurv.estimators.learners.learner import Learner, StartingPoint
+from ivsurv.estimators.learners.losses import Bernoulli
+from ivsurv.estimators.learners.tree_matrix import TreeMatrix
+from ivsurv.estimators.learners.trees import Boosting
+from ivsurv.estimators.learners.tuning import PILOT_TREES
 from ivsurv.estimators.nuisance.models import Fit
-from ivsurv.estimators.nuisance.tree_matrix import TreeMatrix
-from ivsurv.estimators.nuisance.trees import Boosting
-from ivsurv.estimators.nuisance.tuning import PILOT_TREES
-from ivsurv.estimators.nuisance.xgboost_internals import trees_of
 
 SUBJECTS, SITES = 30_000, 40
 BY_SITE = np.random.default_rng(1).normal(size=SITES)
@@ -73,30 +71,6 @@ def test_a_fit_with_trees_and_interactions_is_restored_without_pickle():
     np.savez(file, **Fit(model).to_arrays())
     restored = Fit.from_arrays(dict(np.load(io.BytesIO(file.getvalue()), allow_pickle=False)))
     np.testing.assert_array_equal(restored.model.predict(matrix), model.predict(matrix))
-
-
-@pytest.mark.parametrize(
-    "parameters",
-    [
-        {"max_depth": 3},
-        {"max_depth": 8, "gamma": 2, "num_parallel_tree": 3, "subsample": 0.5},
-        {"max_depth": 6, "max_cat_to_onehot": 100},
-        {"gamma": 1e9},
-    ],
-    ids=str,
-)
-def test_our_reading_of_xgboosts_trees_predicts_as_xgboost_does(parameters):
-    rng = np.random.default_rng(0)
-    levels = np.array([0, 0, 0, 3, 70])
-    x = np.column_stack([rng.normal(size=(1_500, 3)).round(1), rng.integers(levels[3:], size=(1_500, 2))])
-    outcome = np.sin(x).prod(axis=1) + np.cos(x[:, 4]) + x[:, 3] + rng.normal(size=len(x))
-    matrix = xgboost.QuantileDMatrix(x, outcome, feature_types=list("qqqcc"), enable_categorical=True)
-    booster = xgboost.train(parameters | {"base_score": 0, "nthread": 1}, matrix, 5)
-    trees = trees_of(booster, levels)
-    np.testing.assert_allclose(trees.predict(x), booster.predict(matrix), atol=1e-5)
-    gains = booster.get_score(importance_type="total_gain")
-    theirs = [gains.get(f"f{column}", 0) for column in range(5)]
-    np.testing.assert_allclose(trees.gains_by_column(5), theirs, rtol=1e-4)
 
 
 @pytest.mark.parametrize("flags", [2, 30], ids=["dense", "sparse"])

@@ -14,7 +14,7 @@ from ..nuisance.corrections import Correction
 from ..nuisance.cross_fitting import CrossFit
 from ..nuisance.levels import level_sums, with_level_effects
 from ..plan import Plan
-from ..score.plan import HeldOut
+from ..score.held_out import HeldOut
 from .score_sums import ScoreSums, first_pass, sum_scores
 
 
@@ -30,7 +30,7 @@ class SumKey(NamedTuple):
     fold: int | None  # None if the folds are added together
 
 
-Sums = dict[SumKey, Any]
+SumsByFold = dict[SumKey, Any]
 
 
 def _scored_by(
@@ -53,15 +53,15 @@ def _resampled(by_fold: dict[int, SubjectData], replicate: int, plan: Plan) -> d
     return resampled
 
 
-def _add(sums: Sums, key: SumKey, value: Any) -> None:
+def _add(sums: SumsByFold, key: SumKey, value: Any) -> None:
     sums[key] = total([sums.get(key), value])
 
 
 def sum_levels(
     batch: Iterable[FoldData], cross_fits: Sequence[CrossFit], plan: Plan, factors: Mapping[str, int]
-) -> Sums:
+) -> SumsByFold:
     """Return for each fold the `LevelSums` of some models, each over the levels of one of its `factors`."""
-    sums: Sums = {}
+    sums: SumsByFold = {}
     for index, by_fold in _scored_by(batch, cross_fits, plan):
         for (own_fold, data), (name, factor) in product(by_fold.items(), factors.items()):
             nuisance = plan.models.nuisances[name]
@@ -73,7 +73,7 @@ def sum_levels(
 
 
 def correct_levels(
-    cross_fits: Sequence[CrossFit], sums: Sums, plan: Plan, factors: Mapping[str, int]
+    cross_fits: Sequence[CrossFit], sums: SumsByFold, plan: Plan, factors: Mapping[str, int]
 ) -> list[CrossFit]:
     """Add the levels of the `factors` to the corrections, given the total of `sum_levels`."""
     corrected = []
@@ -93,17 +93,17 @@ def first_pass_key(index: int, fold: int, plan: Plan) -> SumKey:
     return SumKey(index, None if plan.first_pass_spans_folds else fold)
 
 
-def _first_pass(index: int, cross_fit: CrossFit, by_fold: dict[int, SubjectData], plan: Plan) -> Sums:
-    sums: Sums = {}
+def _first_pass(index: int, cross_fit: CrossFit, by_fold: dict[int, SubjectData], plan: Plan) -> SumsByFold:
+    sums: SumsByFold = {}
     for fold, data in by_fold.items():
         held_out = HeldOut.of(data, cross_fit, fold, plan.scoring)
         _add(sums, first_pass_key(index, fold, plan), first_pass(held_out, plan))
     return sums
 
 
-def sum_first_pass(batch: Iterable[FoldData], cross_fits: Sequence[CrossFit], plan: Plan) -> Sums:
+def sum_first_pass(batch: Iterable[FoldData], cross_fits: Sequence[CrossFit], plan: Plan) -> SumsByFold:
     """Return what the design must know about all the subjects before it can score any of them."""
-    sums: Sums = {}
+    sums: SumsByFold = {}
     for index, by_fold in _scored_by(batch, cross_fits, plan):
         for key, value in _first_pass(index, cross_fits[index], by_fold, plan).items():
             _add(sums, key, value)
@@ -114,12 +114,12 @@ def sum_second_pass(
     batch: Iterable[FoldData],
     cross_fits: Sequence[CrossFit],
     plan: Plan,
-    first: Sums | None,
+    first: SumsByFold | None,
     headline_time: int | None,
     has_whole_clusters: bool,
-) -> Sums:
+) -> SumsByFold:
     """Return the `ScoreSums`. With no `first` pass, each part of the batch makes its own."""
-    sums: Sums = {}
+    sums: SumsByFold = {}
     for index, by_fold in _scored_by(batch, cross_fits, plan):
         cross_fit, totals_only = cross_fits[index], cross_fits[index].replicate is not None
         first_sums = _first_pass(index, cross_fit, by_fold, plan) if first is None else first
@@ -134,12 +134,12 @@ def sum_second_pass(
             scores: ScoreSums = total(of_folds)
             key = SumKey(index, None if plan.settings.pooling == "pooled" else folds[0])
             if has_whole_clusters:
-                scores = scores.with_clusters_closed(plan, only_small=True)
+                scores = scores.with_small_clusters_closed(plan)
             _add(sums, key, scores)
     return sums
 
 
-def by_cross_fit(sums: Sums, cross_fits: Sequence[CrossFit], plan: Plan) -> list[list[ScoreSums]]:
+def by_cross_fit(sums: SumsByFold, cross_fits: Sequence[CrossFit], plan: Plan) -> list[list[ScoreSums]]:
     """Return for each cross-fit the sums of each fold, or their one total if the folds are pooled."""
     folds = (None, *range(plan.settings.folds_used))
     # A resample of a few clusters can leave a fold empty.

@@ -7,8 +7,8 @@ from scipy.special import expit
 from scipy.stats import rankdata
 from support.fitted import coin_tosses
 
-from ivsurv.estimators.nuisance.interaction_search import score_tests
-from ivsurv.estimators.nuisance.interactions import Candidates
+from ivsurv.estimators.learners.interaction_search import score_tests
+from ivsurv.estimators.learners.interactions import Candidates
 
 LEVELS = np.array([0, 0, 0, 0, 5, 30])
 

@@ -34,7 +34,7 @@ from .interaction_search import (
 from .ranks import Ranks, quantiles_of
 
 # Given what is added to each row's linear predictor, it returns the gradient and the gradient's variance.
-Derivatives = Callable[[Floats], tuple[Floats, Floats]]
+ResidualsAfter = Callable[[Floats], tuple[Floats, Floats]]
 
 _MOST_INTERACTIONS = 24
 # The number of candidates that are expected to pass the test by chance.
@@ -129,7 +129,7 @@ class Candidates:
         curve = as_array([(Part(len(self.ranks.levels), BINS_OF_A_CUT),)])
         return Candidates(np.concatenate([self.parts, curve]), self.ranks.with_number(single_index))
 
-    def select(self, derivatives: Derivatives) -> Interactions:
+    def select(self, derivatives: ResidualsAfter) -> Interactions:
         """Add the strongest interaction for as long as any is significant."""
         fitted: list[Interaction] = []
         candidates, added = self.parts, np.zeros(self.ranks.rows)
@@ -149,11 +149,11 @@ class Candidates:
             candidates = candidates[statistic > _WORTH_RETESTING]
         return self._backfit(fitted, added, derivatives)
 
-    def refit(self, original: Interactions, derivatives: Derivatives) -> Interactions:
+    def refit(self, original: Interactions, derivatives: ResidualsAfter) -> Interactions:
         """Fit the same interactions with the same bins, for a bootstrap replicate."""
         return self._backfit(list(original), original.at(self.ranks), derivatives)
 
-    def unshrunk(self, found: Iterable[Interaction], derivatives: Derivatives) -> Interactions:
+    def unshrunk(self, found: Iterable[Interaction], derivatives: ResidualsAfter) -> Interactions:
         """Fit a new slope in each cell of some interactions, with no shrinkage. Their curves are kept."""
         fitted, added = [], np.zeros(self.ranks.rows)
         for each in found:
@@ -172,7 +172,7 @@ class Candidates:
             added = added + _effects(indices, coefficients)
         return Interactions.of(self.ranks, fitted)
 
-    def _backfit(self, fitted: list[Interaction], added: Floats, derivatives: Derivatives) -> Interactions:
+    def _backfit(self, fitted: list[Interaction], added: Floats, derivatives: ResidualsAfter) -> Interactions:
         """Fit each interaction again to what all the others leave. `added` is the sum of them all."""
         refitted = []
         for each in fitted:

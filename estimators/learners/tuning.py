@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, divide
-from .interactions import Derivatives, Interactions
+from .interactions import Interactions, ResidualsAfter
 from .tree_matrix import TreeMatrix
 from .trees import Boosting
 
@@ -48,7 +48,7 @@ class ScoreTest:
 
 def grow_pilot(
     tree_matrix: TreeMatrix,
-    derivatives: Derivatives,
+    derivatives: ResidualsAfter,
     held_out: tuple[Floats, Floats],
     parameters: Mapping[str, Any],
     seed: int,

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import xgboost
 
-from ..arrays import Floats, arrays_of, with_prefix
+from ..arrays import Floats, Ints, arrays_of, with_prefix
 from ..data.features import MOST_LEVELS_AS_COLUMNS
-from .interactions import Derivatives, Interactions
+from .interactions import Interactions, ResidualsAfter
 from .losses import Loss
 from .tree_matrix import TreeMatrix
-from .xgboost_internals import Trees, trees_of
 
 # A fit has one thread, because results repeat only at one thread count and the fits run in parallel.
 _FIXED = {"nthread": 1, "base_score": 0.0, "tree_method": "hist"}
@@ -47,6 +46,53 @@ def _new_booster(tree_matrix: xgboost.DMatrix, parameters: Mapping[str, Any], se
 
 
 @dataclass(frozen=True)
+class Trees:
+    """A sum of trees, which XGBoost evaluates."""
+
+    booster: xgboost.Booster | None = None
+    count: int = 0
+    # The columns of 0 and 1 whose zeros XGBoost was given as missing values.
+    sparse_indicators: Ints = field(default_factory=lambda: np.zeros(0, int))
+
+    @classmethod
+    def of(cls, booster: xgboost.Booster, count: int, sparse_indicators: Ints) -> "Trees":
+        """Copy the trees, without the buffers that training has left in the booster."""
+        return cls.from_arrays(cls(booster, count, sparse_indicators).to_arrays(""))
+
+    def __len__(self) -> int:
+        return self.count
+
+    def predict(self, values: Floats) -> Floats:
+        if self.booster is None or not len(values):
+            return np.zeros(len(values))
+        # The interactions may have one more column than the trees.
+        rows = np.array(values[:, : self.booster.num_features()], np.float32, order="C")
+        rows[:, self.sparse_indicators] = np.where(rows[:, self.sparse_indicators] == 0, np.nan, 1)
+        return np.asarray(self.booster.inplace_predict(rows, predict_type="margin"), float)
+
+    def gains_by_column(self, count: int) -> Floats:
+        """Return what the splits on each column gained in the training loss."""
+        gains = {} if self.booster is None else self.booster.get_score(importance_type="total_gain")
+        return np.array([gains.get(f"f{column}", 0.0) for column in range(count)])
+
+    def to_arrays(self, prefix: str) -> dict[str, np.ndarray]:
+        """Return XGBoost's own format as an array of bytes, so that a checkpoint needs no pickle."""
+        saved = b"" if self.booster is None else self.booster.save_raw()
+        arrays = {
+            "saved": np.frombuffer(saved, np.uint8),
+            "count": self.count,
+            "sparse": self.sparse_indicators,
+        }
+        return {prefix + name: np.asarray(array) for name, array in arrays.items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Trees":
+        if not (saved := bytearray(arrays["saved"])):
+            return cls()
+        return cls(xgboost.Booster({"nthread": 1}, model_file=saved), int(arrays["count"]), arrays["sparse"])
+
+
+@dataclass(frozen=True)
 class Boosted:
     """What boosting adds to a model's linear predictor."""
 
@@ -57,12 +103,13 @@ class Boosted:
         return self.interactions.predict(values) + self.trees.predict(values)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return arrays_of(self.interactions, "interactions.") | arrays_of(self.trees, "trees.")
+        return arrays_of(self.interactions, "interactions.") | self.trees.to_arrays("trees.")
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Boosted":
         return cls(
-            Interactions(**with_prefix(arrays, "interactions.")), Trees(**with_prefix(arrays, "trees."))
+            Interactions(**with_prefix(arrays, "interactions.")),
+            Trees.from_arrays(with_prefix(arrays, "trees.")),
         )
 
     def gains_by_column(self, count: int) -> Floats:
@@ -75,7 +122,7 @@ class Boosting:
     def __init__(
         self,
         tree_matrix: TreeMatrix,
-        derivatives: Derivatives,
+        derivatives: ResidualsAfter,
         interactions: Interactions,
         parameters: Mapping[str, Any],
         seed: int,
@@ -110,9 +157,10 @@ class Boosting:
         self.from_trees = self._booster.predict(self._binned, output_margin=True, validate_features=False)
 
     def so_far(self) -> Boosted:
-        levels, sparse_indicators = self._tree_matrix.levels, self._tree_matrix.sparse_indicators
+        sparse_indicators = np.flatnonzero(self._tree_matrix.sparse_indicators)
         return Boosted(
-            self._interactions, trees_of(self._booster, levels, sparse_indicators) if self._trees else Trees()
+            self._interactions,
+            Trees.of(self._booster, self._trees, sparse_indicators) if self._trees else Trees(),
         )
 
 
@@ -132,4 +180,4 @@ def grow_forest(values: Floats, loss: Loss, parameters: Mapping[str, Any], seed:
     tree_matrix = xgboost.QuantileDMatrix(values, max_bin=parameters["max_bin"], nthread=1)
     booster = _new_booster(tree_matrix, parameters, seed)
     booster.boost(tree_matrix, 0, grad=mean * exposure - outcome, hess=exposure)
-    return mean, trees_of(booster, np.zeros(values.shape[1], int))
+    return mean, Trees.of(booster, parameters["num_parallel_tree"], np.zeros(0, int))

@@ -9,13 +9,12 @@ import numpy as np
 from ..arrays import Floats, divide
 from ..data.features import DesignMatrix
 from . import linear
-from .interactions import Derivatives, Interactions
+from .interactions import Interactions, ResidualsAfter
 from .losses import Link, Loss, RiskSet, inverse_link
 from .newton import minimise, null_coefficients
 from .tree_matrix import TreeMatrix, tree_matrix_of, with_column
-from .trees import Boosted, Boosting, grow_forest
+from .trees import Boosted, Boosting, Trees, grow_forest
 from .tuning import ScoreTest, grow_pilot
-from .xgboost_internals import Trees
 
 # Keeps a maximum-likelihood fit finite when a level has no events or two columns are the same.
 _TOKEN_PENALTY = 1e-4
@@ -148,7 +147,7 @@ def _tree_matrix(matrix: DesignMatrix, loss: Loss, regression: Model, index_for_
     return shared.with_single_index(matrix.single_index(regression.coefficients), index_for_trees)
 
 
-def _derivatives(loss: Loss, eta: Floats) -> Derivatives:
+def _derivatives(loss: Loss, eta: Floats) -> ResidualsAfter:
     return lambda added: loss.for_trees(eta + added)
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import logit
 
-from ..arrays import Floats, Ints, divide, sum_by, sum_from_end
+from ..arrays import Floats, Ints, divide, sum_by
+from ..data.at_risk import at_risk
 
 Link = Literal["logit", "log", "identity"]
 # Keeps exp() finite when a held-out covariate is far outside the training range.
@@ -196,11 +197,11 @@ class RiskSet(Loss):
     def at_risk(self, values: Floats) -> Floats:
         """Return for each interval the sum of a pattern's value over the subjects at risk."""
         leaving = sum_by(self.last_interval, self.weight * values[self.pattern], len(self.interval_lengths))
-        at_risk: Floats = sum_from_end(leaving) + self.staying @ values
         if self.first_interval is None:
-            return at_risk
-        entering = sum_by(self.first_interval, self._ever_at_risk * values, len(at_risk) + 1)
-        return np.maximum(at_risk - sum_from_end(entering)[1:], 0)
+            return at_risk(leaving) + self.staying @ values
+        entering = sum_by(self.first_interval, self._ever_at_risk * values, len(leaving) + 1)
+        # The subtraction of those yet to enter may leave a rounding error below zero.
+        return np.maximum(at_risk(leaving, entering) + self.staying @ values, 0)
 
     @cached_property
     def _ever_at_risk(self) -> Floats:

@@ -11,7 +11,7 @@ from ivsurv.estimators.data.sample import SampledRecords
 from ivsurv.estimators.plan import Plan
 
 from ..describe.sentences import as_warning
-from ..describe.sums import Sums
+from ..describe.sums import CohortSums
 from ..read.ledger import Entry
 from ..read.source import Source
 from ..validate.covariates import Coding
@@ -28,7 +28,7 @@ from .selection import biased_selection
 
 
 def doubts_from_survey(
-    source: Source, found: Survey, codings: Sequence[Coding], sums: Sums
+    source: Source, found: Survey, codings: Sequence[Coding], sums: CohortSums
 ) -> Iterator[Entry]:
     """Yield the ledger's entries for a cohort that is otherwise valid."""
     yield from unevenly_missing(found).values()
