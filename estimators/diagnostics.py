@@ -7,13 +7,15 @@ from typing import Literal, NotRequired, TypedDict
 
 Number = float | None
 Numbers = list[Number]
-DesignName = Literal["binary", "shifted", "late start", "partially linear"]
+DesignName = Literal["binary", "shifted", "late start", "partially linear", "modelled effect"]
 
 
 class DesignSummary(TypedDict):
     name: DesignName
     competing: bool  # whether there are competing events
     censoring_given: list[str]  # what the model of censoring sees besides the covariates
+    origin: float  # the time at which the curves start, which is 0 without delayed entry
+    changes_timing: bool  # whether the data called for a model of the effect
 
 
 class InstrumentStrength(TypedDict):
@@ -31,6 +33,20 @@ class ByArm(TypedDict):
 
 class ArmCurves(ByArm):
     is_step: bool  # whether every event is at one of the times, so that the curves are level between them
+
+
+class OnTreatment(ByArm):
+    """The share on treatment among those at risk, or their mean dose."""
+
+    mean: float  # the share who are ever treated, or the mean dose while on it
+
+
+class PsiSearch(TypedDict):
+    """The log-rank statistic of `rpsft` at each value of psi."""
+
+    psi: list[float]
+    statistic: Numbers
+    roots: int
 
 
 class AtRisk(ByArm):
@@ -110,6 +126,7 @@ class DesignDiagnostics(TypedDict):
     one_arm_strata: NotRequired[OneArmStrata | None]
     compares_pairs: NotRequired[bool | None]
     shift: NotRequired[ShiftRange | None]
+    on_treatment: NotRequired[OnTreatment | None]
 
 
 NOT_REPORTED: DesignDiagnostics = {
@@ -117,6 +134,7 @@ NOT_REPORTED: DesignDiagnostics = {
     "one_arm_strata": None,
     "compares_pairs": None,
     "shift": None,
+    "on_treatment": None,
 }
 
 
@@ -137,6 +155,7 @@ class StatisticalDiagnostics(TypedDict):
     dose_weights: DoseWeights | None
     sensitivity: DirectEffectSensitivity | None
     dropout: DropoutSensitivity | None
+    psi_search: PsiSearch | None
     subgroups: dict[str, list[str]]
     subgroup_sizes: dict[str, SubgroupSize]
     grid_intervals: int | None

@@ -43,6 +43,12 @@ class Note(IntFlag):
     ONE_CLUSTER = 2**26
     OUT_OF_RANGE = 2**27
     NO_VARIATION = 2**28
+    BEFORE_ORIGIN = 2**29
+    NOT_SEPARATED = 2**30
+    RECENSORED = 2**31
+    NO_ROOT = 2**32
+    SEVERAL_ROOTS = 2**33
+    FLAT_STATISTIC = 2**34
 
 
 TOO_FEW_SUBJECTS = Note.ONE_ARM | Note.TOO_SMALL
@@ -55,6 +61,10 @@ WITHHELD = (
     | Note.TOO_THIN
     | Note.FOLLOW_UP_ENDED
     | Note.NO_LATER_EVENT
+    | Note.BEFORE_ORIGIN
+    | Note.NOT_SEPARATED
+    | Note.RECENSORED
+    | Note.NO_ROOT
 )
 # These say what kind of interval or test a row has, and nothing against its estimate.
 REMARKS = (
@@ -80,6 +90,13 @@ def _texts(has_arms: bool) -> dict[Note, str]:
         Note.TOO_THIN: f"follow-up is too thin: fewer than {FEWEST_AT_RISK} at risk{in_an_arm}",
         Note.FOLLOW_UP_ENDED: f"follow-up has ended for the treated or the untreated{of_an_arm}",
         Note.NO_LATER_EVENT: "no event is seen after this time",
+        Note.BEFORE_ORIGIN: "the curves start later, once enough subjects have entered",
+        Note.NOT_SEPARATED: "the instrument no longer separates the treatment among those at risk",
+        Note.RECENSORED: f"recensoring leaves fewer than {FEWEST_AT_RISK} at risk in an arm",
+        Note.NO_ROOT: "no acceleration factor makes the arms alike",
+        Note.SEVERAL_ROOTS: "several acceleration factors make the arms alike, and the estimate lies among "
+        "them",
+        Note.FLAT_STATISTIC: "the test is so flat that it sets no limit on one side",
         Note.FEW_AT_RISK: f"fewer than {FEW_AT_RISK} at risk{in_an_arm}: the interval may be too narrow",
         Note.NO_EVENT: "no event by this time",
         Note.NO_COMPLIERS: "the instrument does not move the treatment",

@@ -1,6 +1,7 @@
 """The plan of an analysis: everything that is decided from the whole cohort before any model is fitted."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from .arrays import Floats
 from .data.counts import CohortCounts
@@ -11,7 +12,7 @@ from .data.modifiers import Modifier
 from .data.records import EVENT
 from .data.sample import Sample, SampledRecords
 from .designs.base import Design
-from .designs.choice import choose_design
+from .designs.choice import choose_design, choose_modelled_effect
 from .designs.weighting import WeightingDesign
 from .diagnostics import NOT_REPORTED, DesignDiagnostics
 from .learners.linear import FEW_COLUMNS
@@ -38,6 +39,11 @@ class Plan:
     @property
     def times(self) -> Floats:
         return self.scoring.time.times
+
+    @property
+    def durations(self) -> Floats:
+        """The time from the start of the curves to each requested time."""
+        return self.times - self.design.summary(self.settings)["origin"]
 
     @property
     def first_pass_spans_folds(self) -> bool:
@@ -78,20 +84,42 @@ class Extremes:
     instrument: tuple[float, float]
 
 
+class Counted(NamedTuple):
+    """The cohort on one time scale. The scale of the results is time since entry, unless entry is delayed."""
+
+    timeline: Timeline
+    counts: CohortCounts
+
+
 def make_plan(
     sampled: SampledRecords,
     sample: Sample,
-    counts: CohortCounts,
-    timeline: Timeline,
+    since_entry: Counted,
+    on_time_scale: Counted,
     layout: GridAndFolds,
     extremes: Extremes,
     settings: Settings,
 ) -> tuple[Plan, list[str]]:
     """Return the plan, and a message for each reason why the design cannot analyse this cohort."""
     uniform = sampled.uniform_subsample
-    design = choose_design(settings, counts, uniform, extremes.instrument)
-    follow_up = describe_follow_up(counts, timeline, extremes.last_event, settings)
-    specify = Specifier(sample, uniform, counts, timeline, layout, follow_up.last_interval, settings)
+    (timeline, counts), reported = since_entry, on_time_scale.timeline
+    follow_up = describe_follow_up(on_time_scale.counts, reported, extremes.last_event, settings)
+    if settings.delayed_entry:
+        last_interval = len(timeline.grid) - 1
+        # No requested time is a time since entry, so each is scored as time 0, which asks nothing of a model.
+        scored = replace(
+            ScoredTimes.of(counts, timeline, last_interval),
+            times=reported.times,
+            intervals=0 * reported.intervals,
+        )
+    else:
+        last_interval = follow_up.last_interval
+        scored = ScoredTimes.of(counts, timeline, last_interval)
+    if settings.models_the_effect:
+        design = choose_modelled_effect(settings, counts, uniform, reported, follow_up.last_interval, scored)
+    else:
+        design = choose_design(settings, counts, uniform, extremes.instrument)
+    specify = Specifier(sample, uniform, counts, timeline, layout, last_interval, settings)
     models, exits = _plan_models(design, specify), counts.weighted_exits
     numeric_modifiers = [
         index for index in settings.modifier_variables if not settings.variables[index].levels
@@ -99,7 +127,7 @@ def make_plan(
     scoring = ScoringPlan(
         settings=settings,
         nuisances=models.nuisances,
-        time=ScoredTimes.of(counts, timeline, follow_up.last_interval),
+        time=scored,
         share_observed=float(exits[EVENT].sum() / exits.sum()),
         modifiers=[
             Modifier.of(index, uniform.covariates[index], settings.min_cell) for index in numeric_modifiers

@@ -14,6 +14,7 @@ from .scales import (
     DIFFERENCE,
     DURATION,
     FALLING,
+    HAZARD,
     LOG_RATIO,
     RATIO,
     RECIPROCAL,
@@ -23,8 +24,6 @@ from .scales import (
     Scale,
 )
 
-Outcome = Literal["one", "survival", "area", "incidence", "started"]
-
 
 class Component(NamedTuple):
     """The doubly robust score for `up` times mean(up) plus `down` times mean(down).
@@ -32,9 +31,10 @@ class Component(NamedTuple):
     Here mean(z) is the mean of 1{A = treatment} Y if the instrument were set to z. The outcome Y is 1, or
     1{T > t}, or the time free of events up to t, or whether the event of interest has occurred by t, or
     whether treatment has started by t. If `up` and `down` are both 0, it is the plain mean of Y.
+    A model of the effect has outcomes of its own, which are listed in `MODELLED`.
     """
 
-    outcome: Outcome
+    outcome: str
     treatment: int | None  # None stands for either treatment.
     up: int
     down: int
@@ -84,6 +84,17 @@ N, AREA, F = (Score.of(Component(outcome, None, 1, -1)) for outcome in ("surviva
 # The mean of Q(t) is the share whom the instrument moves to start treatment by t.
 Q_STARTED = Score.of(Component("started", None, 1, -1))
 
+# The scores that a model of the effect gives. Its curves and their areas are ratios to "followed", its
+# cumulative hazard difference is one to "at risk", and its first stage is "separation" over "spread".
+MODELLED = {
+    name: Component(name, None, 0, 0)
+    for name in (
+        *("treated", "untreated", "area_treated", "area_untreated", "followed"),
+        *("hazard_difference", "at risk", "separation", "spread"),
+    )
+}
+_WITHOUT_TIME = ("one", "separation", "spread")
+
 Logarithm = Literal["risk", "cumulative hazard"]
 
 
@@ -130,7 +141,7 @@ class Quantity:
 
     @property
     def varies_with_time(self) -> bool:
-        return any(component.outcome != "one" for component in self.components)
+        return any(component.outcome not in _WITHOUT_TIME for component in self.components)
 
 
 def _risks(competing: bool) -> tuple[Score, Score]:
@@ -264,11 +275,59 @@ def _ratios_to_first_order(competing: bool) -> Iterator[Quantity]:
     yield ratio("cumulative_hazard_ratio", "Cumulative hazard ratio", logarithm_of="cumulative hazard")
 
 
+def declare_modelled(
+    competing: bool, is_additive: bool, has_itt: bool, first_stage_unit: float
+) -> Iterator[Quantity]:
+    """Yield the quantities of a model of the effect. With competing events it gives no risks."""
+    treated, untreated, area1, area0, followed, hazard, at_risk, separation, spread = map(
+        Score.of, MODELLED.values()
+    )
+    if not competing:
+        yield Quantity(
+            "survival_difference", "Free of every event", treated - untreated, followed, DIFFERENCE, True
+        )
+        yield Quantity("survival_treated", "With treatment", treated, followed, FALLING)
+        yield Quantity("survival_untreated", "Without", untreated, followed, FALLING)
+        yield Quantity("rmst_difference", "Restricted mean", area1 - area0, followed, DURATION)
+        risk1, risk0 = followed - treated, followed - untreated
+        yield Quantity("risk_ratio", "Risk ratio", risk1, risk0, RATIO)
+        yield Quantity("number_needed", "Number needed to treat", risk0 - risk1, followed, RECIPROCAL)
+        yield Quantity(
+            "average_hazard_ratio",
+            "Average hazard ratio",
+            risk1,
+            risk0,
+            RATIO,
+            multiplied_by=Ratio(area0, area1),
+        )
+    if is_additive:
+        yield Quantity(
+            "cumulative_hazard_difference", "Cumulative hazard", hazard, at_risk, HAZARD, banded=True
+        )
+    if is_additive and not competing:
+        second = Ratio(risk0, followed)
+        yield Quantity(
+            "cumulative_hazard_ratio",
+            "Cumulative hazard ratio",
+            risk1,
+            followed,
+            LOG_RATIO,
+            minus=second,
+            logarithm_of="cumulative hazard",
+        )
+    if has_itt:
+        name, score = ("incidence_itt", F) if competing else ("itt", N)
+        yield Quantity(name, "Intent to treat", score, EVERYONE, DIFFERENCE)
+    yield Quantity("first_stage", "First stage", first_stage_unit * separation, spread, SLOPE)
+
+
 # Look here only for what does not depend on the design: a quantity's label, and whether it is a curve, a
 # reciprocal or has a band.
 QUANTITIES = {each.name: each for each in (*declare(True, True, 0.5), *declare(False, True, 0.5))}
 QUANTITIES |= {
-    each.name: each for each in declare_partially_linear(True, True, True, 1.0) if each.name not in QUANTITIES
+    each.name: each
+    for each in (*declare_partially_linear(True, True, True, 1.0), *declare_modelled(True, True, True, 1.0))
+    if each.name not in QUANTITIES
 }
 
 
@@ -281,9 +340,11 @@ class Headline(NamedTuple):
     itt: str
 
 
-# The key says whether there are competing events.
-HEADLINES = {
-    False: Headline("survival_difference", "survival_treated", "survival_untreated", "itt"),
-    True: Headline("incidence_difference", "incidence_treated", "incidence_untreated", "incidence_itt"),
-}
-EFFECTS = [headline.difference for headline in HEADLINES.values()]
+_SURVIVAL = Headline("survival_difference", "survival_treated", "survival_untreated", "itt")
+_INCIDENCE = Headline("incidence_difference", "incidence_treated", "incidence_untreated", "incidence_itt")
+_HAZARD = _INCIDENCE._replace(difference="cumulative_hazard_difference")
+EFFECTS = [each.difference for each in (_SURVIVAL, _INCIDENCE, _HAZARD)]
+
+
+def headline_of(competing: bool, models_the_effect: bool) -> Headline:
+    return (_HAZARD if models_the_effect else _INCIDENCE) if competing else _SURVIVAL

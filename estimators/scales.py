@@ -46,6 +46,7 @@ class Scale:
 
 DIFFERENCE = Scale("difference", (-1, 1), has_p_value=True)
 DURATION = Scale("duration", (-1, 1), units="time", has_p_value=True)
+HAZARD = Scale("difference in cumulative hazard", has_p_value=True)
 FALLING = Scale("falling curve", trend="falling", origin=1.0)
 RISING = Scale("rising curve", trend="rising")
 SHARE = Scale("share", (0, 1))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from .options.method import MethodOptions, ModelRole
-from .quantities import HEADLINES, Headline
+from .quantities import Headline, headline_of
 
 # Montiel Olea and Pflueger's limit for a robust first-stage F statistic. The older 10 assumes one variance.
 WEAK_F = 23
@@ -14,6 +14,9 @@ MOST_LEVELS_DESCRIBED = 1_000
 # The name of a hazard's learner when there is nothing to adjust for.
 LIFE_TABLE = "life table"
 FEWEST_CLUSTERS = 5
+MOST_FOR_RPSFT = 500_000
+# The derivatives of `structural-hazard` grow as the square of the number of times.
+MOST_TIMES_FOR_A_MODEL = 200
 _UNITS_IN_A_LARGE_STRATUM = 20
 
 
@@ -26,6 +29,8 @@ class Estimator:
     uses_instrument: bool = True  # If it does not, it compares the treated with the untreated.
     uses_weighting: bool = True  # by the inverse probabilities of the instrument and of censoring
     uses_regression: bool = True  # of the treatment and of the outcome
+    # Whether it takes the treatment to add to the hazard, or to stretch time. The others assume neither.
+    effect_model: Literal["additive", "accelerated"] | None = None
 
     @property
     def has_influence_function(self) -> bool:
@@ -45,6 +50,8 @@ ESTIMATORS = {
         Estimator("naive-hazard", "ignorable", uses_instrument=False),
         Estimator("ipw", "nonignorable", uses_regression=False),
         Estimator("plugin", "nonignorable", uses_weighting=False),
+        Estimator("structural-hazard", "ignorable", effect_model="additive"),
+        Estimator("rpsft", "ignorable", effect_model="accelerated"),
     )
 }
 
@@ -125,6 +132,18 @@ class Settings(MethodOptions):
     grouping: Grouping
     # If so, the treatment is no baseline variable, and the models of the outcome and of censoring lack it.
     may_start_late: bool = False
+    has_start_times: bool = False
+    has_stop_times: bool = False
+    delayed_entry: bool = False
+    changes_timing: bool = False  # whether the data show that the instrument changes when subjects start
+
+    @property
+    def models_the_effect(self) -> bool:
+        return self.main_estimator.effect_model is not None
+
+    @property
+    def gives_hazards_only(self) -> bool:
+        return self.models_the_effect and self.competing
 
     @property
     def clustered(self) -> bool:
@@ -136,10 +155,16 @@ class Settings(MethodOptions):
         return len(self.variables) if isinstance(self.instrument_probability, str) else None
 
     @property
+    def entry_column(self) -> int | None:
+        """The index of the time of entry, which follows that. Every model adjusts for it."""
+        return len(self.variables) + (self.probability_column is not None) if self.delayed_entry else None
+
+    @property
     def saturated(self) -> bool:
         """With nothing to adjust for, every model is a table of counts, and needs no cross-fitting."""
         adjusts = bool(self.variables or self.grouping.strata) or self.probability_column is not None
-        return self.binary_instrument and self.binary_treatment and not adjusts
+        has_more_cells = self.delayed_entry or self.has_stop_times
+        return self.binary_instrument and self.binary_treatment and not (adjusts or has_more_cells)
 
     @property
     def folds_used(self) -> int:
@@ -175,4 +200,4 @@ class Settings(MethodOptions):
 
     @property
     def headline(self) -> Headline:
-        return HEADLINES[self.competing]
+        return headline_of(self.competing, self.models_the_effect)

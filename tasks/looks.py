@@ -10,7 +10,7 @@ from scipy import special
 
 from ivsurv.estimators.inference.spending import critical_value, spent_by
 from ivsurv.estimators.notes import AnalysisWarning
-from ivsurv.estimators.quantities import HEADLINES
+from ivsurv.estimators.quantities import headline_of
 from ivsurv.estimators.settings import main_estimator
 
 from .diagnostics import Look, is_rounded_to
@@ -26,7 +26,7 @@ _PLAN = (
     "event", "event_value", "competing_value", "instrument", "instrument_value", "shift", "treatment",
     "treatment_value", "treatment_step", "treatment_time", "instrument_type", "covariates", "strata",
     "cluster", "weights", "learner", "nuisances", "seed", "event_date", "competing_date",
-    "fixed_providers",
+    "fixed_providers", "stop_time", "censor_time", "entry_time", "birth_date",
 )  # fmt: skip
 
 
@@ -77,9 +77,10 @@ def with_this_look(
     table: pd.DataFrame, events: int, earlier: list[Look], options: Options
 ) -> tuple[pd.DataFrame, list[Look]]:
     """Return the table with the sequential limits in its headline row, and all the looks."""
+    main = main_estimator(options.estimators)
     labels = (
-        main_estimator(options.estimators).name,
-        HEADLINES[options.has_competing_events].difference,
+        main.name,
+        headline_of(options.has_competing_events, main.effect_model is not None).difference,
         "all",
         options.primary_time,
     )

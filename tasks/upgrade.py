@@ -11,7 +11,7 @@ import pandas as pd
 
 from ivsurv.estimators.diagnostics import NOT_REPORTED, DesignName, DesignSummary
 from ivsurv.estimators.notes import WITHHELD, Note, words
-from ivsurv.estimators.quantities import HEADLINES
+from ivsurv.estimators.quantities import headline_of
 from ivsurv.estimators.settings import WEAK_F, main_estimator
 
 from .options import Options
@@ -40,11 +40,11 @@ def upgraded(table: pd.DataFrame, diagnostics: Json, run: Json) -> tuple[pd.Data
 def _diagnostics(stored: Json, table: pd.DataFrame, options: Json) -> Json:
     design, cohort, at_risk = _design(options), stored["cohort"], stored["at_risk"]
     is_main = table["estimator"] == main_estimator(options["estimators"]).name
-    effects = table[is_main & (table["quantity"] == HEADLINES[design["competing"]].difference)]
+    effects = table[is_main & (table["quantity"] == headline_of(design["competing"], False).difference)]
     subgroups = [group for group in effects["group"].unique() if group != "all"]
     added = {
         **NOT_REPORTED,
-        **dict.fromkeys(("dose_weights", "dropout", "looks", "rounding")),
+        **dict.fromkeys(("dose_weights", "dropout", "looks", "rounding", "psi_search")),
         "design": design,
         "warning_codes": ["unknown"] * len(stored["warnings"]),
         "lead_time": _last_trusted_time(effects[effects["group"] == "all"]),
@@ -77,6 +77,8 @@ def _design(options: Json) -> DesignSummary:
         "name": next((name for option, name in _DESIGNS.items() if options[option]), "binary"),
         "competing": bool(options["competing_value"] or options["competing_date"]),
         "censoring_given": ["instrument"] if options["treatment_time"] else ["instrument", "treatment"],
+        "origin": 0.0,
+        "changes_timing": False,
     }
 
 

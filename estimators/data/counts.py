@@ -11,7 +11,7 @@ from .at_risk import at_risk
 from .folds import GridAndFolds
 from .grid import Timeline, is_before, place_on_grid
 from .records import CENSORED, COMPETING, EVENT, STATUSES, Records
-from .support import ARM_AXIS, TREATMENT_AXIS, LifeTable
+from .support import ARM_AXIS, TREATMENT_AXIS, DelayedLifeTable, LifeTable
 
 _TREATMENTS = 2
 
@@ -48,6 +48,7 @@ class CohortCounts:
     event_times: Floats  # the weighted sum of the times of the events in each interval
     levels: dict[int, InstrumentByLevel]  # for each categorical covariate
     until_start: "CohortCounts | None"  # the same for `Records.until_start`, if treatment begins late
+    entries: "CohortCounts | None" = None  # with delayed entry, the same for the times of entry
 
     @property
     def exits(self) -> Floats:
@@ -68,8 +69,16 @@ class CohortCounts:
         """Return the life table of each group, in which events of every cause count alike."""
         events = self.subjects[..., EVENT, :] + self.subjects[..., COMPETING, :]
         censorings = self.subjects[..., CENSORED, :]
-        at_times = np.where(timeline.within_follow_up, at_risk(self.last_reached)[..., timeline.intervals], 0)
-        return dict(zip(groups, map(LifeTable, events, censorings, at_times), strict=True))
+        by_point = at_risk(self.last_reached)
+        if self.entries is None:
+            at_times = np.where(timeline.within_follow_up, by_point[..., timeline.intervals], 0)
+            return dict(zip(groups, map(LifeTable, events, censorings, at_times), strict=True))
+        entries = self.entries.subjects[..., EVENT, :]
+        # Whoever enters at a point is at risk only after it. The origin has those who go on from it.
+        by_point = by_point - at_risk(self.entries.last_reached)
+        by_point[..., 0] = entries[..., 0] - events[..., 0] - censorings[..., 0]
+        at_times = np.where(timeline.within_follow_up, by_point[..., timeline.intervals], 0)
+        return dict(zip(groups, map(DelayedLifeTable, events, censorings, at_times, by_point), strict=True))
 
 
 def count_cohort(records: Records, layout: GridAndFolds, settings: Settings) -> CohortCounts:
@@ -91,7 +100,7 @@ def count_cohort(records: Records, layout: GridAndFolds, settings: Settings) -> 
         return np.concatenate(tables, dtype=float).reshape(-1, arms, _TREATMENTS, *last_axes)
 
     interval = place_on_grid(grid, records.time, records.status)
-    last_reached = np.where(is_before(records.time, grid[interval], grid[-1]), interval - 1, interval)
+    reached = np.where(is_before(records.time, grid[interval], grid[-1]), interval - 1, interval)
     exit_position = (cell * STATUSES + records.status) * len(grid) + interval
     shape = (arms, _TREATMENTS, STATUSES, len(grid))
     weighted_event_time = np.where(records.status == CENSORED, 0.0, records.time * weight)
@@ -99,7 +108,7 @@ def count_cohort(records: Records, layout: GridAndFolds, settings: Settings) -> 
         subjects=count_by_group(exit_position, STATUSES, len(grid)),
         weighted=sum_by(exit_position, weight, math.prod(shape)).reshape(shape),
         arm_weights=count_by_group(cell, weight=weight).sum(axis=-1),
-        last_reached=count_by_group(cell * len(grid) + last_reached, len(grid)),
+        last_reached=count_by_group(cell * len(grid) + reached, len(grid)),
         event_times=sum_by(interval, weighted_event_time, len(grid)),
         levels={
             index: InstrumentByLevel.of(codes[index], records.instrument, levels[index]) for index in levels

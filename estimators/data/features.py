@@ -13,7 +13,7 @@ from ..compiling import compiled
 from .columns import KNOTS, Column, Scaling
 from .records import Patterns
 
-Term = Literal["instrument", "treatment", "interaction"]
+Term = Literal["instrument", "treatment", "interaction", "stopped"]
 # A category with more levels than this is a *factor*, and has a code. With fewer, each level is a column.
 MOST_LEVELS_AS_COLUMNS = 12
 # A factor with more levels than this has effects and interactions, but the trees do not split on it.
@@ -46,7 +46,7 @@ def mean_and_sd(values: Floats, weights: Floats) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Features:
-    """What one model adjusts for. The *terms* are the instrument, the treatment and their product."""
+    """What one model adjusts for. The *terms* are those of the instrument and of the treatment so far."""
 
     columns: tuple[Column, ...]
     factors: tuple[Factor, ...] = ()
@@ -63,8 +63,12 @@ class Features:
     @cached_property
     def knots(self) -> Floats:
         """The knots of each column's linear spline, as columns x knots. They are NaN if it has no spline."""
-        by_term = {"instrument": self.instrument.knots, "treatment": self.treatment.knots, "interaction": ()}
-        knots = [(), *(by_term[term] for term in self.terms), *(each.scaling.knots for each in self.columns)]
+        by_term = {"instrument": self.instrument.knots, "treatment": self.treatment.knots}
+        knots = [
+            (),
+            *(by_term.get(term, ()) for term in self.terms),
+            *(each.scaling.knots for each in self.columns),
+        ]
         return np.array([each or (np.nan,) * len(KNOTS) for each in knots])
 
     @cached_property
@@ -114,19 +118,23 @@ class Features:
             column.write(patterns, values[index, 0])
         values[self.leading_columns :, 1:] = values[self.leading_columns :, :1]
         for copy, offset in enumerate(instrument_offsets):
-            self.write_terms(patterns.instrument + offset, patterns.treatment, values[:, copy].T)
+            self.write_terms(
+                patterns.instrument + offset, patterns.treatment, patterns.stopped, values[:, copy].T
+            )
         codes = [
             np.tile(patterns.covariates[each.covariate].astype(np.intp), len(instrument_offsets))
             for each in self.factors
         ]
         return DesignMatrix(self, values.reshape(len(values), -1).T, codes)
 
-    def write_terms(self, instrument: Floats | float, treatment: Floats | float, values: Floats) -> None:
+    def write_terms(
+        self, instrument: Floats | float, treatment: Floats | float, stopped: Floats | float, values: Floats
+    ) -> None:
         """Set the instrument and the treatment in `values`, which is rows x columns."""
         if not self.terms:
             return
         z, a = self.instrument(instrument), self.treatment(treatment)
-        by_term = {"instrument": z, "treatment": a, "interaction": z * a}
+        by_term = {"instrument": z, "treatment": a, "interaction": z * a, "stopped": stopped}
         for index, term in enumerate(self.terms, 1):
             values[:, index] = by_term[term]
 

@@ -46,6 +46,7 @@ class GridAndFolds:
     seed: int
     splits_clusters: bool  # whether a cluster's subjects may be in different folds
     has_copies: bool  # If so, they stay in one fold, or a model would be scored on rows that it had seen.
+    keeps_exact_times: bool
 
     @classmethod
     def of(cls, sample: Records, grid: Floats, settings: Settings) -> "GridAndFolds":
@@ -54,7 +55,16 @@ class GridAndFolds:
         weight_unit = float(sample.weight.max() * (relative @ relative) / relative.sum())
         splits_clusters = settings.pooling == "pooled" and bool(nested_in_clusters(sample, settings))
         strata = np.unique(sample.stratum) if settings.grouping.strata else None
-        layout = cls(grid, weight_unit, [], strata, settings.seed, splits_clusters, has_copies(sample))
+        layout = cls(
+            grid,
+            weight_unit,
+            [],
+            strata,
+            settings.seed,
+            splits_clusters,
+            has_copies(sample),
+            settings.models_the_effect,
+        )
         if settings.clustered and not splits_clusters:
             layout = replace(layout, has_copies=False)
         units = pd.unique(layout._in_one_fold(sample))
@@ -91,12 +101,21 @@ class GridAndFolds:
             rows = replace(
                 rows, covariates=[*rows.covariates, as_covariate], stratum=np.where(is_sampled, code, -1)
             )
-        interval, start = place_on_grid(self.grid, records.time, records.status), None
+        interval, start, stop = place_on_grid(self.grid, records.time, records.status), None, None
         if records.start is not None:
-            start = np.where(np.isnan(records.start), NEVER, first_reaching(self.grid, records.start))
-            # A censoring is placed at the nearest point of the grid, which may come before the start's.
-            rows = replace(rows, start=np.where(start == NEVER, len(self.grid), np.minimum(start, interval)))
+            start, stop = (
+                np.where(np.isnan(each), NEVER, first_reaching(self.grid, each))
+                for each in (records.start, records.stop)
+            )
+            # A censoring is placed at the nearest point of the grid, which may come before the change's.
+            first_on, first_after = (
+                np.where(each == NEVER, len(self.grid), np.minimum(each, interval)) for each in (start, stop)
+            )
+            rows = replace(rows, received=records.received, start=first_on, stop=first_after)
         patterns, pattern = collapse(rows)
         weight = records.weight / self.weight_unit
-        subjects = Subjects(pattern, interval, records.status, weight, records.unit, records.stratum, start)
+        exact = replace(records, covariates=[]) if self.keeps_exact_times else None
+        subjects = Subjects(
+            pattern, interval, records.status, weight, records.unit, records.stratum, start, stop, exact
+        )
         return SubjectData(patterns, subjects)

@@ -13,7 +13,7 @@ from .counts import CohortCounts
 from .grid import Timeline, is_before
 from .records import CENSORED, COMPETING, EVENT
 from .small_cells import SmallCells
-from .support import ARM_AXIS, TREATMENT_AXIS, is_supported, judge_support, well_followed
+from .support import ARM_AXIS, TREATMENT_AXIS, is_supported
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def describe_follow_up(
     support, last_interval = {}, 0
     for estimator in settings.all_estimators:
         for group, table in tables.items():
-            notes = judge_support(table if estimator.uses_instrument else table.as_treated(), intervals)
+            notes = (table if estimator.uses_instrument else table.as_treated()).judge(intervals)
             last_interval = int(intervals[is_supported(notes)].max(initial=last_interval))
             if estimator.censoring == "nonignorable":
                 # These learn from observed events alone, and would put everyone's survival at exactly 0.
@@ -56,6 +56,8 @@ def describe_follow_up(
     small_cells = {}
     if least := settings.min_cell:
         by_kind = [counts.subjects[..., EVENT, :], counts.subjects[..., COMPETING, :]]
+        if counts.entries:  # What comes before the origin is in no estimate.
+            by_kind = [each * (np.arange(each.shape[-1]) > 0) for each in by_kind]
         if counts.until_start:
             by_kind.append(counts.until_start.subjects[..., EVENT, :])
         for (group, table), *own in zip(tables.items(), *by_kind, strict=True):
@@ -65,7 +67,7 @@ def describe_follow_up(
         support=support,
         last_interval=last_interval,
         at_risk=everyone.at_risk.sum(axis=TREATMENT_AXIS),
-        arm_sizes=everyone.cell_sizes.sum(axis=TREATMENT_AXIS),
+        arm_sizes=everyone.at_start(),
         subgroup_sizes={
             group: {"subjects": int(subjects.sum()), "events": int(subjects[..., EVENT, :].sum())}
             for group, subjects in zip(settings.groups[1:], counts.subjects[1:], strict=True)
@@ -73,7 +75,7 @@ def describe_follow_up(
         events=np.cumsum(everyone.events.sum(axis=(ARM_AXIS, TREATMENT_AXIS)))[intervals],
         censored=int(everyone.censorings.sum()),
         primary=timeline.primary,
-        well_followed=well_followed(everyone, intervals),
+        well_followed=everyone.well_followed(intervals),
         small_cells=small_cells,
         late_censoring_excess=_late_censoring_excess(exits[EVENT] + exits[COMPETING], exits[CENSORED]),
     )
@@ -97,6 +99,7 @@ class ScoredTimes:
     grid: Floats
     event_offsets: Floats  # how far into each interval its events fall, on average
     uncensored: Floats  # the Kaplan-Meier probability of being uncensored on entering each interval
+    has_events_at_0: bool
 
     @classmethod
     def of(cls, counts: CohortCounts, timeline: Timeline, last_interval: int) -> "ScoredTimes":
@@ -109,4 +112,5 @@ class ScoredTimes:
             grid=grid[scored],
             event_offsets=(mean_event_time - np.append(0.0, grid[:-1]))[scored],
             uncensored=kaplan_meier(events, exits[CENSORED]).uncensored[scored],
+            has_events_at_0=bool(exits[EVENT, 0]),
         )

@@ -51,6 +51,11 @@ def first_reaching(grid: Floats, times: Floats) -> Ints:
     return np.searchsorted(grid, times - _tolerance(times, grid[-1]))
 
 
+def last_reached(grid: Floats, times: Floats) -> Ints:
+    """Return for each time the index of the last point of the grid that is earlier or tied with it."""
+    return np.searchsorted(grid, times + _tolerance(np.abs(times), grid[-1]), side="right") - 1
+
+
 def is_before(times: Floats, others: Floats, last: float) -> Flags:
     """Flag the times that precede the `others` by more than rounding error. `last` gives the scale."""
     return times + _tolerance(times, last) < others
@@ -127,12 +132,22 @@ def make_timeline(uniform: Floats, sampled: Records, last: float, settings: Sett
     is_exact = settings.saturated and sampled.start is None
     known = np.sort(sampled.time) if is_exact else ordered
     internal = internal_grid(known if known[-1] == last else np.append(known, last), is_exact)
-    times = default_times(ordered) if settings.times is None else np.array(settings.times, float)
+    if settings.delayed_entry:  # The requested times are on another scale.
+        return Timeline(internal, internal, default_times(ordered), None, last)
+    return timeline_on(internal, default_times(ordered), settings, last)
+
+
+def timeline_on(internal: Floats, default: Floats, settings: Settings, last: float | None = None) -> Timeline:
+    """Add the requested times to a grid. Those before its first point add nothing."""
+    times, last = (
+        default if settings.times is None else np.array(settings.times, float),
+        last or float(internal[-1]),
+    )
     primary = None
     if settings.primary_time is not None:
         times = np.union1d(times, [settings.primary_time])
         primary = int(np.searchsorted(times, settings.primary_time))
     # A requested time that is tied with a point of the grid adds none.
     following = internal.take(first_reaching(internal, times), mode="clip")
-    grid = np.union1d(internal, times[is_before(times, following, last)])
+    grid = np.union1d(internal, times[is_before(times, following, last) & (times > internal[0])])
     return Timeline(grid, internal, times, primary, last)

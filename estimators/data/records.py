@@ -15,7 +15,8 @@ from ..arrays import Flags, Floats, Hashes, Ints
 
 STATUSES = 3
 CENSORED, EVENT, COMPETING = range(STATUSES)
-Table = TypeVar("Table", "Records", "Patterns")
+BEFORE, ON, AFTER = range(3)
+Table = TypeVar("Table")
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Records:
     covariates: list[Floats]  # each a number (NaN if missing) or a level's code
     instrument: Floats
     treatment: Floats | Ints  # at baseline: 0 or 1, or a dose
-    time: Floats
+    time: Floats  # since entry, as are the start and the stop of treatment
     status: Ints
     weight: Floats
     key: Hashes  # the subject's own hash, which decides whether they are in the training sample
@@ -39,11 +40,32 @@ class Records:
         """If treatment begins during follow-up, the time at which it began, or NaN if it never did."""
         return self.optional.get("start")
 
+    @property
+    def stop(self) -> Floats:
+        """The time at which treatment stopped, or NaN if it did not."""
+        return self.optional["stop"] if "stop" in self.optional else np.full(len(self), np.nan)
+
+    @property
+    def spell(self) -> tuple[Floats, Floats]:
+        """The start and the stop of treatment, each of which is infinite if it never came."""
+        start, stop = (np.where(np.isnan(each), np.inf, each) for each in (self.optional["start"], self.stop))
+        return start, stop
+
+    @property
+    def entry(self) -> Floats:
+        """The time of entry on the time scale, which is 0 without delayed entry."""
+        return self.optional["entry"] if "entry" in self.optional else np.zeros(len(self))
+
+    @property
+    def received(self) -> Floats:
+        """The treatment or dose that a subject has while on it, whether or not that is from baseline."""
+        return self.optional["received"] if "received" in self.optional else self.treatment.astype(float)
+
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: Ints | slice) -> "Records":
-        return _column_by_column(lambda column: column[rows], self)
+        return column_by_column(lambda column: column[rows], self)
 
     def where(self, chosen: Flags) -> "Records":
         return self if chosen.all() else self[np.flatnonzero(chosen)]
@@ -62,14 +84,14 @@ def status_until_start(status: Ints, has_started: Flags) -> Ints:
     return np.where(has_started, EVENT, otherwise).astype(status.dtype)
 
 
-def concatenate(parts: Sequence[Records]) -> Records:
+def concatenate(parts: Sequence[Table]) -> Table:
     """Put the subjects of several parts one after another."""
     if len(parts) == 1:
         return parts[0]
-    return _column_by_column(lambda *columns: np.concatenate(columns), *parts)
+    return column_by_column(lambda *columns: np.concatenate(columns), *parts)
 
 
-def _column_by_column(function: Callable[..., Any], *tables: Table) -> Table:
+def column_by_column(function: Callable[..., Any], *tables: Table) -> Table:
     """Return a table like the first, in which each column is a function of that column of the `tables`."""
 
     def apply(*columns: Any) -> Any:
@@ -90,20 +112,29 @@ class Patterns:
     instrument: Floats
     treatment: Floats
     stratum: Ints | None = None  # Only with strata: its code, or -1 if the training sample lacks it.
-    start: Ints | None = None  # Only with a late start: the first interval in which the subject is treated.
+    # These three are present only if treatment has a start: what is received, and the first interval on it.
+    received: Floats | None = None
+    start: Ints | None = None
+    stop: Ints | None = None  # The first interval after treatment.
+    # Only if the rows are spells: whether each is `BEFORE`, `ON` or `AFTER` treatment.
+    spell: Ints | None = None
+
+    @property
+    def stopped(self) -> Floats | float:
+        return 0.0 if self.spell is None else 1.0 * (self.spell == AFTER)
 
     def __len__(self) -> int:
         return len(self.instrument)
 
     def __getitem__(self, rows: Ints | slice) -> "Patterns":
-        return _column_by_column(lambda column: column[rows], self)
+        return column_by_column(lambda column: column[rows], self)
 
 
 def collapse(rows: Patterns) -> tuple[Patterns, Ints]:
     """Return the distinct rows, and each row's index among them. If few are equal, all rows are kept."""
     pattern, distinct = np.zeros(len(rows), np.int64), 1
-    starts = () if rows.start is None else (rows.start,)
-    for column in (rows.instrument, rows.treatment, *starts, *rows.covariates):
+    timing = (each for each in (rows.received, rows.start, rows.stop) if each is not None)
+    for column in (rows.instrument, rows.treatment, *timing, *rows.covariates):
         codes, values = pd.factorize(column, use_na_sentinel=False)
         pattern, distinct = pattern * len(values) + codes, distinct * len(values)
         if distinct > len(rows):

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints, multiples, round_step
-from .at_risk import kaplan_meier
-from .support import TREATMENT_AXIS, LifeTable, is_supported, judge_support
+from .support import TREATMENT_AXIS, LifeTable, is_supported
 
 _MANY = 10
 
@@ -97,10 +96,9 @@ class SmallCells:
         counts = np.array([*events, table.at_risk])
         small_arm = is_small(sizes.sum(axis=TREATMENT_AXIS), least).any()
         is_eligible = ~(is_small(counts.sum(axis=2), least).any(axis=(0, 1)) | small_arm)
-        is_eligible &= is_supported(judge_support(table, intervals))
+        is_eligible &= is_supported(table.judge(intervals))
         times = ~times_to_show(events.sum(axis=(1, 2)).T, is_eligible, primary, least)
         noncompliers = bool(is_small(sizes, least).any())
         noncompliers_times = times | noncompliers | is_small(counts, least).any(axis=(0, 1, 2))
-        arms = table.summed_over(TREATMENT_AXIS)
-        uncensored = kaplan_meier(arms.events, arms.censorings).uncensored[:, intervals].min(axis=0)
+        uncensored = table.least_uncensored(intervals)
         return cls(bool(is_small(sizes.sum(), least)), noncompliers, times, noncompliers_times, uncensored)

@@ -8,12 +8,12 @@ import numpy as np
 from ..arrays import Flags, Floats, Hashes, Ints, sum_by
 from ..settings import Settings
 from .random_numbers import RESAMPLES, poisson, rehash
-from .records import Patterns, status_until_start
+from .records import AFTER, BEFORE, ON, Patterns, Records, concatenate, status_until_start
 
 NEVER = -1
-# The follow-up that a model is fitted to, if treatment begins during it. "Split at start" is the counting
-# process form: a spell until the start, and for those who start a second spell in which they are treated.
-Spells = Literal["whole", "until start", "split at start"]
+# The follow-up that a model is fitted to, if treatment begins during it. "By treatment" is the counting
+# process form, with a spell before treatment, one on it and one after it.
+Spells = Literal["whole", "until start", "by treatment"]
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,9 @@ class Subjects(Exits):
     stratum: Hashes
     # Only if treatment begins during follow-up: the interval in which it began, or `NEVER`.
     start_interval: Ints | None = None
+    stop_interval: Ints | None = None
+    # Only for a model of the effect, which needs the exact times. They lack the covariates.
+    records: Records | None = None
 
     def __len__(self) -> int:
         return len(self.unit)
@@ -43,11 +46,14 @@ class Subjects(Exits):
 
     def until_start(self) -> "Subjects":
         """Return the follow-up whose event is the start of treatment. Any earlier event competes with it."""
-        assert self.start_interval is not None
-        has_started = self.start_interval != NEVER
-        interval = np.where(has_started, self.start_interval, self.interval)
-        status = status_until_start(self.status, has_started)
-        return replace(self, interval=interval, status=status, start_interval=None)
+        return self.until(self.start_interval)
+
+    def until(self, change: Ints | None) -> "Subjects":
+        """Return the follow-up that ends at the interval of a `change` in treatment, if there is one."""
+        assert change is not None
+        has_changed = change != NEVER
+        interval = np.where(has_changed, change, self.interval)
+        return replace(self, interval=interval, status=status_until_start(self.status, has_changed))
 
     def bootstrap_counts(self, replicate: int, settings: Settings) -> Floats:
         """Return how often a replicate draws each subject. As weights, these keep copies in one fold."""
@@ -84,19 +90,24 @@ class SubjectData:
         before = subjects.until_start()
         if spells == "until start":
             return SubjectData(patterns, before), owner
-        starters = np.flatnonzero(subjects.start_interval != NEVER)
-        treated, pattern_after = np.unique(subjects.pattern[starters], return_inverse=True)
-        both = patterns[np.append(np.arange(len(patterns)), treated)]
-        owner = np.append(owner, starters)
-        rows = replace(
-            subjects[owner],
-            pattern=np.append(before.pattern, len(patterns) + pattern_after),
-            interval=np.append(before.interval, subjects.interval[starters]),
-            status=np.append(before.status, subjects.status[starters]),
+        assert subjects.start_interval is not None and subjects.stop_interval is not None
+        has_started, has_stopped = (
+            each != NEVER for each in (subjects.start_interval, subjects.stop_interval)
         )
-        return SubjectData(
-            replace(both, treatment=1.0 * (np.arange(len(both)) >= len(patterns))), rows
-        ), owner
+        parts = {
+            BEFORE: SubjectData(patterns, before),
+            ON: SubjectData(patterns, subjects.until(subjects.stop_interval)).where(has_started),
+            AFTER: self.where(has_stopped),
+        }
+        all_patterns, rows, first = [], [], 0
+        for spell, part in parts.items():
+            assert part.patterns.received is not None
+            treatment, spells_of = part.patterns.received * (spell == ON), np.full(len(part.patterns), spell)
+            all_patterns.append(replace(part.patterns, treatment=treatment, spell=spells_of))
+            rows.append(replace(part.subjects, pattern=first + part.subjects.pattern, records=None))
+            first += len(part.patterns)
+        joined = SubjectData(concatenate(all_patterns), concatenate(rows))
+        return joined, np.concatenate([owner, owner[has_started], owner[has_stopped]])
 
     def sorted_by_pattern(self) -> "SubjectData":
         """Sort the subjects by pattern, so that each pattern's curves need be computed only once."""

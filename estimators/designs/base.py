@@ -62,7 +62,13 @@ class Adjustment:
 def summary_of(name: DesignName, settings: Settings) -> DesignSummary:
     """Return the summary of a design whose treatment is known at baseline."""
     given = ["instrument"] if settings.may_start_late else ["instrument", "treatment"]
-    return {"name": name, "competing": settings.competing, "censoring_given": given}
+    return {
+        "name": name,
+        "competing": settings.competing,
+        "censoring_given": given,
+        "origin": 0.0,
+        "changes_timing": False,
+    }
 
 
 class Design(ABC):

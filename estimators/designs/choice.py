@@ -2,15 +2,18 @@
 
 import math
 
-from ..arrays import divide
+from ..arrays import Floats, divide
 from ..data.columns import standardising
 from ..data.counts import CohortCounts
 from ..data.doses import DoseGrid
+from ..data.follow_up import ScoredTimes
+from ..data.grid import Timeline
 from ..data.records import EVENT, Records
 from ..nuisance.density_ratio import Shift
 from ..settings import Settings
 from .base import Design
 from .binary import BinaryInstrument
+from .effect_setup import modelled_effect
 from .late_start import LateStart
 from .partially_linear import Dose, PartiallyLinear
 from .shifted import ShiftedInstrument
@@ -23,8 +26,35 @@ def _for_noise_in_preferences(sample: Records, settings: Settings) -> float:
     If a few providers happen to treat alike, all that is left of the instrument is the subject's own
     treatment, which was taken out of it. The scores would then show a confounded effect with little variance.
     """
-    noise = sample.treatment.var() / settings.grouping.subjects
+    noise = sample.received.var() / settings.grouping.subjects
     return math.sqrt(1 + float(divide(noise, sample.instrument.var())))
+
+
+def _partially_linear(settings: Settings, table: Floats, sample: Records) -> PartiallyLinear:
+    dose, doses = None, sample.received
+    if settings.treatment_step:
+        dose = Dose(settings.treatment_step, standardising(doses), DoseGrid.of(doses, settings.min_cell))
+    standardise = None if settings.binary_instrument else standardising(sample.instrument)
+    is_provider = settings.instrument_type == "category"
+    inflation = _for_noise_in_preferences(sample, settings) if is_provider else 1.0
+    return PartiallyLinear(table, standardise, dose, is_provider, bool(settings.grouping.strata), inflation)
+
+
+def choose_modelled_effect(
+    settings: Settings,
+    counts: CohortCounts,
+    sample: Records,
+    timeline: Timeline,
+    last_interval: int,
+    scored: ScoredTimes,
+) -> Design:
+    """Return the design of the estimators that model the effect."""
+    arms: Design | None = None
+    if settings.binary_instrument and not settings.delayed_entry:
+        binary = BinaryInstrument(counts.compliance_table)
+        arms = WithinStrata(binary) if settings.grouping.strata else binary
+    instrument = _partially_linear(settings, counts.compliance_table, sample)
+    return modelled_effect(instrument, arms, sample, timeline, last_interval, scored, settings)
 
 
 def choose_design(
@@ -36,13 +66,7 @@ def choose_design(
         shift = Shift(settings.shift, *(settings.instrument_range or instrument_range))
         return ShiftedInstrument(shift, instrument_range, table)
     if settings.treatment_step or settings.instrument_type:
-        dose, doses = None, sample.treatment.astype(float)
-        if settings.treatment_step:
-            dose = Dose(settings.treatment_step, standardising(doses), DoseGrid.of(doses, settings.min_cell))
-        standardise = None if settings.binary_instrument else standardising(sample.instrument)
-        is_provider = settings.instrument_type == "category"
-        inflation = _for_noise_in_preferences(sample, settings) if is_provider else 1.0
-        return PartiallyLinear(table, standardise, dose, is_provider, is_stratified, inflation)
+        return _partially_linear(settings, table, sample)
     shares = divide(counts.arm_weights[:, 1], counts.arm_weights.sum(axis=1)).tolist()
     binary = BinaryInstrument(table, subgroup_allocation=dict(zip(settings.groups, shares, strict=True)))
     if counts.until_start:

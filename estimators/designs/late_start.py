@@ -6,21 +6,20 @@ starting by t, with the event as a competing risk. The ratio is the effect among
 moves to start by t.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ..arrays import Floats
 from ..data.at_risk import Cause
 from ..data.features import Term
-from ..data.records import CENSORED, COMPETING, EVENT, Records
+from ..data.records import CENSORED, COMPETING, EVENT
 from ..diagnostics import DesignSummary
-from ..notes import AnalysisWarning
 from ..nuisance.hazards import Hazard
 from ..nuisance.models import NamedModels
 from ..nuisance.specification import Specifier
 from ..quantities import Quantity, declare_late_start
 from ..score.hazard_names import START_HAZARDS
 from ..settings import Estimator, Settings
+from .base import summary_of
 from .binary import BinaryInstrument
 
 
@@ -29,8 +28,7 @@ class LateStart(BinaryInstrument):
     starters: Floats  # the number who start treatment in each arm
 
     def summary(self, settings: Settings) -> DesignSummary:
-        given = ["instrument", "treatment so far"]
-        return {"name": "late start", "competing": settings.competing, "censoring_given": given}
+        return summary_of("late start", settings) | {"censoring_given": ["instrument", "treatment so far"]}
 
     @property
     def describes_compliers(self) -> bool:
@@ -48,17 +46,8 @@ class LateStart(BinaryInstrument):
     def censoring_hazard(self, estimator: Estimator, specify: Specifier) -> Hazard:
         """Drop-out may change when treatment starts, so its hazard sees whether the subject has started."""
         terms: tuple[Term, ...] = ("treatment", "instrument", "interaction")
-        cause = Cause(CENSORED, spells="split at start")
+        cause = Cause(CENSORED, spells="by treatment")
         return specify.hazard(cause, terms if self.starters.all() else terms[:2], by_arm=True)
 
     def quantities(self, competing: bool, group: str = "all") -> list[Quantity]:
         return list(declare_late_start(competing))
-
-    def warnings_from_sample(self, sample: Records, settings: Settings) -> Iterator[AnalysisWarning]:
-        if self.starters.all():
-            yield AnalysisWarning(
-                "start_timing",
-                "Subjects start treatment in both arms. The effect among compliers then also assumes that "
-                "the instrument changes whether a subject starts, and not when. If it brings forward the "
-                "start of those who would have started anyway, only the intent-to-treat effect is valid.",
-            )

@@ -105,7 +105,7 @@ class PartiallyLinear(Design):
     def instrument_models(self, specify: Specifier) -> NamedModels:
         specification = specify.regression("instrument", information=specify.instrument_information)
         if specify.settings.instrument_probability is None and not specification.features.is_constant:
-            model = _model_of(specification, "instrument", self.standardise_instrument)
+            model = model_of(specification, "instrument", self.standardise_instrument)
             yield from specify.within_strata([("instrument", model)])
 
     def treatment_models(self, specify: Specifier) -> NamedModels:
@@ -113,7 +113,7 @@ class PartiallyLinear(Design):
             specification = specify.regression("treatment", ("instrument",))
             yield (
                 "treatment",
-                _model_of(specification, "treatment", self.dose.standardise if self.dose else None),
+                model_of(specification, "treatment", self.dose.standardise if self.dose else None),
             )
 
     @property
@@ -121,9 +121,18 @@ class PartiallyLinear(Design):
         return ("treatment", "instrument", "interaction")
 
     def quantities(self, competing: bool, group: str = "all") -> list[Quantity]:
-        step = self.dose.step if self.dose else 1.0
-        unit = step / (self.standardise_instrument or Scaling()).scale
-        return list(declare_partially_linear(competing, self.has_arms, self.dose is not None, unit))
+        return list(
+            declare_partially_linear(competing, self.has_arms, self.dose is not None, self.first_stage_unit)
+        )
+
+    @property
+    def first_stage_unit(self) -> float:
+        """What turns a first stage in steps and standard deviations into the units of the columns."""
+        return (self.dose.step if self.dose else 1.0) / (self.standardise_instrument or Scaling()).scale
+
+    @property
+    def share_in_arm_1(self) -> float:
+        return self._arms.share_in_arm_1
 
     def _knows_instrument(self, held_out: HeldOut) -> bool:
         return (
@@ -138,7 +147,7 @@ class PartiallyLinear(Design):
     def _instrument(self, held_out: HeldOut) -> Floats:
         return (self.standardise_instrument or Scaling())(held_out.data.patterns.instrument)
 
-    def _instrument_model(self, held_out: HeldOut) -> tuple[Floats, Floats]:
+    def instrument_model(self, held_out: HeldOut) -> tuple[Floats, Floats]:
         """Return E[Z | X] on the scale of `_instrument`, and the residual r with its correction."""
         instrument, predictions = self._instrument(held_out), held_out.predictions
         if not self._knows_instrument(held_out):
@@ -150,16 +159,19 @@ class PartiallyLinear(Design):
         residual = instrument - mean - predictions.correction("instrument")
         return mean, residual * predictions.has_comparison("instrument")
 
+    def points_for_the_mean(self, held_out: HeldOut, mean: Floats) -> list[RegressionPoint]:
+        """Return the values of Z at which a model stands for the mean given X. `up` holds their weights."""
+        if "instrument" in held_out.predictions:
+            mean = held_out.predictions.coarse_mean("instrument")
+        if scaling := self.standardise_instrument:
+            return [RegressionPoint(scaling.undo(mean), up=np.ones(len(mean)), down=0)]
+        return [RegressionPoint(1.0, up=mean, down=0), RegressionPoint(0.0, up=1 - mean, down=0)]
+
     def _regressions(self, held_out: HeldOut, mean: Floats) -> list[RegressionTerm]:
         """Return the cells whose weighted sum stands for the mean given X. `up` holds the weights."""
         if "treatment" not in held_out.predictions:
             return []
-        predictions, scaling = held_out.predictions, self.standardise_instrument
-        if "instrument" in predictions:
-            mean = predictions.coarse_mean("instrument")
-        points = [RegressionPoint(1.0, up=mean, down=0), RegressionPoint(0.0, up=1 - mean, down=0)]
-        if scaling:
-            points = [RegressionPoint(scaling.undo(mean), up=np.ones(len(mean)), down=0)]
+        predictions, points = held_out.predictions, self.points_for_the_mean(held_out, mean)
         if self.dose is None:
             return regression_terms(points, partial(predictions.probability, "treatment"))
         doses = (self.dose.standardise.undo(predictions.mean("treatment", z)) for z, *_ in points)
@@ -169,7 +181,7 @@ class PartiallyLinear(Design):
 
     def contrast(self, held_out: HeldOut, estimator: Estimator, first_pass: object = None) -> Contrast:
         """If the residuals are yet to be centred, it is `Centring` that multiplies them by r."""
-        treatment, (mean, r) = held_out.data.patterns.treatment, self._instrument_model(held_out)
+        treatment, (mean, r) = held_out.data.patterns.treatment, self.instrument_model(held_out)
         terms, zeros = self._regressions(held_out, mean), np.zeros(len(r))
         a = treatment - sum(term.up * term.cell.treatment for term in terms)
         factor = np.ones(len(r)) if self._centres(held_out) else r
@@ -220,8 +232,10 @@ class PartiallyLinear(Design):
         return self._arms.diagnostics(specify) if self.has_arms else {}
 
 
-def _model_of(
-    specification: Specification, of: Literal["instrument", "treatment"], standardise: Scaling | None
+def model_of(
+    specification: Specification,
+    of: Literal["instrument", "treatment", "received"],
+    standardise: Scaling | None,
 ) -> Nuisance:
     """Return the model of a number's mean or, with no scaling, of a probability."""
     return Mean(*specification, of, standardise) if standardise else Probability(*specification, of)

@@ -41,8 +41,7 @@ class StrataCheck:
     def tabulate(self, records: Records) -> KeyedSums:
         strata, row = np.unique(records.stratum, return_inverse=True)
         sums = vars(InstrumentByLevel.of(row, records.instrument, len(strata))).copy()
-        treatment = records.treatment if records.start is None else ~np.isnan(records.start)
-        outcomes = np.array([records.status != CENSORED, treatment], float)
+        outcomes = np.array([records.status != CENSORED, records.received], float)
         for of_weight, of_outcome in ((1, 0), (1, 1), (2, 0), (2, 1), (2, 2)):
             terms = records.weight**of_weight * outcomes**of_outcome
             sums[f"w{of_weight} y{of_outcome}"] = np.column_stack(

@@ -1,6 +1,6 @@
 """From the sums of an analysis to its table, its diagnostics and its warnings."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,12 +17,13 @@ from ..diagnostics import (
     Weights,
 )
 from ..notes import AnalysisWarning
+from ..nuisance.cross_fitting import CrossFit
 from ..plan import Plan
 from ..settings import ESTIMATORS, WEAK_F, Estimator
 from ..sums.model_checks import PROBABILITY_EDGES, ModelChecks
 from ..sums.score_sums import ScoreSums
 from .doses import dose_weights, negative_dose_weights
-from .effects import ByRepeat, EstimateKey, point_estimates, solve_all
+from .effects import ByRepeat, EstimateKey, parameters_of, point_estimates, solve_all
 from .influence import few_clusters, influential
 from .intervals import Estimate, solve_or_pool
 from .misfit import Rescored, left_out_of_trees, misfit
@@ -53,6 +54,7 @@ class Conclusion:
 
 def conclude(
     by_repeat: ByRepeat,
+    cross_fits: Sequence[CrossFit],
     rescored: Rescored | None,
     review: FitReview,
     sizes: Mapping[str, ModelSize],
@@ -63,11 +65,13 @@ def conclude(
     scores: ScoreSums = mean([total(folds) for folds in by_repeat])
     estimates = small_sample_corrected(solve_all(by_repeat, plan, solve_or_pool), scores.checks, plan)
     diagnostics = _diagnostics(estimates, scores, review, sizes, plan)
+    if of_rpsft := cross_fits[0].solved.get(("rpsft", "all")):
+        diagnostics["psi_search"] = of_rpsft.solution.search
     rows = [
         keyed_rows
         for estimator in settings.all_estimators
         for keyed_rows in Tabulator(
-            estimator, estimates, scores, review, diagnostics["dropout"], plan
+            estimator, estimates, scores, review, diagnostics["dropout"], parameters_of(cross_fits), plan
         ).all_rows()
     ]
     by_key, headline = dict(rows), EstimateKey(settings.main_estimator.name, settings.headline.difference)
@@ -79,7 +83,9 @@ def conclude(
         *negative_dose_weights(diagnostics["dose_weights"]),
     ]
     coarsening = OneSubject(estimates, scores.checks, plan).coarsening(rows) if settings.min_cell else None
-    return Conclusion(tabulate(rows, point_estimates(estimates, settings)), diagnostics, warnings, coarsening)
+    return Conclusion(
+        tabulate(rows, point_estimates(estimates, cross_fits, settings)), diagnostics, warnings, coarsening
+    )
 
 
 def _diagnostics(
@@ -109,6 +115,7 @@ def _diagnostics(
         "dose_weights": dose_weights(scores, plan),
         "sensitivity": _direct_effects(estimates, scores, review, plan),
         "dropout": _dropout(estimates, scores, review, plan),
+        "psi_search": None,
         "subgroups": {
             settings.variables[index].name: settings.variables[index].labels
             for index in settings.subgroup_variables
@@ -140,6 +147,7 @@ def _direct_effects(
     if (
         found
         and main.has_influence_function
+        and not main.effect_model
         and EstimateKey(main.name, plan.settings.headline.itt) in estimates
     ):
         return direct_effects(main, estimates, scores.of_group(main.name), found[1], plan)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, divide
+from ..effect_models.base import Parameter
+from ..nuisance.cross_fitting import CrossFit
 from ..plan import Plan
 from ..quantities import Logarithm, Quantity, Ratio, Score
 from ..score.scorer import Components
@@ -113,11 +115,21 @@ def subgroup_pairs(
     }
 
 
+def parameters_of(cross_fits: Sequence[CrossFit]) -> dict[EstimateKey, Parameter]:
+    """Return the estimates that a model of the effect gives besides its curves, from the first repeat."""
+    return {
+        EstimateKey(estimator, name, group): parameter
+        for (estimator, group), progress in cross_fits[0].solved.items()
+        for name, parameter in progress.solution.parameters.items()
+    }
+
+
 def point_estimates(
-    estimates: Mapping[EstimateKey, Estimate], settings: Settings
+    estimates: Mapping[EstimateKey, Estimate], cross_fits: Sequence[CrossFit], settings: Settings
 ) -> dict[EstimateKey, Floats]:
     """Return everything that the bootstrap resamples, in the order in which a replicate stores it."""
     values = {key: estimate.value for key, estimate in estimates.items()}
+    values |= {key: np.array([each.estimate]) for key, each in parameters_of(cross_fits).items()}
     for estimator in settings.all_estimators:
         for variable in settings.subgroup_variables:
             pairs = subgroup_pairs(estimator.name, variable, settings)
@@ -125,12 +137,12 @@ def point_estimates(
     return values
 
 
-def replicate_estimates(scores: ByRepeat, plan: Plan) -> Floats:
+def replicate_estimates(scores: ByRepeat, cross_fits: Sequence[CrossFit], plan: Plan) -> Floats:
     """Return the `point_estimates` of one bootstrap replicate, one after another."""
     if not all(scores):
         raise ArithmeticError("the resample is empty")
-    values = point_estimates(solve_all(scores, plan), plan.settings)
+    values = point_estimates(solve_all(scores, plan), cross_fits, plan.settings)
     effects = (value for key, value in values.items() if key.quantity == plan.settings.headline.difference)
-    if not any(np.isfinite(value).all() for value in effects):
+    if not any(np.isfinite(value).any() for value in effects):
         raise ArithmeticError("the resample has no compliers")
     return np.concatenate(list(values.values()))

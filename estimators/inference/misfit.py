@@ -100,9 +100,11 @@ def misfit(
 def _listed(covariates: list[int], plan: Plan) -> str:
     settings = plan.settings
     names = [f"`{variable.name}`" for variable in settings.variables]
-    # The records may hold two more columns after the covariates.
+    # The records may hold three more columns after the covariates.
     if settings.probability_column is not None:
         names.append(f"`{settings.instrument_probability}`")
+    if settings.delayed_entry:
+        names.append("the time of entry")
     names.append("the strata")
     *others, last = (names[index] for index in covariates)
     return f"{', '.join(others)} and {last}" if others else last

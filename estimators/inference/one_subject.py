@@ -80,6 +80,11 @@ class OneSubject:
             return self._in_errors(key._replace(group="all")) * np.asarray(rows["se"])
         if key.quantity in ("subgroup_heterogeneity", "modifier_heterogeneity"):
             return np.fmax.reduce([self._in_errors(key._replace(group=group)) for group in self._tested()])
+        if key.quantity.startswith(("acceleration_factor", "hazard_ratio")):
+            # These rest on all the events, as the effect does at the time when it has the most.
+            return float(np.fmin.reduce(self._in_errors(key))) * divide(
+                rows.get("se", np.nan), rows["estimate"], np.nan
+            )
         if key.quantity == "instrument_validity":
             return float(np.fmin.reduce(self._in_errors(key)))
         return math.nan
@@ -106,7 +111,7 @@ class OneSubject:
         if quantity.scale == LOG_RATIO:
             return self._in_errors(key) * divide(estimate.se, estimate.value, np.nan)
         if quantity.scale == DURATION:
-            return self._share(key) * self.plan.times
+            return self._share(key) * self.plan.durations
         if quantity.scale == SLOPE:
             return self._share(key) * max(map(abs, quantity.numerator.coefficients.values())) * self._doses()
         if not quantity.varies_with_time:

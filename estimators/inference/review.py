@@ -3,8 +3,8 @@
 It checks positivity, of the instrument and of censoring, and chooses the headline time.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..arrays import Flags, Floats, Ints
 from ..data.sample import Sample
 from ..data.support import is_supported
 from ..notes import AnalysisWarning, Note, note_where
-from ..nuisance.cross_fitting import FoldFits
+from ..nuisance.cross_fitting import CrossFit, FoldFits
 from ..nuisance.models import Probability
 from ..plan import Plan
 from ..score.curves import uncensored_at
@@ -34,10 +34,26 @@ class FitReview:
     unfollowed_share: dict[str, Floats]
     warnings: list[AnalysisWarning]
     headline_time: int | None  # the index of the time that every summary quotes
+    # By estimator and group, the notes on the times for which a model of the effect has no solution.
+    unsolved: Mapping[tuple[str, str], Ints] = field(default_factory=dict)
 
     def notes(self, plan: Plan, estimator: Estimator, group: str) -> Ints:
         """Return the `Note` for each time, from follow-up, from `min_cell` and from the censoring model."""
-        return _notes(plan, estimator, group, self.unfollowed_share)
+        notes = _notes(plan, estimator, group, self.unfollowed_share)
+        unsolved = self.unsolved.get((estimator.name, group), 0)
+        return np.where(is_supported(notes) & (unsolved > 0), unsolved, notes)
+
+    def with_solutions(self, cross_fits: Sequence[CrossFit], plan: Plan) -> "FitReview":
+        """Withhold each time at which a repeat has no solution, and choose the headline time again."""
+        unsolved = {
+            key: np.bitwise_or.reduce([each.solved[key].solution.notes for each in cross_fits])
+            for key in cross_fits[0].solved
+        }
+        review = replace(self, unsolved=unsolved)
+        return replace(
+            review,
+            headline_time=_headline_time(plan, review.notes(plan, plan.settings.main_estimator, "all")),
+        )
 
 
 def _notes(plan: Plan, estimator: Estimator, group: str, unfollowed_share: dict[str, Floats]) -> Ints:

@@ -10,6 +10,7 @@ from ..arrays import Flags, Floats, divide
 from ..data.modifiers import Modifier, modifier_label
 from ..data.support import is_supported
 from ..diagnostics import DropoutSensitivity
+from ..effect_models.base import Parameter
 from ..notes import TOO_FEW_SUBJECTS, Note, note_where
 from ..plan import Plan
 from ..quantities import Q_STARTED, Quantity
@@ -82,6 +83,7 @@ class Tabulator:
     scores: ScoreSums  # averaged over the repeats
     review: FitReview
     dropout: DropoutSensitivity | None
+    parameters: Mapping[EstimateKey, Parameter]
     plan: Plan
 
     def all_rows(self) -> KeyedRows:
@@ -94,10 +96,15 @@ class Tabulator:
                 rows = (
                     self._over_time(key, quantity) if quantity.varies_with_time else self._without_time(key)
                 )
-                rows = _with_range_checked(rows, *quantity.scale.possible_range(self.plan.times))
+                rows = _with_range_checked(rows, *quantity.scale.possible_range(self.plan.durations))
                 yield key, self._without_few_noncompliers(rows, quantity, group)
+        yield from self._parameters()
         yield from self._covariate_means()
-        if estimator.has_influence_function and self._key(settings.headline.itt) in self.estimates:
+        if (
+            estimator.has_influence_function
+            and not estimator.effect_model
+            and self._key(settings.headline.itt) in self.estimates
+        ):
             for group in settings.groups:
                 yield self._key("direct_effect_to_undo", group), self._direct_effect_to_undo(group)
         # The test is of the two curves of one group of compliers.
@@ -179,6 +186,14 @@ class Tabulator:
         else:
             rows = self._interval(value, se, self._critical_value(estimate))
         return rows | {"note_code": rows["note_code"] | note_where(estimate.is_pooled, Note.POOLED)}
+
+    def _parameters(self) -> KeyedRows:
+        for key, parameter in self.parameters.items():
+            if key.estimator == self.estimator.name:
+                rows = {name: np.array([value]) for name, value in parameter._asdict().items()}
+                if reason := self.plan.follow_up.notes(self.estimator, key.group)[0] & TOO_FEW_SUBJECTS:
+                    rows = {"estimate": np.array([np.nan]), "note_code": reason}
+                yield key, rows
 
     def _covariate_means(self) -> KeyedRows:
         variables = self.plan.settings.variables

@@ -50,7 +50,7 @@ def small_sample_corrected(
                 quantity.varies_with_time
                 or estimates[EstimateKey(estimator.name, quantity.name)].se[0] > NO_ERROR
             )
-            squared_size = quantity.scale.squared_size_of_an_event(plan.times)
+            squared_size = quantity.scale.squared_size_of_an_event(plan.durations)
             for group in plan.settings.groups:
                 key = EstimateKey(estimator.name, quantity.name, group)
                 if (

@@ -38,7 +38,9 @@ def _of_the_instrument(
     strength: Mapping[str, InstrumentStrength], validity: Rows | None, plan: Plan
 ) -> Iterator[AnalysisWarning]:
     design, remedy = plan.design, "quote the robust set (`robust_lower`, `robust_upper`)"
-    if not plan.settings.main_estimator.has_influence_function:
+    if plan.settings.models_the_effect:
+        remedy = "do not quote them"
+    elif not plan.settings.main_estimator.has_influence_function:
         remedy = f"add `if-hazard` to `estimators`, and {remedy}"
     for group, found in strength.items():
         where = "" if group == "all" else f" in {group}"
@@ -138,7 +140,7 @@ def _of_the_estimates(effects: Mapping[str, Rows], plan: Plan) -> Iterator[Analy
             "extrapolate to fill the gap.",
         )
     step = "" if plan.settings.binary_treatment else ", `treatment_step` is too large,"
-    for name, rows in effects.items():
+    for name, rows in effects.items() if not plan.settings.gives_hazards_only else ():
         if ((np.abs(rows["estimate"]) > 1) & (rows["note_code"] & Note.FEW_STARTED == 0)).any():
             yield AnalysisWarning(
                 "impossible",

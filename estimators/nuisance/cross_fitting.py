@@ -5,8 +5,8 @@ The functions here each do one piece of that work, so that the pieces can run as
 
 import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from .models import Fit, Nuisance, TrainingData
 
 # One fold's fits: for each nuisance model, its fit in each step.
 FoldFits = Mapping[str, Sequence[Fit]]
+# By estimator and group, the `Progress` of a model of the effect.
+Solved = Mapping[tuple[str, str], Any]
 # Fewer held-out subjects would calibrate a fit worse than its training subjects do.
 _FEWEST_FOR_CALIBRATION = 50
 # Pilot trees are grown in as many folds as it takes to hold out so many subjects.
@@ -49,6 +51,7 @@ class CrossFit:
     folds: Sequence[FoldFits]
     corrections: Sequence[FoldCorrections]  # by fold
     replicate: int | None = None
+    solved: Solved = field(default_factory=dict)
 
     def refitted(self, folds: Sequence[FoldFits], replicate: int) -> "CrossFit":
         """A replicate keeps the corrections, since they would take copies of a subject for signal."""
@@ -79,7 +82,12 @@ def _starting_point(
     plan: ModelPlan, data: TrainingData, screened: Collection[set[int]], initial_fit: Fit | None
 ) -> StartingPoint:
     settings = plan.settings
-    asked_for = (settings.by_variable, settings.probability_column, *settings.modifier_variables)
+    asked_for = (
+        settings.by_variable,
+        settings.probability_column,
+        settings.entry_column,
+        *settings.modifier_variables,
+    )
     selected = {index for index in asked_for if index is not None}.union(*screened)
     initial = initial_fit.model.linear_predictor(data.matrix) if initial_fit else None
     return StartingPoint(selected, initial)

@@ -88,9 +88,11 @@ class Hazard(Nuisance):
         )
 
     def _first_interval(self, patterns: Patterns, span: range) -> Ints | None:
-        if self.spells != "split at start" or patterns.start is None:
+        if patterns.spell is None or patterns.start is None or patterns.stop is None:
             return None
-        return np.clip(np.where(patterns.treatment == 1, patterns.start, 0) - span.start, 0, len(span))
+        return np.clip(
+            np.choose(patterns.spell, [0, patterns.start, patterns.stop]) - span.start, 0, len(span)
+        )
 
     def training_loss(self, data: TrainingData, exits: Exits, step: int) -> RiskSet:
         risk_set = self.loss(data.subjects.patterns, exits, step)

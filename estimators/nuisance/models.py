@@ -202,7 +202,7 @@ NamedModels = Iterator[tuple[str, Nuisance]]
 class Probability(Nuisance):
     """The propensity score of the instrument or of the treatment, or the probability of seeing the event."""
 
-    of: Literal["instrument", "treatment", "observation"]
+    of: Literal["instrument", "treatment", "received", "observation"]
     # An arm in which everybody takes the same treatment needs no model, and must not affect the other's.
     only_arm: float | None = None
 
@@ -232,7 +232,7 @@ class Probability(Nuisance):
 class Mean(Nuisance):
     """The mean of a number given the covariates. It is fitted, and predicts, after standardising."""
 
-    of: Literal["instrument", "treatment"]
+    of: Literal["instrument", "treatment", "received"]
     standardise: Scaling
     link: ClassVar[Link] = "identity"
 

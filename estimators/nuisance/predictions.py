@@ -21,6 +21,7 @@ class Cell(NamedTuple):
 
     instrument: Floats | float
     treatment: Floats | float
+    stopped: float = 0.0
 
 
 class Hazards(NamedTuple):
@@ -31,8 +32,10 @@ class Hazards(NamedTuple):
     base: Floats
     slope: Floats
     crude: Floats  # the hazard with no covariates
-    # For each pattern, the interval from which cell 1 is the observed one. It is empty if cell 0 always is.
-    switch: Ints = np.zeros(0, int)
+    # For each pattern, the intervals from which cells 1 and 2 are the observed ones. They are empty if cell 0
+    # always is.
+    start: Ints = np.zeros(0, int)
+    stop: Ints = np.zeros(0, int)
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class Predictions:
         if nuisance.features not in self._matrices:
             self._matrices[nuisance.features] = nuisance.features.matrix(self.patterns)
         matrix = self._matrices[nuisance.features]
-        nuisance.features.write_terms(cell.instrument, cell.treatment, matrix.values)
+        nuisance.features.write_terms(*cell, matrix.values)
         return matrix
 
     def mean(self, name: str, instrument: Floats | float | None = None) -> Floats:
@@ -119,11 +122,19 @@ class Predictions:
         )
 
     def observed_hazards(self, name: str | None) -> Hazards:
-        """Return a hazard at each pattern's own instrument and treatment, which may start late."""
-        if name and name in self and self.nuisances[name].spells == "split at start":
-            assert self.patterns.start is not None
-            hazards = self.hazards(name, [None, Cell(self.patterns.instrument, 1.0)])
-            return hazards._replace(switch=self.patterns.start.astype(int))
+        """Return a hazard at each pattern's own instrument and treatment, which may start and stop."""
+        if name and name in self and self.nuisances[name].spells == "by treatment":
+            patterns, cells = self.patterns, list[Cell | None]([None])
+            assert patterns.start is not None and patterns.stop is not None and patterns.received is not None
+            cells.append(Cell(patterns.instrument, patterns.received))
+            cells.append(
+                Cell(patterns.instrument, 0.0, 1.0)
+                if "stopped" in self.nuisances[name].features.terms
+                else None
+            )
+            return self.hazards(name, cells)._replace(
+                start=patterns.start.astype(int), stop=patterns.stop.astype(int)
+            )
         return self.hazards(name, [None])
 
     def hazards(self, name: str | None, cells: Sequence[Cell | None]) -> Hazards:

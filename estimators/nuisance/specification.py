@@ -112,6 +112,8 @@ class Specifier:
                 for values in (records.instrument, records.treatment)
             )
             features = replace(features, instrument=instrument, treatment=treatment)
+        elif "treatment" in terms and not self.settings.binary_treatment:
+            features = replace(features, treatment=standardising(self.uniform_subsample.received))
         blocks, are_alike = self._blocks(cause, learner)
         initial = [range(blocks[-1].stop)] if learner.is_boosted and are_alike and len(blocks) > 1 else []
         spans = (*initial, *blocks)
@@ -126,7 +128,7 @@ class Specifier:
     def _exits_by_cell(self, cause: Cause) -> Floats:
         """The spells after the start are the whole follow-up, less the part until the start."""
         exits = self._counts_of(cause).weighted
-        if cause.spells != "split at start" or self.counts.until_start is None:
+        if cause.spells != "by treatment" or self.counts.until_start is None:
             return exits
         before = self.counts.until_start.weighted.sum(axis=TREATMENT_AXIS)
         return np.stack([before, exits.sum(axis=TREATMENT_AXIS) - before], axis=TREATMENT_AXIS)
@@ -174,7 +176,7 @@ class Specifier:
         settings, adjusted = self.settings, self.settings.adjusts_for[role]
         # The other learners are fitted to the covariates as they were given.
         every_column = self._robust_columns if learner.is_boosted else self._plain_columns
-        wanted = (*adjusted, settings.probability_column)
+        wanted = (*adjusted, settings.probability_column, settings.entry_column)
         columns = tuple(column for column in every_column if column.covariate in wanted)
         factors = [
             Factor(index, len(variable.levels))
@@ -216,8 +218,8 @@ class Specifier:
         return self._columns(robust=True)
 
     def _columns(self, robust: bool) -> list[Column]:
-        # A column of known propensities may follow the covariates, and is a number.
-        levels = [*(len(variable.levels) for variable in self.settings.variables), 0]
+        # The known propensity and the time of entry may follow the covariates, and are numbers.
+        levels = [*(len(variable.levels) for variable in self.settings.variables), 0, 0]
         return [
             column
             for index, values in enumerate(self.uniform_subsample.covariates)

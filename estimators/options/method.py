@@ -11,7 +11,7 @@ from .base import ColumnRole, Names, OptionGroup, as_list
 
 MAX_TIMES = 2_000
 
-EstimatorName = Literal["if-hazard", "if", "naive-hazard", "ipw", "plugin"]
+EstimatorName = Literal["if-hazard", "if", "naive-hazard", "ipw", "plugin", "structural-hazard", "rpsft"]
 LearnerName = Literal["xgboost", "parametric", "additive", "forest"]
 ModelRole = Literal["instrument", "treatment", "outcome", "censoring"]
 
@@ -150,7 +150,9 @@ class MethodOptions(OptionGroup):
         (), description="Baseline columns along which the effect may vary: the effect along each, and a test."
     )
     estimators: Estimators = Field(
-        ("if-hazard",), description="Any of `if-hazard`, `if`, `naive-hazard`, `ipw` and `plugin`."
+        ("if-hazard",),
+        description="Any of `if-hazard`, `if`, `naive-hazard`, `ipw` and `plugin`; or, for switching, "
+        "stopping and delayed entry, `structural-hazard` and `rpsft`, which are then the default.",
     )
     treatment_step: float | None = Field(
         None, gt=0, description="Makes `treatment` a number, or dose. Effects are for this much more of it."

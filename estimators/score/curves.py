@@ -43,18 +43,19 @@ def hazard_at(hazards: Hazards, predicted: Floats, interval: int) -> float:
 
 
 @compiled
-def first_treated(hazards: Hazards, pattern: int) -> int:
-    """Return the interval from which the second cell of some observed hazards holds for a pattern."""
-    return int(hazards.switch[pattern]) if len(hazards.switch) else len(hazards.block)
+def changes_of(hazards: Hazards, pattern: int) -> tuple[int, int]:
+    """Return the intervals from which cells 1 and 2 of some observed hazards hold for a pattern."""
+    never = len(hazards.block)
+    return (int(hazards.start[pattern]), int(hazards.stop[pattern])) if len(hazards.start) else (never, never)
 
 
 @compiled
 def fill_uncensored(censoring: Hazards, pattern: int, uncensored: Floats) -> None:
     """Fill `uncensored` with G[k - 1] for each interval k: the running product of 1 - g."""
-    predicted, product, switch = censoring.predicted[0, pattern], 1.0, first_treated(censoring, pattern)
+    predicted, product, (start, stop) = censoring.predicted[0, pattern], 1.0, changes_of(censoring, pattern)
     for interval in range(len(uncensored)):
-        if interval == switch:
-            predicted = censoring.predicted[1, pattern]
+        if interval in (start, stop):
+            predicted = censoring.predicted[1 + (interval == stop), pattern]
         uncensored[interval] = min(max(product, _LOWEST_SURVIVAL), 1.0)
         product *= 1 - hazard_at(censoring, predicted, interval)
 

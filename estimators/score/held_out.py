@@ -12,7 +12,7 @@ from ..data.follow_up import ScoredTimes
 from ..data.modifiers import Modifier
 from ..data.subjects import SubjectData
 from ..nuisance.corrections import FoldCorrections
-from ..nuisance.cross_fitting import CrossFit, FoldFits
+from ..nuisance.cross_fitting import CrossFit, FoldFits, Solved
 from ..nuisance.models import Nuisance
 from ..nuisance.predictions import Predictions
 from ..settings import Settings
@@ -20,6 +20,12 @@ from ..settings import Settings
 # A probability's floor is its average times this, over the root of the sample size. That tames extreme
 # weights in a small cohort, and fades so that it cannot bias a large one.
 _FLOOR_CONSTANT, _LARGEST_RELATIVE_FLOOR = 4.5, 0.2
+
+
+def probability_floor(average: Floats | float, settings: Settings) -> Floats | float:
+    """Return the least that a probability with this `average` may be when its inverse is a weight."""
+    relative = min(_FLOOR_CONSTANT / math.sqrt(settings.grouping.subjects), _LARGEST_RELATIVE_FLOOR)
+    return settings.min_probability or np.maximum(relative * average, 1e-12)
 
 
 @dataclass(frozen=True)
@@ -33,9 +39,7 @@ class ScoringPlan:
     compares_pairs: bool = False
 
     def floor(self, average: Floats | float) -> Floats | float:
-        """Return the least that a probability with this `average` may be when its inverse is a weight."""
-        relative = min(_FLOOR_CONSTANT / math.sqrt(self.settings.grouping.subjects), _LARGEST_RELATIVE_FLOOR)
-        return self.settings.min_probability or np.maximum(relative * average, 1e-12)
+        return probability_floor(average, self.settings)
 
 
 @dataclass(frozen=True)
@@ -46,10 +50,11 @@ class HeldOut:
     fits: FoldFits
     plan: ScoringPlan
     corrections: FoldCorrections = field(default_factory=dict)
+    solved: Solved = field(default_factory=dict)
 
     @classmethod
     def of(cls, data: SubjectData, cross_fit: CrossFit, fold: int, plan: ScoringPlan) -> "HeldOut":
-        return cls(data, cross_fit.folds[fold], plan, cross_fit.corrections[fold])
+        return cls(data, cross_fit.folds[fold], plan, cross_fit.corrections[fold], cross_fit.solved)
 
     @cached_property
     def predictions(self) -> Predictions:

@@ -56,7 +56,7 @@ def written_out(outcomes: PseudoOutcomes, outcome: int, pattern: Ints, first_sub
 
 
 @compiled
-def _invert(uncensored: Floats, floor: Floats, correction: float) -> None:
+def invert_uncensored(uncensored: Floats, floor: Floats, correction: float) -> None:
     """Turn G into the weight 1 / G, which takes the `correction` of the hazard to first order.
 
     1 - G stands for the cumulative hazard, which would put the most noise on the largest weights.
@@ -129,7 +129,7 @@ def pseudo_outcomes(
             fill_curves(models.event, models.competing, OBSERVED_CELL, pattern, axis, curves)
         if models.ignorable:
             fill_uncensored(models.censoring, pattern, ipcw)
-            _invert(ipcw, models.uncensored_floor, models.censoring_correction[pattern])
+            invert_uncensored(ipcw, models.uncensored_floor, models.censoring_correction[pattern])
             _ignorable(curves, ipcw, axis.outcomes > INCIDENCE, at_risk)
         else:
             _nonignorable(curves, models.observation_weight[pattern], at_risk)

@@ -117,7 +117,7 @@ class Scorer:
         subjects, times, pattern_starts = self.subjects, len(self.axis.reported), self.held_out.pattern_starts
         patterns, size = len(pattern_starts) - 1, max(_CHUNK_SIZE // times, 32)
         all_coefficients = self._coefficients()
-        scores = np.empty((min(size, len(subjects)), len(self.components), times))
+        scores = np.zeros((min(size, len(subjects)), len(self.components), times))
         for first in range(0, patterns, size):
             stop = min(first + size, patterns)
             starts, coefficients = pattern_starts[first : stop + 1], all_coefficients[first:stop]

@@ -33,7 +33,7 @@ class SumKey(NamedTuple):
 SumsByFold = dict[SumKey, Any]
 
 
-def _scored_by(
+def scored_by(
     batch: Iterable[FoldData], cross_fits: Sequence[CrossFit], plan: Plan
 ) -> Iterator[tuple[int, dict[int, SubjectData]]]:
     """Yield the index of each cross-fit, with the subjects that it scores in each fold."""
@@ -62,7 +62,7 @@ def sum_levels(
 ) -> SumsByFold:
     """Return for each fold the `LevelSums` of some models, each over the levels of one of its `factors`."""
     sums: SumsByFold = {}
-    for index, by_fold in _scored_by(batch, cross_fits, plan):
+    for index, by_fold in scored_by(batch, cross_fits, plan):
         for (own_fold, data), (name, factor) in product(by_fold.items(), factors.items()):
             nuisance = plan.models.nuisances[name]
             for fold, added in enumerate(
@@ -104,7 +104,7 @@ def _first_pass(index: int, cross_fit: CrossFit, by_fold: dict[int, SubjectData]
 def sum_first_pass(batch: Iterable[FoldData], cross_fits: Sequence[CrossFit], plan: Plan) -> SumsByFold:
     """Return what the design must know about all the subjects before it can score any of them."""
     sums: SumsByFold = {}
-    for index, by_fold in _scored_by(batch, cross_fits, plan):
+    for index, by_fold in scored_by(batch, cross_fits, plan):
         for key, value in _first_pass(index, cross_fits[index], by_fold, plan).items():
             _add(sums, key, value)
     return sums
@@ -120,7 +120,7 @@ def sum_second_pass(
 ) -> SumsByFold:
     """Return the `ScoreSums`. With no `first` pass, each part of the batch makes its own."""
     sums: SumsByFold = {}
-    for index, by_fold in _scored_by(batch, cross_fits, plan):
+    for index, by_fold in scored_by(batch, cross_fits, plan):
         cross_fit, totals_only = cross_fits[index], cross_fits[index].replicate is not None
         first_sums = _first_pass(index, cross_fit, by_fold, plan) if first is None else first
         # A cluster's scores are added up over all the folds that it has subjects in, before they are squared.

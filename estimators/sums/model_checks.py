@@ -10,7 +10,7 @@ from ..data.records import EVENT
 from ..nuisance.hazards import Hazard
 from ..nuisance.models import LEAST_LIKELY, HeldOutFit, Probability
 from ..nuisance.predictions import Hazards
-from ..score.curves import fill_uncensored, first_treated, hazard_at
+from ..score.curves import changes_of, fill_uncensored, hazard_at
 from ..score.held_out import HeldOut
 from ..score.pseudo_outcomes import OBSERVED_CELL
 from ..score.scorer import Scorer
@@ -126,11 +126,11 @@ def _hazard_at_exit(hazards: Hazards, pattern_starts: Ints, last: Ints) -> tuple
     by_interval, so_far = np.empty(len(hazards.block)), np.empty(len(hazards.block))
     for pattern in range(len(pattern_starts) - 1):
         predicted, reached, running = hazards.predicted[OBSERVED_CELL, pattern], 0, 0.0
-        switch = first_treated(hazards, pattern)
+        start, stop = changes_of(hazards, pattern)
         for row in range(pattern_starts[pattern], pattern_starts[pattern + 1]):
             while reached <= last[row]:
-                if reached == switch:
-                    predicted = hazards.predicted[1, pattern]
+                if reached in (start, stop):
+                    predicted = hazards.predicted[1 + (reached == stop), pattern]
                 by_interval[reached] = hazard_at(hazards, predicted, reached)
                 running += by_interval[reached]
                 so_far[reached], reached = running, reached + 1

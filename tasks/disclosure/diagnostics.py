@@ -9,7 +9,7 @@ import pandas as pd
 
 from ivsurv.estimators.arrays import Flags, Floats, divide
 from ivsurv.estimators.diagnostics import InstrumentStrength, Limits, NuisanceFit, Weights
-from ivsurv.estimators.quantities import HEADLINES
+from ivsurv.estimators.quantities import headline_of
 from ivsurv.estimators.settings import WEAK_F, main_estimator
 
 from ..diagnostics import Diagnostics
@@ -52,6 +52,7 @@ class DiagnosticsRelease:
             "weights": {name: self._weights(found) for name, found in exact["weights"].items()},
             "nuisances": {name: self._fit(found) for name, found in exact["nuisances"].items()},
             "arms": self._arms(),
+            "on_treatment": self._on_treatment(),
             "dose_weights": self._dose_weights(),
             "sensitivity": self._sensitivity(),
             "dropout": self._dropout(),
@@ -76,7 +77,9 @@ class DiagnosticsRelease:
 
     @property
     def _headline(self) -> Any:
-        return HEADLINES[self.options.has_competing_events]
+        return headline_of(
+            self.options.has_competing_events, self.exact["design"]["name"] == "modelled effect"
+        )
 
     @property
     def _subjects(self) -> int:
@@ -168,6 +171,22 @@ class DiagnosticsRelease:
             rounded = np.fmax.accumulate(np.append(0.0, np.minimum(to_multiple(risk, step), 1)))
             by_arm.append(to_digits(np.abs(start - rounded), 12))
         return {"time": np.append(0.0, times), "by_arm": by_arm, "is_step": False}
+
+    def _on_treatment(self) -> dict[str, Any] | None:
+        """The shares are given at the table's times alone. One subject may sway a mean dose, so it is not."""
+        exact, at_risk, shown = self.exact.get("on_treatment"), self.exact["at_risk"], self._is_shown
+        if not exact or not shown.any() or self.options.treatment_step or len(at_risk["by_arm"]) < 2:
+            return None
+        times, by_arm = np.array(at_risk["time"])[shown], []
+        for shares, counts in zip(exact["by_arm"], at_risk["by_arm"], strict=True):
+            step = self.rounding.step(divide(1.0, np.array(counts, float)[shown]))
+            at_times = np.interp(times, exact["time"], np.array(shares, float), right=np.nan)
+            by_arm.append(np.minimum(to_multiple(at_times, step), 1))
+        return {
+            "time": times,
+            "by_arm": by_arm,
+            "mean": self.rounding.number(exact["mean"], 1 / self._subjects),
+        }
 
     def _dose_weights(self) -> dict[str, Any] | None:
         """One subject moves a weight as far as the effect of a unit of dose, before any censoring."""

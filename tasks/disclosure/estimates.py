@@ -136,6 +136,10 @@ def _rule_of(scale: Scale) -> _Rule:
 
 # A quantity that has no rule is withheld.
 _RULES: dict[str, _Rule] = {name: _rule_of(quantity.scale) for name, quantity in QUANTITIES.items()} | {
+    "acceleration_factor": _ratio,
+    "hazard_ratio": _ratio,
+    "acceleration_factor_without_recensoring": _ratio,
+    "hazard_ratio_without_recensoring": _ratio,
     "subgroup_difference": _linear,
     "complier_mean": _linear,
     "cohort_mean": _linear,

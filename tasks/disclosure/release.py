@@ -22,13 +22,12 @@ VETTED_WARNINGS = frozenset(
         *("overlap", "thin_levels", "one_arm_strata", "weak", "wrong_way", "invalid"),
         *(
             "not_monotone",
-            "start_timing",
             "bounded",
             "unfollowed",
             "misfit",
         ),
         *("influential", "administrative", "few_clusters", "as_treated", "no_estimate"),
-        *("impossible", "no_interval", "failed_replicates"),
+        *("impossible", "no_interval", "failed_replicates", "left_out"),
     )
 )
 

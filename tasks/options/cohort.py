@@ -89,6 +89,10 @@ def _check_fixed_dates(entries: tuple[str, ...]) -> tuple[str, ...]:
     return entries
 
 
+def _is_negative(times: Any) -> Any:
+    return (times < 0) & (times > -math.inf)
+
+
 Values = Annotated[tuple[Value, ...], BeforeValidator(_as_values)]
 
 
@@ -99,7 +103,7 @@ class CohortOptions(OptionGroup):
             "numbers",
             "time",
             describes="outcome",
-            unusable=("negative", lambda time: (time < 0) & (time > -math.inf)),
+            unusable=("negative", _is_negative),
         ),
     ] = Field(None, description="Column with the time to the event or to censoring.")
     event: Annotated[str | None, ColumnRole("as the options say", describes="outcome")] = Field(
@@ -117,6 +121,23 @@ class CohortOptions(OptionGroup):
         None,
         description="For a treatment that begins during follow-up: the column with the time or the date at "
         "which it began, blank for the untreated.",
+    )
+    stop_time: Annotated[
+        str | None, ColumnRole("times", "stop", may_be_blank=True, describes="treatment")
+    ] = Field(
+        None, description="Column with the time or the date at which treatment stopped, blank if it did not."
+    )
+    censor_time: Annotated[str | None, ColumnRole("times", "closing")] = Field(
+        None,
+        description="For `rpsft`: the column with the time or the date at which the study would have closed "
+        "for the subject, whether or not they had the event.",
+    )
+    entry_time: Annotated[str | None, ColumnRole("numbers", "entry", unusable=("negative", _is_negative))] = (
+        Field(
+            None,
+            description="For delayed entry: the column with the time of entry on the scale of `time`, such "
+            "as the age at recruitment.",
+        )
     )
     covariates: Names = Field((), description="Baseline columns to adjust for. None is ever guessed.")
     id: Annotated[str | None, ColumnRole("codes", may_be_blank=True)] = Field(
@@ -161,6 +182,9 @@ class CohortOptions(OptionGroup):
     entry_date: Annotated[str | None, ColumnRole("dates")] = Field(
         None, description="Column with the date that follow-up starts."
     )
+    birth_date: Annotated[str | None, ColumnRole("dates")] = Field(
+        None, description="Column with the date of birth. With `entry_date`, it makes age the time scale."
+    )
     exit_date: Annotated[str | None, ColumnRole("dates", describes="outcome")] = Field(
         None,
         description="Column with the date of the event or censoring; with `entry_date`, replaces `time`.",
@@ -189,7 +213,7 @@ class CohortOptions(OptionGroup):
     time_unit: str | None = Field(
         None,
         description="The unit of time, for labels. Dates and durations are converted to it, by default to "
-        "`days`.",
+        "`days`, or with `birth_date` to `years`.",
     )
     where: Annotated[str, AfterValidator(_check_filter)] | None = Field(
         None, description="Analyse only the rows that meet a condition, such as `age >= 55 and sex == 'F'`."
@@ -233,11 +257,15 @@ class CohortOptions(OptionGroup):
     def has_competing_events(self) -> bool:
         return bool(self.competing_value or self.competing_date)
 
+    @property
+    def has_delayed_entry(self) -> bool:
+        return bool(self.entry_time or self.birth_date)
+
     @model_validator(mode="before")
     @classmethod
     def _dates_give_days(cls, given: Any) -> Any:
         if isinstance(given, Mapping) and given.get("entry_date") and not given.get("time_unit"):
-            return {**given, "time_unit": "days"}
+            return {**given, "time_unit": "years" if given.get("birth_date") else "days"}
         return given
 
     @model_validator(mode="after")
@@ -246,6 +274,14 @@ class CohortOptions(OptionGroup):
             self._check_event_dates()
         else:
             self._check_time_and_event()
+        if self.entry_time and self.time is None:
+            raise ValueError(
+                "`entry_time` goes with `time`. With dates, give `birth_date` to make age the time scale"
+            )
+        if self.birth_date and self.time is not None:
+            raise ValueError(
+                "`birth_date` goes with `entry_date`. If `time` is an age, give `entry_time` instead"
+            )
         if self.time is None and days_in(self.time_unit) is None:
             raise ValueError(f"With dates, `time_unit` must be one of {', '.join(DAYS_IN)}")
         return self

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from ivsurv.estimators.options.method import MethodOptions, ModelRole
+from ivsurv.estimators.settings import ESTIMATORS
 
 _FOR_TWO_ARMS = {
     "instrument_value": "it names one of two arms",
@@ -22,17 +23,21 @@ _REFUSED = {
         "treatment_value": "a dose is read as a number",
         "missing_control_untreated": "a dose must be given for everyone, as 0 if none was taken",
     },
-    "treatment_time": {
-        "shift": "a late start needs a binary instrument",
-        "instrument_type": "a late start needs a binary instrument",
-        "treatment_step": "a late start needs a treatment that is yes or no",
-    },
+}
+NEED_A_MODEL = ("stop_time", "entry_time", "birth_date")
+_REFUSED |= {
+    option: {"shift": 'for a number as the instrument, set `instrument_type = "number"`'}
+    for option in ("treatment_time", *NEED_A_MODEL)
 }
 # The designs that support only some of the estimators.
 _ESTIMATORS = {
-    "instrument_type": ("if-hazard", "naive-hazard"),
-    "treatment_step": ("if-hazard",),
-    "treatment_time": ("if-hazard",),
+    "shift": ("if-hazard", "if", "naive-hazard", "ipw", "plugin"),
+    "instrument_type": ("if-hazard", "naive-hazard", "structural-hazard"),
+    "treatment_step": ("if-hazard", "structural-hazard"),
+    "treatment_time": ("if-hazard", "structural-hazard", "rpsft"),
+    "stop_time": ("structural-hazard", "rpsft"),
+    "entry_time": ("structural-hazard",),
+    "birth_date": ("structural-hazard",),
 }
 
 
@@ -45,13 +50,26 @@ def design_conflicts(options: MethodOptions) -> Iterator[str]:
     for design, supported in _ESTIMATORS.items():
         for name in options.estimators:
             if getattr(options, design) and name not in supported:
-                yield f"The estimator `{name}` does not support `{design}`: use `if-hazard`."
+                yield f"The estimator `{name}` does not support `{design}`: use `{supported[0]}`."
+    yield from _model_conflicts(options)
     yield from _shift_conflicts(options)
     if options.fixed_providers and options.instrument_type != "category":
         yield '`fixed_providers` is for providers as the instrument: set `instrument_type = "category"` too.'
     if options.instrument_probability is not None and "instrument" in options.nuisances:
         yield "With `instrument_probability` no instrument model is fitted: remove `nuisances.instrument`."
     yield from _regressions_of_numbers(options)
+
+
+def _model_conflicts(options: MethodOptions) -> Iterator[str]:
+    modelled = [name for name in options.estimators if ESTIMATORS[name].effect_model]
+    if modelled and len(modelled) < len(options.estimators):
+        yield f"`{modelled[0]}` has other nuisance models than the estimators for compliers: run them apart."
+    is_linear = options.treatment_step or options.instrument_type
+    if is_linear and "if-hazard" in options.estimators and getattr(options, "treatment_time", None):
+        yield (
+            "With `treatment_time`, `if-hazard` needs two arms and a treatment that is yes or no: use "
+            "`structural-hazard`."
+        )
 
 
 def _shift_conflicts(options: MethodOptions) -> Iterator[str]:

@@ -22,6 +22,7 @@ Doubt = Literal[
     "mixed_zones",
     "events_after_censoring",
     "late_start",
+    "age_as_time",
     # Rows
     "repeated_subjects",
     "copies",

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
 from typing import Any, get_args
 
-from pydantic import ValidationError
+from pydantic import ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from ivsurv.estimators.options.method import MethodOptions, ModelRole, NuisanceOptions
@@ -12,14 +12,38 @@ from ivsurv.estimators.settings import ESTIMATORS, main_estimator
 
 from ..errors import InputError
 from .cohort import CohortOptions
-from .designs import design_conflicts
+from .designs import NEED_A_MODEL, design_conflicts
 from .execution import ExecutionOptions
 from .looks import LookOptions
 from .output import OutputOptions
 
+_NOT_FOR_RPSFT = (
+    "treatment_step",
+    "instrument_type",
+    "entry_time",
+    "birth_date",
+    "competing_value",
+    "competing_date",
+)
+
 
 class Options(ExecutionOptions, OutputOptions, LookOptions, MethodOptions, CohortOptions):
     """Build one with `parse_options`, which also checks the options against each other."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_estimator(cls, given: Any) -> Any:
+        """`if-hazard` allows for a late start only with two arms and a treatment that is yes or no."""
+        if not isinstance(given, Mapping) or "estimators" in given:
+            return given
+        starts_late = given.get("treatment_time") and (
+            given.get("treatment_step") or given.get("instrument_type")
+        )
+        if not (starts_late or any(map(given.get, NEED_A_MODEL))):
+            return given
+        has_close = given.get("censor_time") or given.get("censor_date")
+        with_rpsft = has_close and not any(map(given.get, _NOT_FOR_RPSFT))
+        return {**given, "estimators": ["structural-hazard", "rpsft"] if with_rpsft else "structural-hazard"}
 
     def covariates_of(self, nuisance: ModelRole) -> tuple[str, ...]:
         """A nuisance model's covariates. An effect within a subgroup needs every model to see it."""
@@ -104,9 +128,9 @@ def _other_conflicts(options: Options) -> Iterator[str]:
         yield "`modifiers` needs an estimator that has standard errors, such as `if-hazard`."
     if options.has_competing_events:
         for name in options.estimators:
-            if name not in ("if-hazard", "naive-hazard"):
+            if name not in ("if-hazard", "naive-hazard", "structural-hazard"):
                 option = "competing_date" if options.competing_date else "competing_value"
-                yield f"The estimator `{name}` does not support `{option}`: use `if-hazard`."
+                yield f"The estimator `{name}` does not support `{option}`: leave out `estimators`."
     if options.planned_events and options.primary_time is None:
         yield "`planned_events` spends the error at one time: give `primary_time` too."
     if options.planned_events and not main_estimator(options.estimators).has_influence_function:

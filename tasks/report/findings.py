@@ -15,7 +15,7 @@ def main_finding(reading: Reading) -> str:
         reasons = joined_cautions(reading.effect["caution"]) or "the instrument does not move the treatment"
         return f"There is no estimate at any of the times asked for ({reasons})."
     row = reading.effect.loc[reading.time]
-    subject = f"the probability of {reading.outcome} {reading.moment}"
+    subject = f"the {reading.measure} {reading.moment}"
     if reading.is_uninformative:
         return (
             f"The data cannot show a difference in {subject}: by then no event, or every event, has happened."
@@ -28,13 +28,11 @@ def main_finding(reading: Reading) -> str:
             f"{'the step is too large or ' if reading.options['treatment_step'] else ''}"
             "an assumption fails, and the estimate should not be quoted."
         )
-    size = (
-        f"an estimated {reading.points(abs(row['estimate']))} percentage points {_direction(row['estimate'])}"
-    )
+    size = f"{reading.points(abs(row['estimate']))} {reading.points_unit} {_direction(row['estimate'])}"
     interval = _interval(reading, row)
     if not reading.main.uses_instrument:
         return (
-            f"As treated, {subject} is {size} {reading.words.comparison} ({interval}). "
+            f"As treated, {subject} is an estimated {size} {reading.words.comparison} ({interval}). "
             "This is not a complier effect: it ignores the instrument, so unmeasured confounding biases it."
         )
     opening = text.capitalised(reading.words.among(reading.when(reading.time)))
@@ -45,7 +43,7 @@ def main_finding(reading: Reading) -> str:
             "The instrument lowers the uptake of treatment, so check the coding before quoting this. "
             "Among those whose treatment it changes"
         )
-    return f"{opening}, {subject} is {size} {reading.words.comparison} ({interval})."
+    return f"{opening}, {subject} is an estimated {size} {reading.words.comparison} ({interval})."
 
 
 def _interval(reading: Reading, row: pd.Series) -> str:
@@ -68,11 +66,11 @@ def _weak_finding(reading: Reading, row: pd.Series, subject: str) -> str:
     if not text.is_known(lower):
         return f"{opening}. Use `if-hazard`, whose robust confidence set allows for that."
     if math.isfinite(lower):
-        found = f"runs from {points_range(reading, lower, upper, ' percentage points')}"
+        found = f"runs from {points_range(reading, lower, upper, f' {reading.points_unit}')}"
         if max(-lower, upper) > 1:
             found += ", though no true effect can exceed 100"
     elif text.is_known(row["gap_lower"]):
-        gap = points_range(reading, row["gap_lower"], row["gap_upper"], " percentage points")
+        gap = points_range(reading, row["gap_lower"], row["gap_upper"], f" {reading.points_unit}")
         found = f"is unbounded, and rules out only {gap}"
     else:
         found = "is unbounded, and includes effects of every size"
@@ -97,6 +95,9 @@ def context(reading: Reading) -> list[str]:
         return [] if end is None else [f"Follow-up ends at {reading.when(end)}."]
     points = (
         _at_the_time(reading, reading.time),
+        _effect_model(reading),
+        _delayed_entry(reading),
+        _acceleration(reading),
         _over_looks(reading),
         _relative(reading),
         _choice_of_time(reading, reading.time),
@@ -122,6 +123,45 @@ def _at_the_time(reading: Reading, time: float) -> Iterator[str]:
         yield "The interval includes zero, so the data are compatible with no effect at that time."
 
 
+def _effect_model(reading: Reading) -> Iterator[str]:
+    if reading.diagnostics["design"]["changes_timing"]:
+        yield (
+            "The data show that the instrument changes when subjects start treatment, and not only whether. "
+            f"No group of compliers then stays the same, so the estimate is that of `{reading.main.name}`."
+        )
+    if reading.words.effect_model:
+        yield f"This assumes that {reading.words.effect_model}. The data cannot confirm that."
+    if reading.is_of_hazards:
+        yield "A competing event ends follow-up, so this is a difference in hazard and not in risk."
+
+
+def _delayed_entry(reading: Reading) -> Iterator[str]:
+    if reading.has_delayed_entry:
+        yield (
+            f"The curves start at {reading.when(reading.origin)}, and chain the hazards of those who were "
+            "under observation at each later time. The instrument must be valid among those who entered, "
+            "since selection by survival before entry is not undone."
+        )
+
+
+def _acceleration(reading: Reading) -> Iterator[str]:
+    if "rpsft" not in reading.estimators:
+        return
+    factor, ratio = (
+        reading.rows(name, estimator="rpsft").iloc[0] for name in ("acceleration_factor", "hazard_ratio")
+    )
+    if not text.is_known(factor["estimate"]):
+        yield f"`rpsft` gives no estimate: {factor['caution']}."
+        return
+    caution = f" Note that {factor['caution']}." if factor["caution"] else ""
+    hazards = f", and the hazard ratio had nobody switched is {_with_limits(ratio)}" * text.is_known(
+        ratio["estimate"]
+    )
+    yield (
+        f"By `rpsft`, treatment multiplies the time to the event by {_with_limits(factor)}{hazards}.{caution}"
+    )
+
+
 def _over_looks(reading: Reading) -> Iterator[str]:
     if not (looks := reading.diagnostics["looks"]):
         return
@@ -136,7 +176,7 @@ def _over_looks(reading: Reading) -> Iterator[str]:
         return
     yield (
         f"{opening} Quote the {reading.level} sequential interval, which holds over all looks: "
-        f"{points_range(reading, lower, upper, ' percentage points')}, so it "
+        f"{points_range(reading, lower, upper, f' {reading.points_unit}')}, so it "
         f"{'includes' if lower <= 0 <= upper else 'excludes'} zero."
     )
 
@@ -270,12 +310,12 @@ def whom(reading: Reading) -> str:
 def weighting(reading: Reading) -> str:
     """Return the clause that qualifies "the cohort" where its subjects do not count equally."""
     clauses = []
-    if reading.strata:
+    if reading.strata and not reading.main.effect_model:
         varying = "instrument" if reading.main.uses_instrument else "treatment"
         clauses.append(f"each stratum weighted by the {varying}'s variance in it")
         if reading.diagnostics["compares_pairs"]:
             clauses.append("a small stratum weighted by its number of pairs")
-    elif reading.words.is_partially_linear and reading.cohort["baseline"]:
+    elif reading.words.is_partially_linear and reading.cohort["baseline"] and not reading.main.effect_model:
         clauses.append("each subject weighted by the instrument's variance given their covariates")
     if reading.options["weights"]:
         clauses.append("the sampling weights applied")
@@ -292,7 +332,9 @@ def withholding(reading: Reading) -> str:
         )
     example = ""
     if rounding["step"] and reading.time is not None and reading.time == reading.diagnostics["lead_time"]:
-        example = f", which for the effect {reading.moment} is {100 * rounding['step']:g} percentage points"
+        example = (
+            f", which for the effect {reading.moment} is {100 * rounding['step']:g} {reading.points_unit}"
+        )
     return (
         f"`min_cell` was applied. Counts under {least} are withheld, and the others are rounded to a "
         f"multiple of {least}. Each estimate is rounded to the difference that {least} subjects could "

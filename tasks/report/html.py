@@ -15,12 +15,14 @@ from .figures import effect as effect_figures
 from .figures.flow import flow_figure
 from .figures.instrument import doses_figure, providers_figure
 from .figures.subgroups import forest_figure, trends_figure
+from .figures.switching import on_treatment_figure, psi_figure
 from .manuscript import workbook
 from .markup import template
 from .methods import methods_paragraph
 from .reading import Reading, Reported
 from .reproduce import analysis_file
 from .tables.collection import tables_of
+from .wording import EFFECT_MODELS
 
 
 def report_files(result: Reported) -> dict[str, bytes]:
@@ -48,6 +50,7 @@ def report_files(result: Reported) -> dict[str, bytes]:
         ledger=list(map(statement, reading.cohort["ledger"])),
         analysis_file=analysis_file(reading.run),
         weak_f=WEAK_F,
+        effect_models=EFFECT_MODELS,
     )
     return {
         "report.html": page.encode(),
@@ -66,6 +69,10 @@ def _figures(reading: Reading) -> dict[str, Figure]:
         drawn["doses"] = doses_figure(reading)
     if reading.providers:
         drawn["providers"] = providers_figure(reading)
+    if diagnostics["on_treatment"]:
+        drawn["on-treatment"] = on_treatment_figure(reading)
+    if diagnostics["psi_search"]:
+        drawn["psi"] = psi_figure(reading)
     if reading.time is None:
         return drawn
     if reading.curves:

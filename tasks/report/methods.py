@@ -22,6 +22,13 @@ _WORKS = {
     "learning for treatment and structural parameters. Econom J 2018;21:C1-C68.",
     "Chen and Guestrin 2016": "Chen T, Guestrin C. XGBoost: a scalable tree boosting system. "
     "Proc ACM SIGKDD 2016;785-794.",
+    "Martinussen et al. 2017": "Martinussen T, Vansteelandt S, Tchetgen Tchetgen EJ, Zucker DM. Instrumental "
+    "variables estimation of exposure effects on a time-to-event endpoint using structural cumulative "
+    "survival models. Biometrics 2017;73:1140-1149.",
+    "Robins and Tsiatis 1991": "Robins JM, Tsiatis AA. Correcting for non-compliance in randomized trials "
+    "using rank preserving structural failure time models. Commun Stat Theory Methods 1991;20:2609-2631.",
+    "White et al. 1999": "White IR, Babiker AG, Walker S, Darbyshire JH. Randomization-based methods for "
+    "correcting for treatment changes: examples from the Concorde trial. Stat Med 1999;18:2617-2634.",
     "Fieller 1954": "Fieller EC. Some problems in interval estimation. J R Stat Soc B 1954;16:175-185.",
     "Uno and Horiguchi 2023": "Uno H, Horiguchi M. Ratio and difference of average hazard with survival "
     "weight: new measures to quantify survival benefit of new therapy. Stat Med 2023;42:936-952.",
@@ -48,6 +55,8 @@ _OTHER_ESTIMATORS = {
     "naive-hazard": "an as-treated estimator that ignores the instrument",
     "ipw": "the inverse-probability-weighted estimator",
     "plugin": "the regression estimator",
+    "structural-hazard": "the structural cumulative survival model (Martinussen et al. 2017)",
+    "rpsft": "the rank-preserving structural failure time model (Robins and Tsiatis 1991)",
 }
 
 
@@ -72,11 +81,10 @@ def methods_paragraph(reading: Reading) -> tuple[str, list[str]]:
 
 def _estimand(reading: Reading) -> Iterator[str]:
     options, main = reading.options, reading.main
-    outcome = (
-        "the cumulative incidence of the event, with competing events,"
-        if reading.competing
-        else "the probability of being free of the event"
-    )
+    outcome = f"the {reading.measure}"
+    if reading.competing:
+        kind = "cause-specific cumulative hazard" if reading.is_of_hazards else "cumulative incidence"
+        outcome = f"the {kind} of the event, with competing events,"
     if not main.uses_instrument:
         yield (
             f"In {reading.cohort['subjects']:,} subjects we compared {outcome} between the treated and the "
@@ -87,9 +95,12 @@ def _estimand(reading: Reading) -> Iterator[str]:
         yield (
             f"In {reading.cohort['subjects']:,} subjects we estimated the effect of {words.exposure} "
             f"({options['treatment']}) on {outcome} {words.among('each time')} "
-            f"(Angrist et al. 1996), with {options['instrument']} as the instrument{words.instrument_use}."
+            f"{'' if main.effect_model else '(Angrist et al. 1996), '}with {options['instrument']} as the "
+            f"instrument{words.instrument_use}."
         )
         yield from filter(None, [words.further_methods])
+    if reading.has_delayed_entry:
+        yield f"Subjects were at risk from entry, and the curves start at {reading.when(reading.origin)}."
     if options["primary_time"] is not None:
         yield f"The primary analysis was at {reading.when(options['primary_time'])}."
     elif reading.time is not None and len(reading.effect) > 1:
@@ -117,6 +128,10 @@ def _assumptions(reading: Reading) -> Iterator[str]:
         if reading.main.uses_instrument
         else f"treatment is as good as random{given}"
     )
+    if reading.words.effect_model:
+        causal = (
+            f"{causal.replace(', moves treatment in one direction,', '')}; that {reading.words.effect_model}"
+        )
     censoring = (
         f"censoring is independent of {reading.words.censored}"
         if reading.main.censoring == "ignorable"
@@ -134,7 +149,9 @@ def _adjustment(reading: Reading) -> Iterator[str]:
     for role, own in options["nuisances"].items():
         if own["covariates"] is not None:
             yield f"The model of the {role} was given {text.listed(own['covariates']) or 'no covariates'}."
-    if reading.strata:
+    if reading.strata and reading.main.effect_model:
+        yield f"Subjects were compared within strata of {text.listed(reading.strata)}."
+    elif reading.strata:
         yield (
             f"Subjects were compared within strata of {text.listed(reading.strata)}, and each stratum was "
             f"weighted by its size and by the variance of the "
@@ -294,7 +311,9 @@ def _heterogeneity(reading: Reading) -> Iterator[str]:
 def _further(reading: Reading) -> Iterator[str]:
     described = {
         "risk_ratio": "the risk ratio"
-        + (" with robust limits (Fieller 1954)" if reading.main.has_influence_function else ""),
+        + (
+            " with robust limits (Fieller 1954)" if reading.rows("risk_ratio")["robust_lower"].count() else ""
+        ),
         "cumulative_hazard_ratio": "the ratio of cumulative hazards"
         + (" (both ratios to first order)" if reading.has_first_order_ratios else ""),
         "average_hazard_ratio": "the ratio of average hazards (Uno and Horiguchi 2023)",
@@ -305,6 +324,11 @@ def _further(reading: Reading) -> Iterator[str]:
         yield f"We also give {text.listed(given)}."
     if others := [name for name in reading.estimators if name != reading.main.name]:
         yield f"For comparison we used {text.listed([_OTHER_ESTIMATORS[name] for name in others])}."
+    if "rpsft" in reading.estimators:
+        yield (
+            "The limits of the acceleration factor are those of the log-rank test, and the interval of the "
+            "hazard ratio keeps the intent-to-treat p-value (White et al. 1999)."
+        )
     if least := reading.options["min_cell"]:
         yield f"Counts under {least} were withheld."
     if reading.diagnostics["rounding"]:

@@ -12,10 +12,11 @@ from ivsurv.estimators.arrays import Floats
 from ivsurv.estimators.data.modifiers import modifier_label
 from ivsurv.estimators.diagnostics import InstrumentStrength
 from ivsurv.estimators.notes import Note
-from ivsurv.estimators.quantities import HEADLINES
+from ivsurv.estimators.quantities import headline_of
 from ivsurv.estimators.settings import LIFE_TABLE, main_estimator
 
 from ..cohort.describe.description import arm_names, treatment_names
+from ..cohort.plausibility.ages import NAMES_AN_AGE
 from ..diagnostics import Diagnostics
 from . import text
 from .cautions import with_cautions
@@ -67,9 +68,20 @@ class Reading:
         self.table = with_cautions(result.table, self.words.has_arms)
         self.competing = result.diagnostics["design"]["competing"]
         self.starts_late = result.diagnostics["design"]["name"] == "late start"
-        self.headline = HEADLINES[self.competing]
+        self.headline = headline_of(self.competing, self.main.effect_model is not None)
         self.quantity = self.headline.difference
+        self.has_delayed_entry = bool(self.options["entry_time"] or self.options["birth_date"])
+        names = f"{self.options['time']} {self.options['entry_time']}"
+        self.is_age = bool(
+            self.options["birth_date"] or (self.has_delayed_entry and NAMES_AN_AGE.search(names))
+        )
+        self.origin = result.diagnostics["design"]["origin"]
         self.outcome = "having had the event" if self.competing else "being free of the event"
+        # With competing events, a model of the effect gives hazards and no probabilities.
+        self.is_of_hazards = self.competing and self.main.effect_model is not None
+        self.measure, self.points_unit = f"probability of {self.outcome}", "percentage points"
+        if self.is_of_hazards:
+            self.measure, self.points_unit = "cumulative hazard of the event", "events per 100"
         self.level = f"{100 * self.options['confidence']:g}%"
         self._places: dict[Hashable, Any] = self.table.groupby(["estimator", "quantity", "group"]).indices
         self._rows: dict[Hashable, pd.DataFrame] = {}
@@ -172,7 +184,11 @@ class Reading:
     @property
     def is_impossible(self) -> bool:
         """Whether the effect at the quoted time is beyond 100 percentage points."""
-        return self.time is not None and abs(self.effect.at[self.time, "estimate"]) > 1
+        return (
+            self.time is not None
+            and not self.is_of_hazards
+            and abs(self.effect.at[self.time, "estimate"]) > 1
+        )
 
     @property
     def quotes_ordinary_interval(self) -> bool:
@@ -203,7 +219,7 @@ class Reading:
     @property
     def has_first_order_ratios(self) -> bool:
         """Whether the ratios are approximations about the cohort's risk, as those of a dose are."""
-        return self.words.is_partially_linear and self.rows("survival_treated").empty
+        return self.words.is_partially_linear and not self.curves and not self.main.effect_model
 
     @property
     def clustered_by(self) -> list[str]:
@@ -271,10 +287,15 @@ class Reading:
     @property
     def time_label(self) -> str:
         """With no unit, the column's name is the best hint of one."""
-        hint = self.unit or text.printable(self.options["time"])
-        return "Time" if hint.lower() == "time" else f"Time ({text.shortened(hint, 40)})"
+        hint, name = (
+            self.unit or text.printable(self.options["time"]),
+            "Age" if self.is_age else "Time",
+        )
+        return name if hint.lower() == "time" else f"{name} ({text.shortened(hint, 40)})"
 
     def when(self, time: float) -> str:
+        if self.is_age:
+            return f"age {text.exact(time)}" + ("" if self.unit in ("", "years") else f" {self.unit}")
         if not self.unit:
             return f"time {text.exact(time)}"
         return (

@@ -16,7 +16,8 @@ def heading_of_measures(reading: Reading) -> str:
         "curves": bool(reading.curves),
         "intent to treat": not reading.rows(reading.headline.itt).empty,
         "share moved to start": reading.words.group_grows,
-        "restricted mean": True,
+        "restricted mean": not reading.is_of_hazards,
+        "cumulative hazard": reading.main.effect_model == "additive",
     }
     return text.capitalised(text.listed([name for name, is_there in has.items() if is_there]))
 

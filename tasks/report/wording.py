@@ -41,6 +41,8 @@ class Wording:
     further_methods: str = ""
     # What the first stage measures, if it is not the share of compliers.
     first_stage: str = ""
+    # What a model of the effect assumes, in the place of monotonicity.
+    effect_model: str = ""
 
     @property
     def is_partially_linear(self) -> bool:
@@ -51,6 +53,12 @@ class Wording:
         return f"{self.group} by {time}" if self.group_grows else self.group
 
 
+# What a first stage is the effect of, by `instrument_type`.
+_CHANGES = {
+    None: "with encouragement",
+    "number": "for each unit of the instrument",
+    "category": "for each unit of the provider's uptake in its other subjects",
+}
 _HALF_ESTIMATORS = {
     "ipw": "the inverse-probability-weighted estimator of Lee et al. 2023",
     "plugin": "the regression estimator of Lee et al. 2023",
@@ -83,6 +91,8 @@ def wording_of(options: Mapping[str, Any], main: Estimator, diagnostics: Diagnos
             return _late_start(words, options["treatment_time"])
         case "partially linear":
             return _partially_linear(words, options, diagnostics["cohort"])
+        case "modelled effect":
+            return _modelled(_partially_linear(words, options, diagnostics["cohort"]), options, main)
     return words
 
 
@@ -115,15 +125,57 @@ def _late_start(words: Wording, column: str) -> Wording:
     )
 
 
+EFFECT_MODELS = {
+    "additive": "being on treatment at any time changes the hazard by the same amount in everybody, whenever "
+    "they started, and that the change ends when treatment stops",
+    "accelerated": "treatment stretches the time that is spent on it by the same factor in everybody, "
+    "whenever they started",
+}
+
+
+def _modelled(words: Wording, options: Mapping[str, Any], main: Estimator) -> Wording:
+    """`words` are those of the same instrument and treatment in the partially linear design."""
+    assert main.effect_model
+    is_delayed = options["entry_time"] or options["birth_date"]
+    change = _CHANGES[options["instrument_type"]]
+    on_treatment = "mean dose" if options["treatment_step"] else "share on treatment"
+    words = replace(
+        words,
+        group="among those under observation" if is_delayed else "in the whole cohort",
+        whom="The effect is that of a treatment which is kept up throughout follow-up",
+        effect_model=EFFECT_MODELS[main.effect_model],
+        exclusion="It changes nothing for a subject whose treatment stays the same at all times.",
+        estimator=_MODELLED_ESTIMATORS[main.name],
+        first_stage=f"the change in the {on_treatment} among those at risk {change}",
+        further_methods="",
+    )
+    if options["treatment_step"]:
+        return replace(
+            words,
+            effect_model="each unit of the dose changes the hazard at any time by the same amount in "
+            "everybody",
+            untreated="at the mean dose",
+            comparison=f"{words.comparison} throughout than at its mean",
+        )
+    return replace(
+        words,
+        comparison="had everyone stayed on treatment than had nobody taken it",
+        treated="with treatment throughout",
+    )
+
+
+_MODELLED_ESTIMATORS = {
+    "structural-hazard": "the structural cumulative survival model (Martinussen et al. 2017), with weights "
+    "for censoring that depend on the treatment so far",
+    "rpsft": "the rank-preserving structural failure time model (Robins and Tsiatis 1991), with a log-rank "
+    "test and recensoring",
+}
+
+
 def _partially_linear(words: Wording, options: Mapping[str, Any], cohort: Description) -> Wording:
     kind, step = options["instrument_type"], options["treatment_step"]
     what = "dose" if step else "treatment"
     moved = f"those whose {what} the instrument changes"
-    change = {
-        None: "with encouragement",
-        "number": "for each unit of the instrument",
-        "category": "for each unit of the provider's uptake in its other subjects",
-    }[kind]
     words = replace(
         words,
         group=f"among {moved}",
@@ -131,7 +183,8 @@ def _partially_linear(words: Wording, options: Mapping[str, Any], cohort: Descri
         whom=f"The effect is an average over {moved}, with more weight on those whom it moves more",
         estimator="the partially linear instrumental-variable score (Chernozhukov et al. 2018), on the "
         "pseudo-outcome for censoring of Lee et al. 2023",
-        first_stage=f"the change in the {'mean dose' if step else 'probability of treatment'} {change}",
+        first_stage=f"the change in the {'mean dose' if step else 'probability of treatment'} "
+        f"{_CHANGES[kind]}",
     )
     if step:
         more = "one unit more" if step == 1 else f"{text.exact(step)} units more"

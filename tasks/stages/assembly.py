@@ -31,7 +31,9 @@ def assemble(
     options: Options,
     timings: Mapping[str, float],
 ) -> Result:
-    cohort = cohort.with_entries(planned.doubts)
+    cohort, recorded = cohort.with_entries(planned.doubts), run_record(options, cohort.fingerprint, timings)
+    # The data may have called for other estimators than the options name.
+    options = options.model_copy(update={"estimators": planned.plan.settings.estimators})
     table, bootstrap = conclusion.tabulated.table, None
     if resampled.replicates:
         table = with_bootstrap(conclusion.tabulated, resampled.replicates.values, options.confidence)
@@ -67,4 +69,4 @@ def assemble(
         "batches": resampled.batches,
         "batches_resumed": resampled.batches_resumed,
     }
-    return Result(table, diagnostics, run_record(options, cohort.fingerprint, timings) | {"work": work})
+    return Result(table, diagnostics, recorded | {"work": work})

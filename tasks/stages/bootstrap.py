@@ -90,7 +90,7 @@ def _replicate_tasks(planned: Planned, fitted: Fitted, scored: Scored, runner: R
     shared.persist(runner)
     training_data = {step: shared.training_data(step) for step in steps}
     if scored.batches is None:
-        return partial(_across_partitions, training_data, fitted, scored)
+        return partial(_across_partitions, training_data, planned, fitted, scored)
     # The inputs are one value, since the scheduler is slow if each of many tasks has many inputs.
     fields = training_data, scored.cross_fits, planned.shared_plan, planned.shuffle, scored.batches
     (inputs,) = runner.persist([defer(_Inputs, *fields)])
@@ -98,7 +98,7 @@ def _replicate_tasks(planned: Planned, fitted: Fitted, scored: Scored, runner: R
 
 
 def _across_partitions(
-    training_data: Mapping[Step, Delayed], fitted: Fitted, scored: Scored, batch: range
+    training_data: Mapping[Step, Delayed], planned: Planned, fitted: Fitted, scored: Scored, batch: range
 ) -> list[Delayed]:
     """For a large cohort, each fold is refitted in a task, and a batch's replicates share their passes."""
     passes, plan, repeats, cross_fits = scored.passes, scored.passes.plan, len(fitted.by_repeat), []
@@ -108,9 +108,17 @@ def _across_partitions(
             for fold, original in enumerate(fitted.by_repeat[repeat])
         ]
         cross_fits.append(defer(CrossFit.refitted, item(scored.cross_fits, repeat), refits, number))
-    sums = passes.sum_scores(passes.finish(defer(list, cross_fits)))
+    joined = passes.finish(defer(list, cross_fits))
+    joined = passes.solve(joined) if planned.plan.settings.models_the_effect else joined
+    sums = passes.sum_scores(joined)
     return [
-        defer(_estimates_or_reason, replicate_estimates, sums[first : first + repeats], plan)
+        defer(
+            _estimates_or_reason,
+            replicate_estimates,
+            sums[first : first + repeats],
+            joined[first : first + repeats],
+            plan,
+        )
         for first in range(0, len(cross_fits), repeats)
     ]
 
@@ -136,7 +144,8 @@ def replicate(number: int, inputs: _Inputs) -> Floats:
         ]
         cross_fits.append(cross_fit.refitted(refits, number))
     passes = Passes.in_one_task(plan, inputs.shuffle, inputs.batches)
-    return replicate_estimates(passes.sum_scores(cross_fits), plan)
+    cross_fits = passes.solve(cross_fits) if plan.settings.models_the_effect else cross_fits
+    return replicate_estimates(passes.sum_scores(cross_fits), cross_fits, plan)
 
 
 def _replicate(number: int, inputs: _Inputs) -> Floats | str:

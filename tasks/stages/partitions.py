@@ -56,19 +56,25 @@ def records_of(partition: pd.DataFrame, settings: Settings) -> Records:
     covariates = [columns[covariate_column(index)] for index in range(len(settings.variables))]
     if "probability" in columns:
         covariates.append(columns["probability"])
+    if settings.delayed_entry:
+        covariates.append(columns["entry"])
     key, treatment = columns["key"], columns[treatment_column(partition)]
+    optional = {name: columns[name] for name in _OPTIONAL if name in columns}
+    if settings.models_the_effect and "start" not in optional:
+        optional["start"] = np.where(treatment != 0, 0.0, np.nan)
+    if "start" in optional:  # Then nobody is treated at baseline.
+        optional["received"], treatment = treatment.astype(float), np.zeros_like(treatment)
     return Records(
         covariates=covariates,
         instrument=columns["instrument"],
-        # With a late start, nobody is treated at baseline.
-        treatment=np.zeros_like(treatment) if "start" in columns else treatment,
+        treatment=treatment,
         time=columns["time"],
         status=columns["status"],
         weight=weights_of(partition),
         key=key,
         unit=columns.get(unit_column(partition), key),
         stratum=columns.get("stratum", key),
-        optional={name: columns[name] for name in _OPTIONAL if name in columns},
+        optional=optional,
     )
 
 

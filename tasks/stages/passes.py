@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 
 from ivsurv.estimators.arrays import total
 from ivsurv.estimators.plan import Plan
-from ivsurv.estimators.sums import batch_sums
+from ivsurv.estimators.sums import batch_sums, solving
 
 from ..runtime.graph import OBJECTS, defer, map_frame, sum_over, tree_reduce
 from ..runtime.runner import Runner
@@ -31,6 +31,7 @@ class Passes:
     call: Callable[..., Any]
     # It completes one pass before the next is begun. Dask would otherwise hold every partition at once.
     finish: Callable[[Any], Any]
+    fetch: Callable[[Any], Any]  # It brings a small result here.
 
     @classmethod
     def in_graphs(cls, planned: Planned, batches: Sequence[Delayed] | None, runner: Runner) -> "Passes":
@@ -43,7 +44,12 @@ class Passes:
             return sum_over(whole, function, *arguments)
 
         return cls(
-            planned.shared_plan, planned.shuffle, sum_batches, defer, lambda job: runner.persist([job])[0]
+            planned.shared_plan,
+            planned.shuffle,
+            sum_batches,
+            defer,
+            lambda job: runner.persist([job])[0],
+            lambda job: runner.compute([job])[0],
         )
 
     @classmethod
@@ -51,7 +57,7 @@ class Passes:
         def sum_batches(function: Callable[..., Any], *arguments: Any) -> Any:
             return total(function(batch, *arguments) for batch in batches)
 
-        return cls(plan, shuffle, sum_batches, operator.call, lambda value: value)
+        return cls(plan, shuffle, sum_batches, operator.call, lambda value: value, lambda value: value)
 
     def correct_levels(self, cross_fits: Any, level_passes: Sequence[dict[str, int]]) -> Any:
         """Return the `cross_fits`, corrected for each factor with thin levels in turn."""
@@ -60,6 +66,14 @@ class Passes:
             cross_fits = self.finish(
                 self.call(batch_sums.correct_levels, cross_fits, sums, self.plan, factors)
             )
+        return cross_fits
+
+    def solve(self, cross_fits: Any) -> Any:
+        """Return the `cross_fits` with the models of the effect solved. Each step of that takes a pass."""
+        cross_fits = self.finish(self.call(solving.start_solving, cross_fits, self.plan))
+        while not self.fetch(self.call(solving.are_solved, cross_fits)):
+            sums = self.sum_batches(solving.sum_equations, cross_fits, self.plan)
+            cross_fits = self.finish(self.call(solving.advance, cross_fits, sums, self.plan))
         return cross_fits
 
     def first_pass(self, cross_fits: Any) -> Any:

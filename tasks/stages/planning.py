@@ -8,16 +8,18 @@ from dask.delayed import Delayed
 
 from ivsurv.estimators.arrays import total
 from ivsurv.estimators.data.counts import CohortCounts, count_cohort
+from ivsurv.estimators.data.delayed_entry import count_with_entries, delayed_timeline
 from ivsurv.estimators.data.folds import GridAndFolds
 from ivsurv.estimators.data.grid import Timeline, make_timeline
 from ivsurv.estimators.data.sample import Sample, SampledRecords, SamplingRates
 from ivsurv.estimators.designs.base import Findings
+from ivsurv.estimators.designs.estimator_choice import estimator_problems, left_out, with_chosen_estimators
 from ivsurv.estimators.inference.overlap import overlap_from_counts
 from ivsurv.estimators.notes import AnalysisWarning
 from ivsurv.estimators.nuisance.correction_trees import FEWEST_SUBJECTS
 from ivsurv.estimators.options.method import MethodOptions, ModelRole
-from ivsurv.estimators.plan import Extremes, Plan, make_plan
-from ivsurv.estimators.settings import Settings
+from ivsurv.estimators.plan import Counted, Extremes, Plan, make_plan
+from ivsurv.estimators.settings import Settings, main_estimator
 
 from ..cohort.plausibility.search import doubts_from_sample
 from ..cohort.plausibility.verdict import is_accepted, settle
@@ -53,25 +55,34 @@ def plan_analysis(cohort: PreparedCohort, options: Options, runner: Runner) -> P
     follow_up, instrument = description["follow_up"], description["instrument_range"]
     extremes = Extremes(follow_up["max"], follow_up["last_event"], (instrument["min"], instrument["max"]))
     # One task holds the settings, so that 100,000 levels do not travel with every partition's task.
-    (shared_settings,) = runner.persist([constant(settings)])
-    records = as_records(cohort.frame, shared_settings)
+    (asked_for,) = runner.persist([constant(settings)])
+    records = as_records(cohort.frame, asked_for)
 
-    # The sample gives the time grid and the folds.
+    # The sample gives the estimators, the time grid and the folds.
     sampled = _draw_sample(records, cohort, settings.training_rows)
+    shared_settings = defer(_with_estimators, sampled, asked_for, _for_compliers_only(options))
     timeline = defer(_timeline, sampled, extremes, shared_settings)
     layout = defer(GridAndFolds.of, sampled.records, timeline.grid, shared_settings)
-    sampled, timeline, layout = runner.persist([sampled, timeline, layout])
+    sampled, shared_settings, timeline, layout = runner.persist([sampled, shared_settings, timeline, layout])
 
     # The counts on that grid give the design and the models.
     counts = sum_over(records, count_cohort, layout, shared_settings)
+    since_entry = on_time_scale = defer(Counted, timeline, counts)
+    if settings.delayed_entry:
+        scale = defer(delayed_timeline, sampled.uniform_subsample, shared_settings)
+        on_time_scale = defer(
+            Counted, scale, sum_over(records, count_with_entries, layout, scale, shared_settings)
+        )
     sample = defer(Sample.of, sampled, layout)
-    proposed = defer(make_plan, sampled, sample, counts, timeline, layout, extremes, shared_settings)
+    proposed = defer(
+        make_plan, sampled, sample, since_entry, on_time_scale, layout, extremes, shared_settings
+    )
     sample, shared_plan, counts = runner.persist([sample, defer(_unless_refused, proposed), counts])
     plan, warnings, doubts = runner.compute(
         [
             shared_plan,
-            defer(_warnings, shared_plan, sampled, counts),
-            defer(doubts_from_sample, sampled, shared_plan, options.instrument, options.strata),
+            defer(_warnings, shared_plan, sampled, counts, asked_for),
+            defer(doubts_from_sample, sampled, shared_plan, options),
         ]
     )
 
@@ -108,7 +119,33 @@ def settings_from(options: Options, cohort: PreparedCohort) -> Settings:
         competing=options.has_competing_events,
         grouping=cohort.grouping,
         may_start_late=is_accepted("late_start", None, options.accept),
+        has_start_times=options.treatment_time is not None,
+        has_stop_times=options.stop_time is not None,
+        delayed_entry=options.has_delayed_entry,
     )
+
+
+def _for_compliers_only(options: Options) -> list[str]:
+    """Return why these options cannot be honoured, should the run need a model of the effect."""
+    problems = ["`scores` is not supported by `structural-hazard` or `rpsft`."] if options.scores else []
+    if options.planned_events and not main_estimator(options.estimators).effect_model:
+        problems.append(
+            "The instrument changes when subjects start, which needs `structural-hazard`. Repeated looks "
+            "need "
+            'one estimator throughout, so start a new series with `estimators = ["structural-hazard"]`.'
+        )
+    return problems
+
+
+def _with_estimators(sampled: SampledRecords, settings: Settings, if_modelled: list[str]) -> Settings:
+    chosen = with_chosen_estimators(sampled.uniform_subsample, settings)
+    refuse(
+        [
+            *estimator_problems(sampled.uniform_subsample, chosen),
+            *(if_modelled if chosen.models_the_effect else ()),
+        ]
+    )
+    return chosen
 
 
 def _draw_sample(records: dd.DataFrame, cohort: PreparedCohort, most: int) -> Delayed:
@@ -127,9 +164,12 @@ def _unless_refused(proposed: tuple[Plan, list[str]]) -> Plan:
     return plan
 
 
-def _warnings(plan: Plan, sampled: SampledRecords, counts: CohortCounts) -> list[AnalysisWarning]:
+def _warnings(
+    plan: Plan, sampled: SampledRecords, counts: CohortCounts, asked_for: Settings
+) -> list[AnalysisWarning]:
     uniform = sampled.uniform_subsample
     return [
+        *left_out(uniform, asked_for),
         *overlap_from_counts(uniform, counts, plan),
         *plan.design.warnings_from_sample(uniform, plan.settings),
     ]

@@ -55,9 +55,13 @@ def score(planned: Planned, fitted: Fitted, corrected: Corrected, execution: Exe
 
     passes = Passes.in_graphs(planned, batches or None, runner)
     cross_fits = passes.correct_levels(cross_fits, corrected.level_passes)
+    if settings.models_the_effect:
+        cross_fits = passes.solve(cross_fits)
+        review = passes.fetch(defer(review.with_solutions, cross_fits, plan))
     sums, rescored = passes.sum_scores(cross_fits, review.headline_time), None
     if rounds := corrected.rounds_to_compare:
         others = passes.finish(defer(with_other_rounds, cross_fits, rounds))
+        others = passes.solve(others) if settings.models_the_effect else others
         rescored = defer(Rescored.of, others, passes.sum_scores(others), rounds, plan)
     execution.progress("score", 1, 1)
     return Scored(review, warnings, passes, batches or None, cross_fits, sums, rescored)
@@ -71,6 +75,8 @@ def infer(
         name: size._replace(correction_trees=corrected.trees.get(name, 0))
         for name, size in fitted.sizes.items()
     }
-    job = defer(conclude, scored.sums, scored.rescored, scored.review, sizes, planned.shared_plan)
+    job = defer(
+        conclude, scored.sums, scored.cross_fits, scored.rescored, scored.review, sizes, planned.shared_plan
+    )
     conclusion: Conclusion = runner.compute([job])[0]
     return conclusion

@@ -15,6 +15,7 @@ from ivsurv.estimators.synthetic import (
     paper,
     registries,
     screening,
+    timelines,
     trials,
 )
 from ivsurv.estimators.synthetic.mechanism import Simulation
@@ -64,6 +65,10 @@ MECHANISMS: dict[DesignName, Simulation] = {
     "providers": beyond_two_arms.Providers(),
     "late-start": beyond_two_arms.LateStart(),
     "late-dropout": beyond_two_arms.LateStart(staying=5),
+    "crossover": timelines.Crossover(stretches_time=False),
+    "crossover-accelerated": timelines.Crossover(stretches_time=True),
+    "stopping": timelines.Stopping(),
+    "age-scale": timelines.AgeScale(),
     "case-mix": grouped.CaseMix(),
     "clusters-12": grouped.UnequalClusters(groups=12),
     "clusters-20": grouped.UnequalClusters(groups=20),

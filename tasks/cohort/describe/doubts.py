@@ -82,6 +82,11 @@ DOUBT_SENTENCES: dict[Kind, tuple[str, str]] = {
         "began. Every estimate would then be biased. Name the column with the time of starting in "
         "`treatment_time`.",
     ),
+    "age_as_time": (
+        "{column} looks like an age, since almost nobody leaves follow-up at a time near 0.",
+        "Subjects would then count as at risk from birth, although they had to survive until they entered. "
+        "Name the column with the age at entry in `entry_time`, or give the time since entry as `time`.",
+    ),
     "repeated_subjects": (
         "{column} may be a subject's id, and in {rows} it repeats an earlier row's.",
         "Each subject needs exactly one row. If it is their id, name it with `id` to find the repeats. If it "

@@ -66,8 +66,7 @@ def revealing_the_outcome(sample: Records, columns: list[Adjusted], competing: b
 
 def copies_of_the_design(sample: Records, columns: list[Adjusted], settings: Settings) -> Iterator[Entry]:
     """`sample` must be in random order, and its subjects must be independent."""
-    treatment = sample.treatment if sample.start is None else ~np.isnan(sample.start)
-    copied: dict[Kind, Floats] = {"copies_treatment": treatment.astype(float)}
+    copied: dict[Kind, Floats] = {"copies_treatment": sample.received}
     if settings.instrument_type != "category" and settings.instrument_probability is None:
         copied = {"copies_instrument": sample.instrument, **copied}
     unsuspected = list(columns)

@@ -23,7 +23,7 @@ _FEWEST_EARLY = 10
 
 def unrecorded_late_start(sample: Records, settings: Settings) -> Iterator[Entry]:
     """`sample` is a random sample of the cohort."""
-    if not settings.binary_treatment or sample.start is not None:
+    if not settings.binary_treatment or settings.has_start_times:
         return
     groups = {"Those": np.ones(len(sample), bool)}
     if settings.binary_instrument:
@@ -37,7 +37,7 @@ def unrecorded_late_start(sample: Records, settings: Settings) -> Iterator[Entry
 
 def _first_to_leave_are_untreated(sample: Records, members: Flags) -> bool:
     order = np.flatnonzero(members)[np.argsort(sample.time[members], kind="stable")]
-    is_treated, is_censored = sample.treatment[order] == 1, sample.status[order] == CENSORED
+    is_treated, is_censored = sample.received[order] == 1, sample.status[order] == CENSORED
     if len(order) < 4 * _FEWEST_EARLY:
         return False
     # Each exit is compared with those of its own kind in the first half of all, since a treatment that works

@@ -21,7 +21,7 @@ def own_mean_instrument(sample: Records, settings: Settings, name: str) -> Itera
     values, group, sizes = np.unique(sample.instrument, return_inverse=True, return_counts=True)
     if not 2 < len(values) < len(sample):
         return
-    instrument, treatment = (each - each.mean() for each in (sample.instrument, sample.treatment))
+    instrument, treatment = (each - each.mean() for each in (sample.instrument, sample.received))
     residuals = treatment - instrument * (instrument @ treatment) / (instrument @ instrument)
     between, freedom = np.sum(np.bincount(group, residuals) ** 2 / sizes), len(values) - 2
     if between < _SHARE_OF_CHANCE * freedom * residuals.var() and (

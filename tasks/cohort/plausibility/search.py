@@ -10,12 +10,14 @@ from ivsurv.estimators.data.records import Records
 from ivsurv.estimators.data.sample import SampledRecords
 from ivsurv.estimators.plan import Plan
 
+from ...options import Options
 from ..describe.sentences import as_warning
 from ..describe.sums import CohortSums
 from ..read.ledger import Entry
 from ..read.source import Source
 from ..validate.covariates import Coding
 from ..validate.survey import Survey
+from .ages import age_as_time
 from .codes import event_means_alive, merged_levels, unknown_codes
 from .covariates import adjusted_columns, copies_of_the_design, revealing_the_outcome
 from .dates import events_after_censoring, mixed_zones, swapped_dates
@@ -48,16 +50,15 @@ def doubts_from_survey(
         yield from copied_rows(sums.copies, sums.copies_of_outcomes)
 
 
-def doubts_from_sample(
-    sampled: SampledRecords, plan: Plan, instrument: str, strata: Sequence[str]
-) -> list[Entry]:
-    """Return the doubts about how the columns are related. The last two arguments name columns."""
+def doubts_from_sample(sampled: SampledRecords, plan: Plan, options: Options) -> list[Entry]:
+    """Return the doubts about how the columns are related."""
     settings, records, uniform = plan.settings, sampled.records, sampled.uniform_subsample
-    doubts = list(own_mean_instrument(uniform, settings, instrument))
+    doubts = list(own_mean_instrument(uniform, settings, options.instrument))
+    doubts += age_as_time(uniform, options)
     if plan.models.layout.has_copies:
         records, uniform = (_one_of_each(each, hash_of_rows(each.covariates)) for each in (records, uniform))
     doubts += unrecorded_late_start(uniform, settings)
-    columns = adjusted_columns(settings, strata)
+    columns = adjusted_columns(settings, options.strata)
     doubts += revealing_the_outcome(records, columns, settings.competing)
     # A trait of an assigned cluster fixes the instrument, and is no copy of it.
     units = _one_of_each(uniform, uniform.unit) if settings.clustered else uniform

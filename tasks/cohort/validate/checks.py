@@ -38,7 +38,15 @@ _FAULTS = {
     "untreated with a start": "has a value for an untreated subject in {rows}. Leave it blank for the "
     "untreated, or list what stands for a blank in `missing_values`.",
     "before entry": "is before the start of follow-up in {rows}. Correct them. A treatment that began "
-    "before entry starts at 0.",
+    "before entry starts at 0, or with `entry_time` at the time of entry, since it is on the scale of "
+    "`time`.",
+    "before `entry_time`": "is before the subject's `entry_time` in {rows}. Both must be on one scale, such "
+    "as the age at exit and the age at entry.",
+    "before start": "is before the start of treatment in {rows}. Correct them, and check that it is on the "
+    "scale of `time`.",
+    "before exit": "is before the end of follow-up in {rows}. It must be the time at which the study would "
+    "have closed, on the scale of `time`.",
+    "after entry": "is after `{entry}` in {rows}. " + _CORRECT,
     "precedes entry": "is before `{entry}` in {rows}.",
     "ends before entry": "is before `{entry}` in {rows}, so these subjects were not at risk at entry.",
     "after closing": "is after the fixed date in `censor_date` in {rows}. Leave them out with `where`.",
@@ -182,8 +190,11 @@ def _repeated_ids(source: Source, found: Survey) -> Iterator[str]:
             continue
         problem = (
             f"`{column}` has repeated ids in {source.point_to(rows)}. Each subject needs exactly one row: "
-            "reduce start-stop or repeated rows to one, or select them with `where`. For ids that differ "
-            "only in letter case or leading zeros, use `verbatim`."
+            "reduce repeated rows to one, or select them with `where`. Of start-stop rows, keep the first "
+            "row's covariates and the last row's end and event. Give the beginning of the first treated row "
+            "as `treatment_time`, the end of the last treated row as `stop_time`, and any first beginning "
+            "after 0 as `entry_time`. For ids that differ only in letter case or leading zeros, use "
+            "`verbatim`."
         )
         if column in source.presumed_ids:
             problem += (

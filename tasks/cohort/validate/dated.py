@@ -33,10 +33,9 @@ class DatedFollowUp:
             time = self.since_entry(self._dates["exit_date"])
             self._flag("exit_date", "precedes entry", (time < 0) & np.isfinite(time))
             return {"time": time}
-        closing = np.full(len(self._selection.kept), self._rules.closing_day)
         # In a tie, the end that stands first here counts.
         ends = {role: self._dates[role] for option in ENDS for role in self._rules.roles_of(option)}
-        ends["closing"] = Dates(closing, closing, is_timed=self._rules.closing_day % 1 > 0)
+        ends["closing"] = self._closing_dates()
         is_earliest = [
             (own.days < np.inf) & ~np.any([own.days_since(other) > 0 for other in ends.values()], axis=0)
             for own in ends.values()
@@ -45,6 +44,29 @@ class DatedFollowUp:
         status = np.select(is_earliest, [_STATUS.get(role, 0) for role in ends], 0).astype(np.int8)
         self._note(ends, dict(zip(ends, is_earliest, strict=True)), status)
         return {"time": time, "status": status}
+
+    def closing(self) -> Floats | None:
+        """Return the time to the close of the study: the fixed date, or else the latest date of censoring."""
+        ends = [
+            self.since_entry(self._dates[role])
+            for role in self._rules.roles_of("censor_date")
+            if "entry_date" in self.days
+        ]
+        if np.isfinite(self._rules.closing_day) and "entry_date" in self.days:
+            return self.since_entry(self._closing_dates())
+        return np.nan_to_num(np.fmax.reduce(ends), nan=np.inf) if ends else None
+
+    def age_at_entry(self) -> dict[str, Floats]:
+        if not {"birth_date", "entry_date"} <= self.days.keys():
+            return {}
+        age = -self.since_entry(self._dates["birth_date"])
+        self._flag("birth_date", "infinite", np.isinf(age))
+        self._flag("birth_date", "after entry", (age < 0) & np.isfinite(age))
+        return {"entry": age + 0.0}
+
+    def _closing_dates(self) -> Dates:
+        days = np.full(len(self._selection.kept), self._rules.closing_day)
+        return Dates(days, days, is_timed=self._rules.closing_day % 1 > 0)
 
     def since_entry(self, dates: Dates) -> Floats:
         return dates.time_since(self._dates["entry_date"], self._rules.days_in_unit or 1)

@@ -22,11 +22,10 @@ from .repeats import Occurrences
 from .rules import BOUND, Rules
 from .select import Selection, is_a_count
 from .selection_counts import count_selection
+from .timing import Timing
 
 # The learners work in single precision, where anything larger is infinite.
 _LARGEST = float(np.finfo(np.float32).max)
-# Two times may differ by this share and be the same, as when one was stored in single precision.
-_ROUNDING = 2e-7
 _REQUIRED = options_where(lambda role: not role.may_be_blank)
 
 
@@ -191,8 +190,8 @@ class _Screening:
                 coded |= self._instrument() if option == "instrument" else self._treatment()
             elif declared.stored_as:
                 coded[declared.stored_as] = self._as_declared(option, dated, coded.get("time"))
-        if {"start", "time", "treatment"} <= coded.keys():
-            coded["start"] = self._checked_start(coded["start"], coded["time"], coded["treatment"] == 1)
+        if "time" in coded:
+            coded |= Timing(self._selection, coded).checked(dated)
         if "count" in roles:
             is_unusable = ~(is_a_count(roles["count"].numbers) | roles["count"].is_missing)
             self._flag("count", "not a count", is_unusable)
@@ -238,20 +237,6 @@ class _Screening:
         if self._rules.kinds["treatment"] == "number":
             return {"dose": self._numbers("treatment")}
         return {"treatment": self._binary("treatment").astype(np.int8)}
-
-    def _checked_start(self, start: Floats, time: Floats, is_treated: Mask) -> Floats:
-        """Return the start of treatment, which only the treated have, and only within follow-up."""
-        role, rules = "treatment_time", self._rules
-        cells = self._roles[role]
-        is_known = ~self._roles["treatment"].is_missing | ("treatment" in rules.blank_means_no)
-        is_known |= rules.missing_control_untreated
-        is_at_exit = np.isclose(start, time, _ROUNDING, 0)
-        self._flag(role, "treated without a start", is_treated & cells.is_missing)
-        self._flag(role, "untreated with a start", is_known & ~is_treated & ~cells.is_missing & ~is_at_exit)
-        self._flag(role, "start at exit", ~is_treated & is_at_exit)
-        self._flag(role, "before entry", is_treated & (start < 0))
-        self._flag(role, "after exit", is_treated & (time >= 0) & (start > time * (1 + _ROUNDING)))
-        return np.where(is_treated, np.minimum(start, time), np.nan)
 
     def _hashes(self, role: str) -> Hashes:
         return self._selection.hashes(self._rules.columns[role])

@@ -135,12 +135,15 @@ def as_percent(axis: Axis) -> None:
     )
 
 
-def time_axis(ax: Axes, curves: Iterable[pd.DataFrame], words: str, ticks: int = 8) -> None:
-    """From 0 to the last time at which one of the curves has an estimate."""
+def time_axis(ax: Axes, curves: Iterable[pd.DataFrame], words: str, ticks: int = 8, *, origin: float) -> None:
+    """From the `origin` to the last time at which one of the curves has an estimate."""
     estimates = pd.concat([rows["estimate"] for rows in curves], axis=1)
     known = estimates.dropna(how="all").index
     last = (known if len(known) else estimates.index).max()
-    ax.set_xlim(0, last * (1.15 if len(known) <= _MOST_TIMES_AS_POINTS else 1.03) or 1)
+    ax.set_xlim(
+        origin,
+        origin + (max(last - origin, 0) * (1.15 if len(known) <= _MOST_TIMES_AS_POINTS else 1.03) or 1),
+    )
     ax.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: text.exact(value)))
     label(ax.xaxis, words)

@@ -52,7 +52,8 @@ def _by_estimator(reading: Reading) -> dict[str, pd.DataFrame]:
 
 def _effect_label(reading: Reading) -> str:
     name = "cumulative incidence" if reading.competing else "event-free probability"
-    return f"Difference in {name}\n(percentage points)"
+    name = "cumulative hazard" if reading.is_of_hazards else name
+    return f"Difference in {name}\n({reading.points_unit})"
 
 
 def _effect_limits(reading: Reading, others: list[pd.DataFrame]) -> tuple[float, float]:
@@ -70,7 +71,7 @@ def _effect_limits(reading: Reading, others: list[pd.DataFrame]) -> tuple[float,
 def _draw_effect(ax: Axes, reading: Reading, legend_columns: int) -> None:
     curves, main = _by_estimator(reading), reading.effect
     drawing.zero_line(ax)
-    drawing.time_axis(ax, curves.values(), reading.time_label)
+    drawing.time_axis(ax, curves.values(), reading.time_label, origin=reading.origin)
     drawing.as_percent(ax.yaxis)
     drawing.label(ax.yaxis, _effect_label(reading))
     ax.set_ylim(_effect_limits(reading, list(curves.values())[1:]))
@@ -143,9 +144,10 @@ def _draw_at_risk(ax: Axes, reading: Reading) -> None:
     last, counts, at_start = ax.get_xlim()[1], reading.at_risk, reading.at_start
     candidates = spread_out(counts.loc[:last].index.to_numpy(), 10)
     widest = max(map(len, (text.number(at_start.max()), *map(text.exact, candidates))))
-    ticks = [0.0]
+    origin = reading.origin
+    ticks = [origin]
     for time in candidates:
-        if time - ticks[-1] >= _DIGIT * (widest + 1) * last:
+        if time - ticks[-1] >= _DIGIT * (widest + 1) * (last - origin):
             ticks.append(time)
     ax.set_xticks(ticks)
 
@@ -155,10 +157,10 @@ def _draw_at_risk(ax: Axes, reading: Reading) -> None:
         ax.annotate(words, (time, 0), offset, fontsize=8, annotation_clip=False, **place, **style)
 
     margin = -72 * (drawing.LEFT - 0.08)
-    write("Number at risk", 0, 0, margin, fontweight="bold")
+    write("Number at risk", origin, 0, margin, fontweight="bold")
     for line, (arm, first) in enumerate(zip(counts, at_start, strict=True), 1):
-        write(arm, 0, line, margin)
-        write(text.number(first), 0, line, 5 if first > 99_999 else 0, ha="center")
+        write(arm, origin, line, margin)
+        write(text.number(first), origin, line, 5 if first > 99_999 else 0, ha="center")
         for time in ticks[1:]:
             write(text.number(counts.at[time, arm]), time, line, ha="center")
 
@@ -179,12 +181,12 @@ def estimators_figure(reading: Reading) -> Figure:
         drawing.draw_range(ax, rows, "", COLOURS[place], 0.25)
         drawing.draw_estimate(ax, rows, COLOURS[place], linewidth=1.3)
         lowest = place + columns >= len(curves)
-        drawing.time_axis(ax, curves.values(), reading.time_label if lowest else "", 5)
+        drawing.time_axis(ax, curves.values(), reading.time_label if lowest else "", 5, origin=reading.origin)
         drawing.as_percent(ax.yaxis)
         ax.set_ylim(padded(*(shared if near[place] else extent(extents[0], extents[place]))))
         ax.set_title(estimator_label(name) + ("" if near[place] else ", own scale"), y=1)
         if place % columns == 0:
-            drawing.label(ax.yaxis, "Difference (percentage points)")
+            drawing.label(ax.yaxis, f"Difference ({reading.points_unit})")
     for ax in axes[len(curves) :]:
         ax.remove()
     return figure
@@ -195,7 +197,11 @@ def curves_figure(reading: Reading) -> Figure:
     entries = {}
     for place, (name, label) in enumerate(curve_labels(reading).items()):
         rows = reading.rows(name)
-        words = f"Compliers, {label.lower()}" if reading.main.uses_instrument else label
+        words = (
+            f"Compliers, {label.lower()}"
+            if reading.main.uses_instrument and not reading.main.effect_model
+            else label
+        )
         drawing.draw_range(ax, rows, "", COLOURS[place], 0.2)
         entries[words] = drawing.draw_estimate(
             ax, rows, COLOURS[place], linestyle=DASHES[place], marker=MARKERS[place], linewidth=1.4
@@ -222,7 +228,7 @@ def arms_figure(reading: Reading) -> Figure:
 
 
 def _frame_curves(ax: Axes, reading: Reading, entries: dict[str, Any]) -> None:
-    drawing.time_axis(ax, [reading.effect], reading.time_label)
+    drawing.time_axis(ax, [reading.effect], reading.time_label, origin=reading.origin)
     drawing.as_percent(ax.yaxis)
     drawing.label(ax.yaxis, "Cumulative incidence (%)" if reading.competing else "Free of the event (%)")
     low, high = ax.get_ylim()

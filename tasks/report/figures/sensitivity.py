@@ -77,7 +77,9 @@ def _draw_supposed(
 
 
 def _label_difference(ax: Axes, reading: Reading, time: float) -> None:
-    drawing.label(ax.yaxis, f"Difference at {text.shortened(reading.when(time), 22)}\n(percentage points)")
+    drawing.label(
+        ax.yaxis, f"Difference at {text.shortened(reading.when(time), 22)}\n({reading.points_unit})"
+    )
 
 
 def looks_figure(reading: Reading) -> Figure:

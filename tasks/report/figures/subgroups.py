@@ -32,7 +32,7 @@ def forest_figure(reading: Reading, groups: list[str]) -> Figure:
     ax.spines["left"].set_visible(False)
     ax.set(xlim=padded(*extent(rows[["estimate", "lower", "upper"]])), ylim=(len(rows) - 0.4, -0.6))
     drawing.as_percent(ax.xaxis)
-    drawing.label(ax.xaxis, f"Difference {text.shortened(reading.moment, 33)} (percentage points)")
+    drawing.label(ax.xaxis, f"Difference {text.shortened(reading.moment, 33)} ({reading.points_unit})")
     return figure
 
 
@@ -55,7 +55,9 @@ def trends_figure(reading: Reading, trends: dict[str, pd.DataFrame]) -> Figure:
         drawing.as_percent(ax.yaxis)
         drawing.label(ax.xaxis, text.shortened(text.printable(name), 40))
         if place % columns == 0:
-            drawing.label(ax.yaxis, f"Difference {text.shortened(reading.moment, 25)}\n(percentage points)")
+            drawing.label(
+                ax.yaxis, f"Difference {text.shortened(reading.moment, 25)}\n({reading.points_unit})"
+            )
         if not place:
             drawing.legend_above(ax, entries)
     for ax in axes[len(trends) :]:

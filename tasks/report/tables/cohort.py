@@ -69,7 +69,7 @@ def compliance_table(reading: Reading) -> Table:
         )
     header = ["Instrument", *reading.treatments, "Mean dose (SD)" if dose else "Share treated"]
     legend = splits_in_words(reading.cohort)
-    if reading.starts_late:
+    if reading.options["treatment_time"]:
         legend = "The treated are those who were seen to start at any time."
     return Table(uptake_title(reading.cohort), header, rows, legend)
 
@@ -176,7 +176,7 @@ def strength_table(reading: Reading) -> Table | None:
 
 
 def compliers_table(reading: Reading) -> Table | None:
-    has_profile = reading.curves and reading.main.uses_instrument
+    has_profile = reading.curves and reading.main.uses_instrument and not reading.main.effect_model
     if reading.strength is None or not (has_profile and reading.cohort["baseline"]):
         return None
 

@@ -2,7 +2,7 @@
 
 from .. import sections
 from ..reading import Reading
-from . import checks, cohort, comparison, effect, subgroups
+from . import checks, cohort, comparison, effect, subgroups, switching
 from .table import Table
 
 MOST_TIMES, MOST_TIMES_IN_BRIEF = 12, 6
@@ -14,6 +14,7 @@ def tables_of(reading: Reading) -> dict[str, Table]:
     tables = {
         "effect": effect.effect_table(reading, reading.shown_times(MOST_TIMES), in_full=True),
         "relative": None if time is None else comparison.relative_table(reading, few),
+        "rpsft": switching.rpsft_table(reading),
         "looks": effect.looks_table(reading),
         "changes": effect.changes_table(reading, few),
     }

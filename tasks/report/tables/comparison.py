@@ -69,10 +69,10 @@ def relative_table(reading: Reading, times: Sequence[float]) -> Table | None:
 
     robust = "Robust set" if reading.has_first_order_ratios else "Fieller's limits"
     columns = {
-        QUANTITIES["risk_ratio"].label: list(map(_ratio, cells("risk_ratio"))),
+        QUANTITIES["risk_ratio"].label: list(map(ratio_with_limits, cells("risk_ratio"))),
         robust: [_limits(row, "robust_") for row in cells("risk_ratio")],
         **{
-            QUANTITIES[name].label: list(map(_ratio, cells(name)))
+            QUANTITIES[name].label: list(map(ratio_with_limits, cells(name)))
             for name in ("cumulative_hazard_ratio", "average_hazard_ratio", "number_needed")
         },
     }
@@ -98,7 +98,7 @@ def relative_table(reading: Reading, times: Sequence[float]) -> Table | None:
     return Table.of_columns(title, reading.time_label, time_rows(reading, times), columns, " ".join(legend))
 
 
-def _ratio(row: pd.Series) -> str:
+def ratio_with_limits(row: pd.Series) -> str:
     if not text.is_known(row["estimate"]):
         return "no number" if text.is_known(row["note_code"]) else ""
     limits = _limits(row)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import pandas as pd
 
 from ivsurv.estimators.quantities import QUANTITIES
-from ivsurv.estimators.scales import COMPLIER_SHARE, DIFFERENCE, DURATION
+from ivsurv.estimators.scales import COMPLIER_SHARE, DIFFERENCE, DURATION, HAZARD
 from ivsurv.estimators.settings import ESTIMATORS
 
 from .. import text
@@ -87,7 +87,7 @@ def effect_table(reading: Reading, times: Sequence[float], *, in_full: bool) -> 
         "Truth": [] if reading.truth is None else list(map(reading.points, reading.truth.reindex(times))),
     }
     step = f" with {reading.words.exposure}" if reading.options["treatment_step"] else ""
-    title = f"Difference in the probability of {reading.outcome}{step}, in percentage points"
+    title = f"Difference in the {reading.measure}{step}, in {reading.points_unit}"
     title += f" ({reading.main.name})"
     legend = [_what_is_not_shown(reading, times)]
     if in_full and rows["robust_lower"].count():
@@ -108,7 +108,9 @@ def estimators_over_time(reading: Reading, times: Sequence[float]) -> Table:
     shown = {
         estimator_label(name): reading.rows(reading.quantity, estimator=name) for name in reading.estimators
     }
-    title = f"The difference by each estimator, in percentage points ({reading.level} interval)"
+    if reading.main.effect_model:
+        shown["Intent to treat"] = reading.rows(reading.headline.itt)
+    title = f"The difference by each estimator, in {reading.points_unit} ({reading.level} interval)"
     return _side_by_side(reading, title, times, shown)
 
 
@@ -145,8 +147,15 @@ def estimators_at(reading: Reading, time: float) -> Table:
         [reading.rows(reading.quantity, estimator=name).loc[time] for name in reading.estimators],
         index=list(map(estimator_label, reading.estimators)),
     )
+    if reading.main.effect_model:
+        rows.loc["Intent to treat"] = reading.rows(reading.headline.itt).loc[time]
     return compared(
-        reading, f"Each estimator at {reading.when(time)}, in percentage points", "Estimator", rows, {}, {}
+        reading,
+        f"Each estimator at {reading.when(time)}, in {reading.points_unit}",
+        "Estimator",
+        rows,
+        {},
+        {},
     )
 
 
@@ -162,7 +171,7 @@ def curve_table(reading: Reading, times: Sequence[float]) -> Table:
     return _side_by_side(reading, title, times, shown)
 
 
-def differences_table(reading: Reading, times: Sequence[float]) -> Table:
+def differences_table(reading: Reading, times: Sequence[float]) -> Table | None:
     """Every difference but the main one and those that have a table of their own."""
     columns, shown = {}, []
     for name in dict.fromkeys([reading.headline.itt, *QUANTITIES]):
@@ -173,6 +182,8 @@ def differences_table(reading: Reading, times: Sequence[float]) -> Table:
             columns[f"{quantity.label}, points"] = with_intervals(reading, rows.loc[list(times)])
         elif quantity.scale == COMPLIER_SHARE and rows.index.notna().all():
             columns["Moved to start, %"] = with_intervals(reading, rows.loc[list(times)])
+        elif quantity.scale == HAZARD:
+            columns[f"{quantity.label}, events per 100"] = with_intervals(reading, rows.loc[list(times)])
         elif quantity.scale == DURATION:
             rows = rows.loc[list(times)]
             columns[f"{quantity.label}, {reading.unit or 'units of time'}"] = [
@@ -182,6 +193,8 @@ def differences_table(reading: Reading, times: Sequence[float]) -> Table:
         else:
             continue
         shown.append(rows)
+    if not columns:
+        return None
     title = f"Further differences over time ({reading.level} interval)"
     legend = " ".join(_meanings_of_differences(reading))
     return Table.of_columns(title, reading.time_label, time_rows(reading, times, shown), columns, legend)
@@ -196,6 +209,8 @@ def _meanings_of_differences(reading: Reading) -> Iterator[str]:
             f"on the probability of {reading.outcome}, whatever treatment was taken. It is for the whole "
             f"cohort{weighting(reading)}."
         )
+    if reading.is_of_hazards:
+        return
     yield (
         f"The restricted mean is the average time spent free of {'every' if reading.competing else 'the'} "
         f"event up to that time. Its difference is how much longer that is {words.comparison}, "
@@ -220,7 +235,7 @@ def changes_table(reading: Reading, times: Sequence[float]) -> Table | None:
         "Now": [reading.points(by_time[time]["after"]) for time in times],
         "Change": [reading.points(by_time[time]["change"]) for time in times],
     }
-    title = "The difference before and now, in percentage points"
+    title = f"The difference before and now, in {reading.points_unit}"
     return Table.of_columns(title, reading.time_label, time_rows(reading, times), columns)
 
 
@@ -237,5 +252,5 @@ def looks_table(reading: Reading) -> Table | None:
         "Error spent": [text.percent(look["spent"], 2) for look in looks],
     }
     rows = [Row(str(number)) for number in range(1, len(looks) + 1)]
-    title = f"The difference at {reading.when(reading.options['primary_time'])}, in percentage points"
+    title = f"The difference at {reading.when(reading.options['primary_time'])}, in {reading.points_unit}"
     return Table.of_columns(title, "Look", rows, columns)

@@ -18,9 +18,9 @@ def subgroup_table(reading: Reading, time: float, *, with_contrasts: bool) -> Ta
     if with_contrasts and (found := [each for each in contrasts if each is not None]):
         more["Less the first subgroup"] = ["", *map(reading.points_with_interval, found)]
         more["p"] = ["", *(text.p_value(contrast["p_value"]) for contrast in found)]
-    title = f"Subgroups at {reading.when(time)}, in percentage points"
+    title = f"Subgroups at {reading.when(time)}, in {reading.points_unit}"
     weak = [group for group in reading.subgroups if reading.is_weak(group)]
-    legend = "" if not weak else _weak_in(weak, has_robust_sets=reading.main.has_influence_function)
+    legend = "" if not weak else _weak_in(weak, has_robust_sets=bool(reading.effect["robust_lower"].count()))
     return compared(reading, title, "Subgroup", rows, _sizes(reading), more, legend)
 
 
@@ -74,7 +74,7 @@ def modifier_table(reading: Reading) -> Table:
     if not reading.is_weak() and (weak := reading.weak_modifier_levels):
         legend.append(_weak_in(weak))
     return Table(
-        f"The difference {reading.moment}, in percentage points",
+        f"The difference {reading.moment}, in {reading.points_unit}",
         ["Modifier", f"Difference ({reading.level} interval)", "p"],
         rows,
         " ".join(filter(None, legend)),

@@ -104,7 +104,7 @@ def test_with_no_covariates_it_is_weighted_by_life_tables_of_censoring():
         # The score adds a term of mean zero, which cancels exactly only if all in a cell have one weight.
         assert errors_in_se(rows(result, quantity), expected).max() < 0.05
     np.testing.assert_allclose(rows(result)["bootstrap_se"], rows(result)["se"], rtol=0.4)
-    assert result.diagnostics["warning_codes"] == ["start_timing"]
+    assert result.diagnostics["warning_codes"] == []
 
 
 def with_less_dropout_after_the_start(data):

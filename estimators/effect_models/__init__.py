@@ -1,0 +1,1 @@
+"""Models of the effect, for a treatment that starts, stops or switches, and for delayed entry."""
