@@ -11,15 +11,22 @@ from typing import TYPE_CHECKING, Any
 from ivsurv.tasks.errors import InputError
 
 if TYPE_CHECKING:
-    from ivsurv.tasks.result import Result, load
+    from ivsurv.tasks.result import Result
+    from ivsurv.tasks.results import Results, load
 
-    from ._estimate import estimate
+    from ._estimate import estimate, estimate_many
 
-__all__ = ["InputError", "Result", "__version__", "estimate", "load"]
+__all__ = ["InputError", "Result", "Results", "__version__", "estimate", "estimate_many", "load"]
 __version__ = version("ivsurv")
 
 # Imported on first use, so that `ivsurv --help` does not wait for Dask and XGBoost.
-_HOMES = {"estimate": "ivsurv._estimate", "Result": "ivsurv.tasks.result", "load": "ivsurv.tasks.result"}
+_HOMES = {
+    "estimate": "ivsurv._estimate",
+    "estimate_many": "ivsurv._estimate",
+    "Result": "ivsurv.tasks.result",
+    "Results": "ivsurv.tasks.results",
+    "load": "ivsurv.tasks.results",
+}
 
 
 def __getattr__(name: str) -> Any:

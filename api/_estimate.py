@@ -1,14 +1,16 @@
-"""`ivsurv.estimate`: the stages of the flow, with no Prefect."""
+"""`ivsurv.estimate` and `ivsurv.estimate_many`: the stages of the flow, with no Prefect."""
 
 import inspect
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from ivsurv.tasks.options import Options, parse_options
+from ivsurv.tasks.options.analyses import parse_set
 
 if TYPE_CHECKING:
     from ivsurv.tasks.result import Result
+    from ivsurv.tasks.results import Results
 
 
 def estimate(
@@ -16,7 +18,7 @@ def estimate(
     *,
     time: str | None = None,
     event: str | None = None,
-    instrument: str | None = None,
+    instrument: str | Iterable[str] | None = None,
     treatment: str | None = None,
     covariates: Iterable[str] | None = None,
     times: Iterable[float] | float | str | None = None,
@@ -56,6 +58,42 @@ def estimate(
 
         check_scores_folder(parsed.scores)
         return analyse(data, parsed, Execution(cluster.runner(data), checkpoints))
+
+
+def estimate_many(data: Any, analyses: Mapping[str, Mapping[str, Any]], **options: Any) -> "Results":
+    """Run several analyses of one cohort. Each gives what `estimate` would, and the data are read once.
+
+        results = ivsurv.estimate_many(cohort, {"crude": {}, "adjusted": {"covariates": ["age", "sex"]}},
+                                       time="days", event="died", instrument="arm", treatment="screened")
+        print(results.summary())
+
+    An analysis that is refused, or that fails, does not stop the others. Its reason is printed, and is
+    kept in `failures`.
+
+    Args:
+        data: As for `estimate`.
+        analyses: For the name of each analysis, the options that replace the shared ones. None restores an
+            option's default.
+        options: Those of `estimate`, which all the analyses share.
+
+    Returns:
+        A `Results`, which maps each name to its `Result`, and has `effects`, `table`, `summary()`, `plot()`
+        and `save(folder)`.
+
+    Raises:
+        InputError: An option is unknown, or every analysis is refused.
+    """
+    parsed = parse_set({name: value for name, value in options.items() if value is not None}, analyses, {})
+
+    from ivsurv.tasks.cluster.connect import Cluster
+    from ivsurv.tasks.store.checkpoints import checkpoints_for
+
+    checkpoints = checkpoints_for(parsed.execution, None)
+    with Cluster(parsed.execution, threads_by_default=True) as cluster:
+        from ivsurv.tasks.stages.execution import Execution
+        from ivsurv.tasks.stages.sets import analyse_set
+
+        return analyse_set(data, parsed, None, Execution(cluster.runner(data), checkpoints))
 
 
 def _show_every_option() -> None:

@@ -7,12 +7,14 @@ import platform
 import accuracy
 import reading
 import scale
+import several
 import speed
 import startup
 
 BENCHMARKS = {
     "fits": speed.in_fits,
     "designs": speed.designs_against_binary,
+    "switching": speed.switching_against_binary,
     "baselines": speed.against_baselines,
     "times": speed.more_times,
     "bootstrap": speed.bootstrap,
@@ -22,6 +24,9 @@ BENCHMARKS = {
     "ten-million": scale.ten_million,
     "scores": scale.exporting_scores,
     "providers": scale.many_providers,
+    "outcomes": several.many_outcomes,
+    "variants": several.many_variants,
+    "two-workers": several.on_two_workers,
     "startup": startup.over_estimate,
     "no-tracking": startup.without_tracking,
     "help": startup.help_and_errors,

@@ -38,7 +38,7 @@ class _AsStrataWeighIt(Biobank):
 
 
 @contextmanager
-def _cluster(workers: int, registry: Registry) -> Iterator[Client]:
+def cluster_of(workers: int, registry: Registry) -> Iterator[Client]:
     """Dask's default workers, which have started and imported ivsurv before the clock does."""
     addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
@@ -50,7 +50,7 @@ def _cluster(workers: int, registry: Registry) -> Iterator[Client]:
 
 
 def _on_a_cluster(workers: int, folder: str, registry: Registry) -> float:
-    with _cluster(workers, registry) as client:
+    with cluster_of(workers, registry) as client:
         return seconds(partial(ivsurv.estimate, folder, **registry.options, scheduler=client))
 
 
@@ -91,7 +91,7 @@ def exporting_scores(rounds: int) -> Iterator[Finding]:
     peaks, times = [], []
     with cohort_folder(10_000_000, LARGE.cohort) as folder, TemporaryDirectory() as scratch:
         for scores in (None, f"{scratch}/scores"):
-            with _cluster(2, LARGE) as client:
+            with cluster_of(2, LARGE) as client:
                 options = LARGE.options | {"scheduler": client, "scores": scores}
                 times.append(seconds(partial(ivsurv.estimate, folder, **options)))
                 peaks.append(max(client.run(peak_memory).values()))
@@ -102,7 +102,7 @@ def exporting_scores(rounds: int) -> Iterator[Finding]:
 def many_providers(rounds: int) -> Iterator[Finding]:
     design, subjects = Providers(numbers=10, size=200), 2_000_000
     options = {**asdict(design.columns), "times": "1:12:1", **design.options}
-    with TemporaryDirectory() as folder, _cluster(2, Registry(10)) as client:
+    with TemporaryDirectory() as folder, cluster_of(2, Registry(10)) as client:
         path = f"{folder}/cohort.parquet"
         design.draw(subjects, np.random.default_rng(0)).to_parquet(path, row_group_size=250_000)
         start = time.perf_counter()
@@ -125,7 +125,7 @@ def many_providers(rounds: int) -> Iterator[Finding]:
 
 def _as_the_client(small: str, large: str, rounds: int) -> tuple[float, float, list[float], dict[str, Any]]:
     runs = {}
-    with _cluster(2, LARGE) as client:
+    with cluster_of(2, LARGE) as client:
 
         def run(name: str, **more: Any) -> None:
             start = time.perf_counter()

@@ -11,7 +11,8 @@ from baselines import classifier_for_each_interval, doubleml_for_each_time, one_
 from support import DISCRETE, KINDS, SUBJECTS, Finding, Registry, cohort, medians
 
 import ivsurv
-from ivsurv.estimators.synthetic.beyond_two_arms import Dose, LateStart, Providers, Score
+from ivsurv.estimators.synthetic.beyond_two_arms import Dose, GeneticScore, LateStart, Providers
+from ivsurv.estimators.synthetic.timelines import Crossover, Stopping
 from ivsurv.tasks.study.designs import analysis_options, simulate
 
 
@@ -39,7 +40,7 @@ def designs_against_binary(rounds: int) -> Iterator[Finding]:
     """The binary analysis is of the same cohort, with each number cut in two and any start at baseline."""
     for name, design in (
         ("a dose", Dose(numbers=10)),
-        ("a score", Score(numbers=10)),
+        ("a score", GeneticScore(numbers=10)),
         ("1,500 providers in 500 strata", Providers(numbers=10, size=100)),
         ("a late start", LateStart(numbers=10)),
     ):
@@ -52,6 +53,21 @@ def designs_against_binary(rounds: int) -> Iterator[Finding]:
         binary |= {"accept": "late_start"} if isinstance(design, LateStart) else {}
         timings = medians(rounds, _analysis(cut, binary), _analysis(frame, options))
         yield _growth(f"{name} against a binary analysis, 150,000 subjects", timings, 1.5)
+
+
+def switching_against_binary(rounds: int) -> Iterator[Finding]:
+    """The binary analysis is of the same cohort, as if the treatment had been taken throughout."""
+    for name, design, subjects, most in (
+        ("structural-hazard", Stopping(), 150_000, 3),
+        ("rpsft", Crossover(stretches_time=True), 1_000, 2),
+    ):
+        frame = design.draw(subjects, np.random.default_rng(0))
+        options = {**asdict(design.columns), "times": design.times, **design.options}
+        binary = (
+            options | dict.fromkeys(("treatment_time", "stop_time", "censor_time")) | {"accept": "late_start"}
+        )
+        timings = medians(rounds, _analysis(frame, binary), _analysis(frame, options | {"estimators": name}))
+        yield _growth(f"`{name}` against a binary analysis, {subjects:,} subjects", timings, most)
 
 
 def against_baselines(rounds: int) -> Iterator[Finding]:

@@ -138,6 +138,30 @@ NOT_REPORTED: DesignDiagnostics = {
 }
 
 
+class EachInstrument(TypedDict):
+    """Each list has an entry for each instrument."""
+
+    name: list[str]
+    subjects: list[int]  # who have a value of it
+    mean: Numbers
+    weight: Numbers  # that was given, or else that the whole cohort gives
+    # The effects of one unit of it, on the treatment and at the headline time on the outcome.
+    on_treatment: Numbers
+    on_treatment_se: Numbers
+    on_outcome: Numbers
+    on_outcome_se: Numbers
+    # The effect of the treatment if this instrument is left out of the score.
+    without: Numbers
+    without_se: Numbers
+
+
+class Instruments(TypedDict):
+    disagree: bool
+    variance_explained: Number  # by the score, as a share of what the covariates leave of the treatment's
+    mean_f_statistic: Number
+    each: EachInstrument | None  # None with `min_cell`
+
+
 class BootstrapSummary(TypedDict):
     replicates: int
     failed: int
@@ -156,6 +180,7 @@ class StatisticalDiagnostics(TypedDict):
     sensitivity: DirectEffectSensitivity | None
     dropout: DropoutSensitivity | None
     psi_search: PsiSearch | None
+    instruments: Instruments | None
     subgroups: dict[str, list[str]]
     subgroup_sizes: dict[str, SubgroupSize]
     grid_intervals: int | None

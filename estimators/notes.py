@@ -49,6 +49,8 @@ class Note(IntFlag):
     NO_ROOT = 2**32
     SEVERAL_ROOTS = 2**33
     FLAT_STATISTIC = 2**34
+    HANSEN_TEST = 2**35
+    TOO_FEW_TO_COMPARE = 2**36
 
 
 TOO_FEW_SUBJECTS = Note.ONE_ARM | Note.TOO_SMALL
@@ -76,6 +78,7 @@ REMARKS = (
     | Note.FEW_EVENTS
     | Note.UNBOUNDED
     | Note.SPLINE_TEST
+    | Note.HANSEN_TEST
     | Note.POOLED
 )
 
@@ -106,7 +109,7 @@ def _texts(has_arms: bool) -> dict[Note, str]:
         Note.NO_VARIATION: "the bootstrap gives no interval, since too few replicates have a number "
         "or all agree",
         Note.POOLED: "the folds were pooled, since the mean of their ratios is unstable",
-        Note.NOBODY: "nobody here is of that kind",
+        Note.NOBODY: "the cohort has no such subjects",
         Note.UNFOLLOWED: "some subjects could not be followed this long, so the estimate leans on a model",
         Note.RISK_NEAR_ZERO: "a risk is too near zero for a ratio",
         Note.NO_DIFFERENCE: "the risks are equal, so no number treated makes a difference",
@@ -119,6 +122,8 @@ def _texts(has_arms: bool) -> dict[Note, str]:
         Note.TWO_RAYS: "the robust set is two rays: up to {gap_lower:.4g}, and from {gap_upper:.4g}",
         Note.WHOLE_LINE: "the robust set is the whole line",
         Note.WALD_TEST: "Wald test of {compared:.0f} subgroups",
+        Note.HANSEN_TEST: "Hansen's test of {compared:.0f} instruments",
+        Note.TOO_FEW_TO_COMPARE: "there are too few instruments, or too few clusters, to compare them",
         Note.TOO_FEW_SUBGROUPS: "too few subgroups have an estimate",
     }
 

@@ -1,13 +1,14 @@
 """The scales of the quantities. A scale says how an interval is formed, and which values are possible."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-import numpy as np
-from scipy.optimize import isotonic_regression
-
-from .arrays import Floats
+# The options import this module, and `ivsurv --help` must not wait for NumPy.
+if TYPE_CHECKING:
+    from .arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -34,14 +35,6 @@ class Scale:
         """An event at a random time before t takes t / sqrt(3) from a duration, in root mean square."""
         sizes: dict[str, Floats | float] = {"probability": 1.0, "time": times**2 / 3}
         return sizes.get(self.units)
-
-    def monotone(self, values: Floats) -> Floats:
-        """Make a curve monotone and keep it between 0 and 1. Other quantities, and gaps, are unchanged."""
-        projected, known = values.copy(), np.isfinite(values)
-        if self.trend and known.any():
-            fitted = isotonic_regression(values[known], increasing=self.trend == "rising").x
-            projected[known] = np.clip(fitted, 0, 1)
-        return projected
 
 
 DIFFERENCE = Scale("difference", (-1, 1), has_p_value=True)

@@ -9,20 +9,26 @@ from typing import Any
 
 from ivsurv.tasks.changes import changes, last_run
 from ivsurv.tasks.cluster.connect import Cluster
+from ivsurv.tasks.cohort.instruments.derive import instrument_from_several
 from ivsurv.tasks.cohort.prepare import validate_cohort
 from ivsurv.tasks.cohort.providers.derive import instrument_from_providers
 from ivsurv.tasks.cohort.summarise import summarise_cohort
 from ivsurv.tasks.looks import earlier_looks
+from ivsurv.tasks.options.analyses import AnalysisSet
 from ivsurv.tasks.result import Result, headline, plain
+from ivsurv.tasks.results import finish_saving, raise_if_incomplete
 from ivsurv.tasks.runtime.runner import Runner
 from ivsurv.tasks.stages.bootstrap import run_batch
+from ivsurv.tasks.stages.comparing import compare_instruments
 from ivsurv.tasks.stages.correcting import choose_corrections, correct_model
 from ivsurv.tasks.stages.execution import Execution, Progress
 from ivsurv.tasks.stages.export import export_scores
+from ivsurv.tasks.stages.fan_out import read_shared, run_one
 from ivsurv.tasks.stages.fitting import fit_model, start_fitting
 from ivsurv.tasks.stages.planning import plan_analysis
 from ivsurv.tasks.stages.request import AnalysisRequest, analyse_and_save
 from ivsurv.tasks.stages.scoring import infer, score
+from ivsurv.tasks.stages.sets import analyse_set
 from ivsurv.tasks.store.checkpoints import Checkpoints
 from ivsurv.tasks.store.storage import Folder
 
@@ -38,6 +44,9 @@ TASKS = {
     wait_for_workers: private_task("connect", "Waits for the Dask workers."),
     validate_cohort: private_task("validate and partition", "Reads the input once, into a Dask frame."),
     instrument_from_providers: private_task("derive the instrument", "Turns each provider into a number."),
+    instrument_from_several: private_task(
+        "join the instruments", "Weights several instruments into a score."
+    ),
     summarise_cohort: private_task("describe", "Describes the cohort, and refuses one that is in doubt."),
     plan_analysis: private_task("plan", "Draws the training sample, and chooses the grid and the models."),
     start_fitting: private_task("screen covariates", "Selects the covariates that every model must keep."),
@@ -48,10 +57,15 @@ TASKS = {
     correct_model: private_task("correct", "Adds trees until the estimate would stop moving."),
     score: private_task("score", "Adds up the subjects' influence-function scores over the partitions."),
     infer: private_task("reduce", "Turns the sums into estimates, intervals and warnings."),
+    compare_instruments: private_task("compare the instruments", "Tests whether several instruments agree."),
     export_scores: private_task("export", "Writes each subject's scores."),
     # One is submitted for each batch of replicates, and they run side by side.
     run_batch: private_task("bootstrap", "Refits and scores some resamples."),
     Result.save: private_task("write results", "Writes the tables, the figures and the report."),
+    # Only several analyses have these. One is submitted for each, and has the stages above within it.
+    read_shared: private_task("read", "Reads the columns of the analyses once."),
+    run_one: private_task("analysis", "Runs one of several analyses."),
+    finish_saving: private_task("write the overview", "Writes the table, the forest plot and the page."),
     # Only a recurring analysis has these.
     last_run: private_task("find the last result", "Opens the newest result in the folder."),
     earlier_looks: private_task("read the earlier looks", "Checks that the plan of the looks is unchanged."),
@@ -103,3 +117,19 @@ def run_analysis(
     return run_flow(
         "ivsurv-analysis", shown, partial(analyse_in_flow, request, out, cluster, checkpoints, progress)
     )
+
+
+def run_analyses(
+    data: str,
+    analyses: AnalysisSet,
+    out: Folder,
+    cluster: Cluster,
+    checkpoints: Checkpoints,
+    progress: Progress,
+) -> None:
+    """The flow fails if an analysis has no result, but only once the others have been saved."""
+
+    def analyse() -> None:
+        raise_if_incomplete(analyse_set(data, analyses, out, connect(data, cluster, checkpoints, progress)))
+
+    run_flow("ivsurv-analyses", {"data": data, "out": str(out)}, analyse)

@@ -7,15 +7,24 @@ from typing import Any
 from prefect import flow, get_run_logger
 from prefect.states import Completed, State
 
-from ivsurv.tasks.changes import changes, dated_name, last_run
+from ivsurv.tasks.changes import EarlierRun, changes, dated_folders, dated_name, last_run
 from ivsurv.tasks.cluster.connect import Cluster
+from ivsurv.tasks.cohort.patterns import with_columns_named
 from ivsurv.tasks.diagnostics import Changes
 from ivsurv.tasks.looks import earlier_looks
+from ivsurv.tasks.options import Options
+from ivsurv.tasks.options.analyses import AnalysisSet
 from ivsurv.tasks.options.job import Job, anchor_locations, read_job
 from ivsurv.tasks.report.text import count
+from ivsurv.tasks.result import Result
+from ivsurv.tasks.results import finish_saving, raise_if_incomplete
 from ivsurv.tasks.stages.analysis import analyse_cohort, prepare
+from ivsurv.tasks.stages.execution import Execution
+from ivsurv.tasks.stages.fan_out import for_each_analysis
 from ivsurv.tasks.stages.request import save_result
+from ivsurv.tasks.stages.sets import gather
 from ivsurv.tasks.store.checkpoints import checkpoints_for
+from ivsurv.tasks.store.index import folder_name, read_index
 from ivsurv.tasks.store.publish import check_destination
 from ivsurv.tasks.store.scores import check_scores_folder
 from ivsurv.tasks.store.storage import Folder
@@ -53,27 +62,71 @@ def recurring_analysis(
 
 
 def _analyse(job: Job, force: bool) -> State[Any]:
-    out = Folder.at(job.files.out)
+    data, options, out = job.files.data, job.options, Folder.at(job.files.out)
     folder = out / dated_name()
     check_destination(folder)
-    check_scores_folder(job.options.scores, out)
-    checkpoints = checkpoints_for(job.options, out)
-    with Cluster(job.options) as cluster:
-        execution = connect(job.files.data, cluster, checkpoints)
-        cohort = prepare(job.files.data, job.options, execution)
-        earlier = execution.tracker.run(last_run, out)
-        if earlier and not force and earlier.is_of(cohort.fingerprint, job.options):
-            return Completed(name="Skipped", message=f"Data and options are unchanged since {earlier.name}.")
-        previous = earlier.result if earlier and job.options.previous is None else job.options.previous
-        looks = execution.tracker.run(earlier_looks, previous, job.options)
-        result = analyse_cohort(cohort, looks, job.options, execution)
-    if earlier:
-        result.diagnostics["changes"] = execution.tracker.run(changes, earlier, result)
-    save_result(result, job.files.data, folder, execution)
+    where = options if isinstance(options, Options) else options.execution
+    if isinstance(options, Options):
+        check_scores_folder(options.scores, out)
+    checkpoints = checkpoints_for(where, out)
+    with Cluster(where) as cluster:
+        execution = connect(data, cluster, checkpoints)
+        if isinstance(options, AnalysisSet):
+            return _analyse_set(data, options, out, folder, force, execution)
+        options = with_columns_named(data, options, execution.runner)
+        result = _unless_unchanged(None, data, options, out, force, execution)
+    if isinstance(result, EarlierRun):
+        return _skipped(result.name)
+    save_result(result, data, folder, execution)
     show_estimates(result)
-    if earlier:
+    if "changes" in result.diagnostics:
         _show_changes(result.diagnostics["changes"])
     return Completed(message=f"Wrote {folder}.")
+
+
+def _unless_unchanged(
+    name: str | None, data: Any, options: Options, out: Folder, force: bool, execution: Execution
+) -> Result | EarlierRun:
+    """Return a new result, or the last run if it had the same data and options."""
+    cohort = prepare(data, options, execution)
+    earlier = execution.tracker.run(last_run, out, name)
+    if earlier and not force and earlier.is_of(cohort.fingerprint, options):
+        return earlier
+    previous = earlier.result if earlier and options.previous is None else options.previous
+    result = analyse_cohort(
+        cohort, execution.tracker.run(earlier_looks, previous, options), options, execution
+    )
+    if earlier:
+        result.diagnostics["changes"] = execution.tracker.run(changes, earlier, result)
+    return result
+
+
+def _analyse_set(
+    data: str, analyses: AnalysisSet, out: Folder, folder: Folder, force: bool, execution: Execution
+) -> State[Any]:
+    """An analysis that is unchanged is copied from the last run, so that each dated folder is whole."""
+
+    def analyse_one(name: str, read: Any, options: Options, own: Execution) -> Folder:
+        check_scores_folder(options.scores, out)
+        result = _unless_unchanged(name, read, options, out, force, own)
+        if isinstance(result, EarlierRun):
+            return result.folder
+        save_result(result, data, folder / folder_name(name), own)
+        return folder / folder_name(name)
+
+    outcomes = for_each_analysis(data, analyses, analyse_one, execution)
+    newest = dated_folders(out)[0]
+    is_unchanged = outcomes == {name: out / newest / folder_name(name) for name in outcomes}
+    if is_unchanged and read_index(out / newest) == dict.fromkeys(outcomes):
+        return _skipped(newest)
+    results = gather(outcomes, analyses)
+    execution.tracker.run(finish_saving, results, folder)
+    raise_if_incomplete(results)
+    return Completed(message=f"Wrote {folder}.")
+
+
+def _skipped(since: str) -> State[Any]:
+    return Completed(name="Skipped", message=f"Data and options are unchanged since {since}.")
 
 
 def _show_changes(found: Changes) -> None:

@@ -80,6 +80,13 @@ class PrefectTracker(Tracker):
         self._last = results or self._last
         return [result.open() for result in results]
 
+    def branch(self) -> Tracker:
+        return PrefectTracker(self._tasks)
+
+    def original(self, error: Exception) -> Exception:
+        found = take_original(error)
+        return found if isinstance(found, Exception) else error
+
 
 def run_flow(name: str, shown: Mapping[str, Any], action: Callable[[], T]) -> T:
     """Run `action` as a command's flow, with `shown` as its parameters. Its errors stay its own."""

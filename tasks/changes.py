@@ -8,7 +8,8 @@ from typing import Literal
 from .diagnostics import Changes, is_rounded_to
 from .errors import InputError
 from .options import Options
-from .result import Result, headline, load, plain
+from .result import Result, headline, load_result, plain
+from .store.index import folder_name
 from .store.provenance import analysis_options
 from .store.storage import Folder
 
@@ -19,6 +20,7 @@ _ROW = ["estimator", "quantity", "time"]
 @dataclass(frozen=True)
 class EarlierRun:
     name: str
+    folder: Folder
     result: Result
 
     def is_of(self, fingerprint: str, options: Options) -> bool:
@@ -32,11 +34,17 @@ def dated_name() -> str:
     return datetime.now(UTC).strftime("%Y-%m-%dT%H%M%SZ")
 
 
-def last_run(out: Folder) -> EarlierRun | None:
+def dated_folders(out: Folder) -> list[str]:
+    """The newest comes first."""
+    return list(filter(_DATED.fullmatch, reversed(out.names())))
+
+
+def last_run(out: Folder, analysis: str | None = None) -> EarlierRun | None:
     """The newest dated result that opens. A damaged one must not stop every later run."""
-    for name in filter(_DATED.fullmatch, reversed(out.names())):
+    for name in dated_folders(out):
+        folder = out / name if analysis is None else out / name / folder_name(analysis)
         try:
-            return EarlierRun(name, load(out / name))
+            return EarlierRun(name, folder, load_result(folder))
         except InputError:
             continue
     return None

@@ -15,3 +15,7 @@ class InputError(ValueError):
 
 class ServiceError(RuntimeError):
     """The cluster or the Prefect server failed, through no fault of the data. Holds no subject's values."""
+
+
+class IncompleteSet(ServiceError):
+    """Some of several analyses have no result. Those of the others have been saved."""

@@ -17,7 +17,7 @@ from .diagnostics import Look, is_rounded_to
 from .disclosure.rounding import Rounding, to_digits
 from .errors import InputError
 from .options import Options
-from .result import Result, load, plain
+from .result import Result, load_result, plain
 from .store.provenance import analysis_options
 
 # What defines the effect, how it is estimated, and how its error is spent.
@@ -26,7 +26,7 @@ _PLAN = (
     "event", "event_value", "competing_value", "instrument", "instrument_value", "shift", "treatment",
     "treatment_value", "treatment_step", "treatment_time", "instrument_type", "covariates", "strata",
     "cluster", "weights", "learner", "nuisances", "seed", "event_date", "competing_date",
-    "fixed_providers", "stop_time", "censor_time", "entry_time", "birth_date",
+    "fixed_providers", "stop_time", "censor_time", "entry_time", "birth_date", "instrument_weights",
 )  # fmt: skip
 
 
@@ -41,7 +41,7 @@ def earlier_looks(previous: Any, options: Options) -> list[Look]:
         return []
     if not isinstance(previous, Result | str | os.PathLike):
         raise InputError(f"`previous` must be a `Result` or its folder, not {type(previous).__name__}.")
-    result = previous if isinstance(previous, Result) else load(previous)
+    result = previous if isinstance(previous, Result) else load_result(previous)
     before, now = result.run["options"], analysis_options(options)
     if not (before["planned_events"] or options.planned_events):
         return []

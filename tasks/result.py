@@ -28,12 +28,13 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 TABLE = "estimates.csv"
+INSTRUMENTS = "instruments.csv"
 DIAGNOSTICS = "diagnostics.json"
 TEXT_COLUMNS = ("estimator", "quantity", "group", "note")
 _LINE_BREAKS = "line_breaks"
 
 
-class _ShownAsText(str):
+class ShownAsText(str):
     """A notebook or a prompt shows it as `print` would, with no quotes and with its line breaks."""
 
     __slots__ = ()
@@ -85,7 +86,7 @@ class Result:
         """The main findings and the warnings, as text to print."""
         from .report.summary import summarise
 
-        return _ShownAsText(summarise(self))
+        return ShownAsText(summarise(self))
 
     @restoring_warning_filters()
     def effect(
@@ -104,6 +105,16 @@ class Result:
         from .report.lookup import find_row
 
         return find_row(self, time, quantity, group, estimator)
+
+    @property
+    def instruments(self) -> pd.DataFrame | None:
+        """With several instruments, the effects of each, in the columns that two-sample packages read."""
+        if not self.diagnostics["instruments"]:
+            return None
+        from .report.instruments import two_sample_table
+        from .report.reading import Reading
+
+        return two_sample_table(Reading(self))
 
     @restoring_warning_filters()
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -132,14 +143,15 @@ class Result:
 
         files = {TABLE: table_to_csv(self.table), DIAGNOSTICS: to_json(plain(self.diagnostics))}
         record = plain(self.run)
+        if (instruments := self.instruments) is not None:
+            files[INSTRUMENTS] = table_to_csv(instruments)
         if cells := _cells_with_line_breaks(self.table):
             record[_LINE_BREAKS] = cells
         publish(Folder.at(folder), record, files | report_files(self))
 
 
 @restoring_warning_filters()
-def load(folder: Location | Folder) -> Result:
-    """Open a result that `Result.save` or the `ivsurv` command wrote. Nothing is unpickled."""
+def load_result(folder: Location | Folder) -> Result:
     source = Folder.at(folder)
     record = read_record(source)
     if record is None:

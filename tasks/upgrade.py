@@ -44,7 +44,7 @@ def _diagnostics(stored: Json, table: pd.DataFrame, options: Json) -> Json:
     subgroups = [group for group in effects["group"].unique() if group != "all"]
     added = {
         **NOT_REPORTED,
-        **dict.fromkeys(("dose_weights", "dropout", "looks", "rounding", "psi_search")),
+        **dict.fromkeys(("dose_weights", "dropout", "looks", "rounding", "psi_search", "instruments")),
         "design": design,
         "warning_codes": ["unknown"] * len(stored["warnings"]),
         "lead_time": _last_trusted_time(effects[effects["group"] == "all"]),

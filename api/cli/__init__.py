@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from types import FrameType
 
-from ivsurv.tasks.errors import InputError, ServiceError
+from ivsurv.tasks.errors import IncompleteSet, InputError, ServiceError
 from ivsurv.tasks.redaction import redact
 
 from .commands import COMMANDS
@@ -15,6 +15,7 @@ from .terminal import escape_missing_letters
 
 FAILED = 1
 BAD_INPUT = 2
+INCOMPLETE = 3
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -26,6 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except InputError as error:
         return _report(str(error), BAD_INPUT)
+    except IncompleteSet as error:
+        return _report(str(error), INCOMPLETE)
     except BrokenPipeError:
         # The reader, such as `head`, has seen enough. Python would try to flush again at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

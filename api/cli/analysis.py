@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ivsurv.tasks.cluster.connect import Cluster
-from ivsurv.tasks.errors import InputError
+from ivsurv.tasks.errors import IncompleteSet, InputError
+from ivsurv.tasks.options import Options
+from ivsurv.tasks.options.analyses import AnalysisSet
 from ivsurv.tasks.options.execution import ExecutionOptions
 from ivsurv.tasks.options.job import Job, read_job
 
@@ -15,6 +18,7 @@ from .starting import prepared_to_run
 from .terminal import quiet_libraries, say
 
 if TYPE_CHECKING:
+    from ivsurv.tasks.stages.execution import Execution
     from ivsurv.tasks.stages.request import AnalysisRequest
 
 _SMALL_FILE = 10_000_000  # bytes
@@ -28,15 +32,38 @@ def run(given: dict[str, Any]) -> None:
     if is_plain_path and not path.exists():
         raise InputError(f"{job.files.data} does not exist.")
 
+    is_small = is_plain_path and path.is_file() and path.stat().st_size < _SMALL_FILE
+    if isinstance(options := job.options, AnalysisSet):
+        return _run_set(
+            job.files.data, options, job.files.out, is_small and not options.shared.get("bootstrap")
+        )
+
     def make_request() -> "AnalysisRequest":
         from ivsurv.tasks.stages.request import AnalysisRequest
 
-        return AnalysisRequest(job.files.data, job.options)
+        return AnalysisRequest(job.files.data, options)
 
-    is_small = is_plain_path and path.is_file() and path.stat().st_size < _SMALL_FILE
-    run_job(
-        make_request, job.options, job.files.out, job.options.scores, is_small and not job.options.bootstrap
-    )
+    return run_job(make_request, options, job.files.out, options.scores, is_small and not options.bootstrap)
+
+
+def _run_set(data: str, analyses: AnalysisSet, out: str, is_small: bool) -> None:
+    with prepared_to_run(analyses.execution, out, "ivsurv.flows.analysis", None, is_small, True) as started:
+        from ivsurv.tasks.results import Results, load, raise_if_incomplete
+        from ivsurv.tasks.stages.execution import Execution
+        from ivsurv.tasks.stages.sets import analyse_set
+
+        folder, cluster, checkpoints, progress = started
+        if analyses.execution.tracking:
+            from ivsurv.flows.analysis import run_analyses
+
+            with suppress(IncompleteSet):
+                run_analyses(data, analyses, folder, cluster, checkpoints, progress)
+        else:
+            analyse_set(data, analyses, folder, Execution(cluster.runner(data), checkpoints, progress))
+    results = load(folder)
+    assert isinstance(results, Results)
+    print(f"{results.summary()}\n\nResults are in {folder}; open report.html.")
+    raise_if_incomplete(results)
 
 
 def run_job(
@@ -71,18 +98,33 @@ def check(given: dict[str, Any]) -> None:
     """Run the stages that come before any fit. It always uses this machine's threads, and never a cluster."""
     job = _job(given)
     with quiet_libraries(), Cluster(ExecutionOptions(), threads_by_default=True) as cluster:
-        from ivsurv.tasks.cohort.describe.text import describe_text
-        from ivsurv.tasks.looks import earlier_looks
-        from ivsurv.tasks.stages.analysis import prepare
+        from ivsurv.tasks.cohort.patterns import with_columns_named
         from ivsurv.tasks.stages.execution import Execution
-        from ivsurv.tasks.stages.planning import plan_analysis
+        from ivsurv.tasks.stages.fan_out import for_each_analysis
 
-        earlier_looks(job.options.previous, job.options)
-        runner = cluster.runner()
-        cohort = prepare(job.files.data, job.options, Execution(runner))
-        planned = plan_analysis(cohort, job.options, runner)
-        warnings = [*(warning.text for warning in planned.warnings), *cohort.warnings]
-        print(describe_text(cohort.with_entries(planned.doubts).description, warnings))
+        data, execution = job.files.data, Execution(cluster.runner())
+        if not isinstance(job.options, AnalysisSet):
+            print(_described("", data, with_columns_named(data, job.options, execution.runner), execution))
+            return
+        outcomes = for_each_analysis(data, job.options, _described, execution)
+    described = [each for each in outcomes.values() if isinstance(each, str)]
+    print(*described, sep="\n\n")
+    if refused := len(outcomes) - len(described):
+        raise IncompleteSet(f"{refused:,} of the {len(outcomes):,} analyses would have no result.")
+
+
+def _described(name: str, data: Any, options: Options, execution: "Execution") -> str:
+    from ivsurv.tasks.cohort.describe.text import describe_text
+    from ivsurv.tasks.looks import earlier_looks
+    from ivsurv.tasks.stages.analysis import prepare
+    from ivsurv.tasks.stages.planning import plan_analysis
+
+    earlier_looks(options.previous, options)
+    cohort = prepare(data, options, execution)
+    planned = plan_analysis(cohort, options, execution.runner)
+    warnings = [*(warning.text for warning in planned.warnings), *cohort.warnings]
+    heading = f"The analysis {name!r}\n\n" if name else ""
+    return heading + describe_text(cohort.with_entries(planned.doubts).description, warnings)
 
 
 def serve(given: dict[str, Any]) -> None:

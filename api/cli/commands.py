@@ -19,7 +19,7 @@ _ANALYSIS: Groups = {
     "the cohort": CohortOptions,
     "the method": MethodOptions,
     "repeated looks": LookOptions,
-    "each subject's scores": OutputOptions,
+    "what is written": OutputOptions,
     **_EXECUTION,
 }
 _EXAMPLE = """

@@ -25,16 +25,22 @@ class Started(NamedTuple):
 
 @contextmanager
 def prepared_to_run(
-    execution: ExecutionOptions, out: str, flow_module: str, scores: str | None = None, is_small: bool = False
+    execution: ExecutionOptions,
+    out: str,
+    flow_module: str,
+    scores: str | None = None,
+    is_small: bool = False,
+    is_set: bool = False,
 ) -> Iterator[Started]:
     """With `tracking`, a Prefect server and the cluster start while `flow_module` is being imported."""
     from ivsurv.tasks.store.checkpoints import checkpoints_for
+    from ivsurv.tasks.store.index import check_set_destination
     from ivsurv.tasks.store.publish import check_destination
     from ivsurv.tasks.store.scores import check_scores_folder
     from ivsurv.tasks.store.storage import Folder
 
     folder = Folder.at(out)
-    check_destination(folder)
+    (check_set_destination if is_set else check_destination)(folder)
     check_scores_folder(scores, folder)
     checkpoints = checkpoints_for(execution, folder)
     starting: AbstractContextManager[Cluster] = Cluster(execution, threads_by_default=True)

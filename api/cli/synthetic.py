@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Final
 from ivsurv.tasks.errors import InputError
 from ivsurv.tasks.options import parse_options
 from ivsurv.tasks.options.execution import ExecutionOptions
-from ivsurv.tasks.options.job import own_options, parse_group
+from ivsurv.tasks.options.model import own_options, parse_group
 from ivsurv.tasks.options.simulation import DemoOptions, SimulateOptions, StudyFileOptions
 from ivsurv.tasks.options.study import StudyOptions
 from ivsurv.tasks.redaction import redact

@@ -6,7 +6,7 @@ from scipy import special
 from ..arrays import Floats, Hashes
 
 # Each purpose has its own stream of random numbers.
-FOLDS, RESAMPLES, SLICES = range(3)
+FOLDS, RESAMPLES, SLICES, INSTRUMENT_FOLDS = range(4)
 # Looking up quantiles is several times faster than drawing from the distribution.
 POISSON_QUANTILES = np.searchsorted(special.pdtr(np.arange(10), 1), (np.arange(2**16) + 0.5) / 2**16)
 

@@ -78,6 +78,13 @@ class Sample:
         folds = np.array([layout.fold_of(records, repeat) for repeat in range(len(layout.fold_edges))])
         return cls(layout.discretise(records), uniform(records.key), folds, sampled.rates)
 
+    def without_follow_up(self) -> "Sample":
+        """Return what a model of the instrument or the treatment sees, which no outcome changes."""
+        own = self.data.subjects
+        interval, status = np.zeros_like(own.interval), np.zeros_like(own.status)
+        blank = Subjects(own.pattern, interval, status, own.weight, own.unit, own.stratum)
+        return replace(self, data=replace(self.data, subjects=blank))
+
     def in_spells(self, spells: Spells) -> "Sample":
         """Return the same sample with a row for each spell. A subject's spells are sampled together."""
         if spells == "whole":

@@ -14,7 +14,7 @@ from ..diagnostics import BootstrapSummary
 from ..notes import AnalysisWarning, Note, note_where
 from ..quantities import QUANTITIES
 from ..settings import ESTIMATORS
-from .intervals import imbens_manski_critical_value
+from .intervals import imbens_manski_critical_value, monotone
 from .table import Tabulated
 
 
@@ -78,7 +78,7 @@ def with_bootstrap(tabulated: Tabulated, replicates: Floats, confidence: float) 
     for (_, name, _), rows in table.groupby(["estimator", "quantity", "group"]).indices.items():
         if (quantity := QUANTITIES.get(name)) is None:
             continue
-        lower[rows], upper[rows] = map(quantity.scale.monotone, (lower[rows], upper[rows]))
+        lower[rows], upper[rows] = (monotone(each[rows], quantity.scale) for each in (lower, upper))
         if quantity.banded and len(filled := rows[is_filled[rows]]):
             critical = _band_critical_value(
                 replicates[:, tabulated.positions[filled]], se[filled], confidence

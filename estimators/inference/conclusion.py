@@ -116,6 +116,7 @@ def _diagnostics(
         "sensitivity": _direct_effects(estimates, scores, review, plan),
         "dropout": _dropout(estimates, scores, review, plan),
         "psi_search": None,
+        "instruments": None,
         "subgroups": {
             settings.variables[index].name: settings.variables[index].labels
             for index in settings.subgroup_variables

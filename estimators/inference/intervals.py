@@ -6,10 +6,12 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import special
+from scipy.optimize import isotonic_regression
 
 from ..arrays import Flags, Floats, divide, mean, total
 from ..data.random_numbers import POISSON_QUANTILES
 from ..notes import Note
+from ..scales import Scale
 from ..settings import Settings
 from ..sums.moments import RatioSums
 
@@ -217,3 +219,12 @@ def widened_to_hold(robust: Mapping[str, np.ndarray], value: Floats) -> dict[str
         "gap_lower": np.where(in_gap & is_nearer_lower, value, robust["gap_lower"]),
         "gap_upper": np.where(in_gap & ~is_nearer_lower, value, robust["gap_upper"]),
     }
+
+
+def monotone(values: Floats, scale: Scale) -> Floats:
+    """Make a curve monotone and keep it between 0 and 1. Other quantities, and gaps, are unchanged."""
+    projected, known = values.copy(), np.isfinite(values)
+    if scale.trend and known.any():
+        fitted = isotonic_regression(values[known], increasing=scale.trend == "rising").x
+        projected[known] = np.clip(fitted, 0, 1)
+    return projected

@@ -28,6 +28,7 @@ from .intervals import (
     bounded_exp,
     degrees_of_freedom,
     imbens_manski_critical_value,
+    monotone,
     pointwise_critical_value,
     two_sided_p,
     widened_to_hold,
@@ -238,7 +239,7 @@ class Tabulator:
         if scale.trend:
             rows["raw_estimate"] = rows["estimate"]
             rows |= {
-                name: scale.monotone(rows[name]) for name in ("estimate", "lower", "upper") if name in rows
+                name: monotone(rows[name], scale) for name in ("estimate", "lower", "upper") if name in rows
             }
         return widened_to_hold(rows, rows["estimate"]) if "robust_lower" in rows else rows
 

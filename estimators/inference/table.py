@@ -17,7 +17,7 @@ _LABELS = ("estimator", "quantity", "group", "time")
 _NUMBERS = ("estimate", "se", "lower", "upper", "band_lower", "band_upper")
 _DETAILS = ("robust_lower", "robust_upper", "raw_estimate", "p_value", "note_code", "gap_lower", "gap_upper")
 COLUMNS = (*_LABELS, *_NUMBERS, "note", *_DETAILS, "compared", "modifier_value")
-_WITH_FIGURES = Note.TWO_RAYS | Note.WALD_TEST | Note.SPLINE_TEST | Note.UNBOUNDED
+_WITH_FIGURES = Note.TWO_RAYS | Note.WALD_TEST | Note.SPLINE_TEST | Note.HANSEN_TEST | Note.UNBOUNDED
 
 
 @dataclass(frozen=True)

@@ -58,9 +58,14 @@ class CrossFit:
         return replace(self, folds=folds, replicate=replicate)
 
 
+def split_key(nuisance: Nuisance, step: int) -> Hashable:
+    """Return a key that is equal for steps that can share their `FoldSplit`."""
+    return nuisance.subsamplings[step], nuisance.sees_follow_up
+
+
 def training_data_key(nuisance: Nuisance, step: int) -> Hashable:
     """Return a key that is equal for steps that can share their `TrainingData`."""
-    return nuisance.subsamplings[step], nuisance.features, nuisance.instrument_offsets
+    return split_key(nuisance, step), nuisance.features, nuisance.instrument_offsets
 
 
 def split_fold(
@@ -162,12 +167,12 @@ def refit_fold(
     fits: dict[str, list[Fit]] = {name: [] for name in plan.nuisances}
     splits: dict[Hashable, FoldSplit] = {}
     for name, nuisance in plan.nuisances.items():
-        for step, subsampling in enumerate(nuisance.subsamplings):
+        for step in range(nuisance.steps):
             data = training_data[Step(name, step)]
-            if subsampling not in splits:
-                splits[subsampling] = split_fold(data, plan, repeat, fold, replicate)
+            if (key := split_key(nuisance, step)) not in splits:
+                splits[key] = split_fold(data, plan, repeat, fold, replicate)
             initial_fit = fits[name][0] if nuisance.builds_on_initial_fit(step) else None
             initial = initial_fit.model.linear_predictor(data.matrix) if initial_fit else None
             start = StartingPoint(initial=initial, original=original[name][step].model)
-            fits[name].append(_fit_step(nuisance, step, data, splits[subsampling], start))
+            fits[name].append(_fit_step(nuisance, step, data, splits[key], start))
     return fits

@@ -132,6 +132,10 @@ class Nuisance(ABC):
         return False
 
     @property
+    def sees_follow_up(self) -> bool:
+        return True
+
+    @property
     def spells(self) -> Spells:
         return self.subsamplings[0].spells
 
@@ -145,7 +149,7 @@ class Nuisance(ABC):
 
     def training_data(self, sample: Sample, subsampling: Subsampling) -> TrainingData:
         """Draw some subjects, and build their design matrix."""
-        sample = sample.in_spells(subsampling.spells)
+        sample = sample.in_spells(subsampling.spells) if self.sees_follow_up else sample.without_follow_up()
         subjects = sample.subsample(subsampling.rates(sample.data.subjects), subsampling.weight_scale)
         matrix = self.matrix(subjects.patterns)
         # The matrix has all that is needed of the covariates, so they are not kept twice.
@@ -210,6 +214,10 @@ class Probability(Nuisance):
     def is_of_censoring(self) -> bool:
         return self.of == "observation"
 
+    @property
+    def sees_follow_up(self) -> bool:
+        return self.is_of_censoring
+
     def loss(self, patterns: Patterns, exits: Exits, step: int = 0) -> Bernoulli:
         trials = sum_by(exits.pattern, exits.weight, len(patterns))
         if self.only_arm is not None:
@@ -235,6 +243,10 @@ class Mean(Nuisance):
     of: Literal["instrument", "treatment", "received"]
     standardise: Scaling
     link: ClassVar[Link] = "identity"
+
+    @property
+    def sees_follow_up(self) -> bool:
+        return False
 
     def response(self, patterns: Patterns) -> Floats:
         return self.standardise(getattr(patterns, self.of))

@@ -21,6 +21,7 @@ SCHEMA = {
     "status": "int8",  # 0 if censored, 1 for the event, and 2 for a competing event
     "instrument": "float64",  # 0 or 1 if it is binary, and otherwise any finite number
     "provider": "uint64",  # `instrument_type = "category"`: a hash that is equal within a provider
+    "instruments": "uint64",  # several instruments: a hash of the subject's values of them all
     "treatment": "int8",  # 0 or 1
     "dose": "float64",  # `treatment_step`: any finite number, in place of `treatment`
     "unit": "uint64",  # if providers are the independent units: a hash of the provider, or of its cluster
@@ -33,11 +34,17 @@ SCHEMA = {
 IDENTIFYING = ("row", "id_number", "id_text")
 # A number, which is NaN if missing, or the code of a level. A missing category is its last level.
 COVARIATE_TYPE = "float64"
+INSTRUMENT_TYPE = "float32"  # of each of several instruments, which is NaN if missing
 
 
 def covariate_column(index: int) -> str:
     """Return the frame's name for a covariate, given its index in `PreparedCohort.covariates`."""
     return f"covariates{index}"
+
+
+def instrument_column(index: int) -> str:
+    """Return the frame's name for one of several instruments. It is there until they are joined."""
+    return f"instrument{index}"
 
 
 def treatment_column(partition: pd.DataFrame) -> str:
@@ -61,7 +68,9 @@ def analysed_columns(partition: pd.DataFrame) -> dict[str, NDArray[Any]]:
 
 def schema_of(columns: Iterable[str]) -> pd.DataFrame:
     """Return an empty frame with these columns, which is how Dask takes their types."""
-    return pd.DataFrame({name: pd.Series(dtype=SCHEMA.get(name, COVARIATE_TYPE)) for name in columns})
+    unlisted = {False: COVARIATE_TYPE, True: INSTRUMENT_TYPE}
+    types = {name: SCHEMA.get(name, unlisted[name.startswith("instrument")]) for name in columns}
+    return pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in types.items()})
 
 
 def kept_frame(partitions: Sequence[Delayed], is_large: bool, runner: Runner) -> dd.DataFrame:

@@ -4,6 +4,7 @@ Workers examine each partition, and their profiles are added up. From that sum t
 and decides how each covariate is coded. Workers then encode the partitions.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -19,7 +20,7 @@ from .plausibility.search import better_remedies
 from .plausibility.stray_rows import row_of_totals, stray_row
 from .read.columns import Naming, role_conflicts
 from .read.request import Request
-from .read.source import open_source
+from .read.source import Input, read_input
 from .valid import ValidCohort
 from .validate.account import account_for
 from .validate.checks import cohort_problems, row_problems
@@ -32,10 +33,10 @@ from .validate.survey import survey, written_out
 def validate_cohort(data: object, options: Options, runner: Runner) -> ValidCohort:
     """Return the valid cohort, or raise one error with its problems.
 
-    `data` is a pandas or Dask frame, or the path or URL of a file, a folder or a glob.
+    `data` is a frame, the path or URL of a file, a folder or a glob, or an `Input` that has been read.
     """
-    naming = _naming(options)
-    source = open_source(data, naming, _request(options, naming), runner)
+    naming = naming_of(options)
+    source = (data if isinstance(data, Input) else read_for(data, [options], runner)).source(naming)
     stated = stated_conventions(options, source)
     rules_under = cache(partial(make_rules, options, naming, source))
     problems = [
@@ -79,25 +80,32 @@ def validate_cohort(data: object, options: Options, runner: Runner) -> ValidCoho
     )
 
 
-def _request(options: Options, naming: Naming) -> Request:
-    kinds = kinds_of(options)
-    binary_columns = [name for role, name in naming.roles.items() if kinds.get(role) == "binary"]
-    return Request(
-        tuple(naming.options),
-        options.partition_rows,
-        options.encoding,
-        options.delimiter,
-        options.sheet,
-        options.row_names,
-        tuple(binary_columns),
-    )
+def read_for(data: object, analyses: Sequence[Options], runner: Runner) -> Input:
+    """Read the columns of some analyses, whose `reading_options` must agree."""
+    return read_input(data, list(map(naming_of, analyses)), request_for(analyses), runner)
 
 
-def _naming(options: Options) -> Naming:
+def reading_options(options: Options) -> tuple[int, str | None, str | None, str | None, bool | None]:
+    return options.partition_rows, options.encoding, options.delimiter, options.sheet, options.row_names
+
+
+def request_for(analyses: Sequence[Options]) -> Request:
+    names, binary = dict[str, str](), dict[str, None]()
+    for options in analyses:
+        naming, kinds = naming_of(options), kinds_of(options)
+        names |= naming.options
+        binary |= {name: None for role, name in naming.roles.items() if kinds.get(role) == "binary"}
+    return Request(tuple(names), *reading_options(analyses[0]), tuple(binary))
+
+
+def naming_of(options: Options) -> Naming:
     roles = {role: name for role in ROLES if isinstance(name := getattr(options, role), str)}
     if options.id == "":
         del roles["id"]
+    if options.instruments:
+        roles.pop("instrument", None)
     listed = {
+        "instrument": options.instruments,
         "covariates": options.all_covariates,
         "strata": options.strata,
         "censor_date": [name for name in options.censor_date if not fixed_date(name)],

@@ -11,6 +11,7 @@ from ivsurv.estimators.settings import Grouping, Variable
 from .describe.description import Description
 from .describe.sentences import warnings_of
 from .read.ledger import Entry
+from .several import SeveralInstruments
 
 
 class Extent(NamedTuple):
@@ -47,6 +48,7 @@ class PreparedCohort:
     grouping: Grouping
     # The covariates that have become strata, because they say so much about the provider.
     compared_within: tuple[str, ...]
+    several: SeveralInstruments | None
 
     @property
     def subjects(self) -> int:

@@ -17,16 +17,17 @@ from .plausibility.search import doubts_from_survey
 from .plausibility.verdict import settle
 from .prepared import Extent, PreparedCohort
 from .read.columns import normalised
+from .several import SeveralInstruments
 from .valid import ValidCohort
 from .validate.covariates import Coding
-from .validate.repeats import Occurrences, count_distinct
+from .validate.repeats import Occurrences, count_distinct, distinct_in
 from .validate.survey import Survey
-from .values.hashing import combine_hashes
 
 
 def summarise_cohort(cohort: ValidCohort, options: Options, runner: Runner) -> PreparedCohort:
     frame, found, codings, unit = cohort.frame, cohort.survey, cohort.codings, unit_column(cohort.frame)
-    splits = Splits(_split_of("instrument", found), _split_of("treatment", found))
+    of_instrument = _mean_score(cohort.several, runner) if cohort.several else _split_of("instrument", found)
+    splits = Splits(of_instrument, _split_of("treatment", found))
     groupings = dict.fromkeys([("cluster",), (unit,), ("stratum",), (unit, "stratum")])
     counted = [names for names in groupings if set(names) <= set(frame.columns)]
     parts = for_each_partition(frame, _summarise, cohort.shared_codings, splits, counted)
@@ -70,7 +71,13 @@ def summarise_cohort(cohort: ValidCohort, options: Options, runner: Runner) -> P
             clusters_by_stratum=distinct.get((unit, "stratum")),
         ),
         compared_within=cohort.compared_within,
+        several=cohort.several,
     )
+
+
+def _mean_score(several: SeveralInstruments, runner: Runner) -> float:
+    (weights,) = runner.compute([several.weighting.overall])
+    return float(f"{np.nan_to_num(several.described.means) @ weights:.9g}")
 
 
 def _split_of(role: str, found: Survey) -> float | None:
@@ -84,12 +91,7 @@ def _split_of(role: str, found: Survey) -> float | None:
 def _summarise(
     partition: pd.DataFrame, codings: Sequence[Coding], splits: Splits, counted: Sequence[Sequence[str]]
 ) -> tuple[CohortSums, list[Occurrences]]:
-    return sum_partition(partition, codings, splits), [_units_of(partition, names) for names in counted]
-
-
-def _units_of(partition: pd.DataFrame, names: Sequence[str]) -> Occurrences:
-    hashes = pd.unique(combine_hashes([partition[name].to_numpy() for name in names]))
-    return Occurrences(hashes, np.arange(len(hashes)))
+    return sum_partition(partition, codings, splits), [distinct_in(partition, names) for names in counted]
 
 
 def _fingerprint(sums: CohortSums, codings: Sequence[Coding]) -> str:

@@ -9,6 +9,7 @@ from dask.delayed import Delayed
 from .describe.description import Providers
 from .read.ledger import Entry
 from .read.source import Source
+from .several import SeveralInstruments
 from .validate.covariates import Coding
 from .validate.survey import Survey
 
@@ -25,4 +26,5 @@ class ValidCohort:
     ledger: list[Entry]
     excluded: dict[str, int]  # the rows that were left out, by reason
     providers: Providers | None = None
+    several: SeveralInstruments | None = None
     compared_within: tuple[str, ...] = ()  # the covariates that have become strata

@@ -3,10 +3,12 @@
 from collections.abc import Iterable
 from typing import cast
 
+import numpy as np
 import pandas as pd
 
 from ivsurv.estimators.inference.one_subject import Coarsening
-from ivsurv.estimators.notes import AnalysisWarning
+from ivsurv.estimators.instruments.comparison import Comparison
+from ivsurv.estimators.notes import AnalysisWarning, Note
 
 from ..cohort.prepared import PreparedCohort
 from ..diagnostics import Diagnostics
@@ -14,18 +16,13 @@ from ..options import Options
 from .description import released_description
 from .diagnostics import DiagnosticsRelease
 from .estimates import released_table, without_groups
-from .rounding import Rounding
+from .rounding import Rounding, to_digits
 
 # The warnings whose text is known to hold no exact figure about the subjects when `min_cell` is set.
 VETTED_WARNINGS = frozenset(
     (
         *("overlap", "thin_levels", "one_arm_strata", "weak", "wrong_way", "invalid"),
-        *(
-            "not_monotone",
-            "bounded",
-            "unfollowed",
-            "misfit",
-        ),
+        *("not_monotone", "bounded", "unfollowed", "misfit"),
         *("influential", "administrative", "few_clusters", "as_treated", "no_estimate"),
         *("impossible", "no_interval", "failed_replicates", "left_out"),
     )
@@ -62,6 +59,26 @@ def release(
     released = DiagnosticsRelease(diagnostics, with_steps, unnamed, options, rounding).build()
     return without_groups(table, unnamed, undescribed), cast(
         "Diagnostics", released | {"cohort": description}
+    )
+
+
+def released_comparison(comparison: Comparison) -> Comparison:
+    """A rare variant's effects are those of a few subjects, so only rough figures about them all go out."""
+    table, found = comparison.table, comparison.diagnostics
+    is_test = table["quantity"] == "instrument_heterogeneity"
+    released = table.assign(
+        **dict.fromkeys(("estimate", "se", "lower", "upper"), np.nan),
+        p_value=np.where(is_test, to_digits(table["p_value"].to_numpy(), 1), np.nan),
+        note_code=np.where(is_test, table["note_code"], int(Note.SMALL_CELL)),
+    )
+    return Comparison(
+        released,
+        {
+            "disagree": found["disagree"],
+            "variance_explained": float(to_digits(found["variance_explained"] or np.nan, 1)),
+            "mean_f_statistic": float(to_digits(found["mean_f_statistic"] or np.nan, 1)),
+            "each": None,
+        },
     )
 
 

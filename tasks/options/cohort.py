@@ -4,7 +4,7 @@ import codecs
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime
 from typing import Annotated, Any, Literal, Self
@@ -14,6 +14,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from ivsurv.estimators.options.base import ColumnRole, Names, OptionGroup, as_list
 
 from .doubts import check_accepted
+from .execution import AS_LOCATION
 from .row_filter import parse_filter
 
 Value = bool | int | float | str
@@ -43,6 +44,33 @@ def _as_markers(value: Any) -> Any:
     if isinstance(value, str) and value.lstrip().startswith("{"):
         value = json.loads(value)
     return value if isinstance(value, Mapping) else _as_values(value)
+
+
+def _as_instrument(value: Any) -> Any:
+    """Text stays whole, since only the data can show whether a comma in it belongs to a column's name."""
+    names = value if isinstance(value, str | None) else as_list(value)
+    if names == []:
+        raise ValueError("name at least one column")
+    if isinstance(names, list) and all(isinstance(name, str) for name in names):
+        names = list(dict.fromkeys(names))
+    return names[0] if isinstance(names, list) and len(names) == 1 else names
+
+
+def weights_by_name(rows: Iterable[Sequence[Any]]) -> dict[str, Any]:
+    weights = {}
+    for row in rows:
+        if len(row) != 2:
+            raise ValueError("it must have two columns, the instrument's name and its weight")
+        if row[0] in weights:
+            raise ValueError(f"`{row[0]}` has two weights")
+        weights[row[0]] = row[1]
+    return weights
+
+
+def _as_weights(value: Any) -> Any:
+    if hasattr(value, "itertuples"):
+        return weights_by_name(value.itertuples(index=value.shape[1] == 1))
+    return weights_by_name(value.items()) if hasattr(value, "items") else value
 
 
 def _check_filter(text: str) -> str:
@@ -109,8 +137,18 @@ class CohortOptions(OptionGroup):
     event: Annotated[str | None, ColumnRole("as the options say", describes="outcome")] = Field(
         None, description="Column that says whether the event happened."
     )
-    instrument: Annotated[str, ColumnRole("as the options say")] = Field(
-        description="Column with the instrument, such as the assigned arm."
+    instrument: Annotated[
+        str | tuple[str, ...], BeforeValidator(_as_instrument), ColumnRole("as the options say")
+    ] = Field(
+        description="Column with the instrument, such as the assigned arm. Several, such as genetic "
+        "variants, are given as a list or as a pattern such as `rs*`."
+    )
+    instrument_weights: Annotated[
+        str | dict[str, float] | None, BeforeValidator(_as_weights), AS_LOCATION
+    ] = Field(
+        None,
+        description="A weight for each of several instruments, as a table or as a file of two columns. "
+        "By default the weights are estimated, each subject's from other subjects.",
     )
     treatment: Annotated[str, ColumnRole("as the options say", describes="treatment")] = Field(
         description="Column with the treatment received."
@@ -139,7 +177,9 @@ class CohortOptions(OptionGroup):
             "as the age at recruitment.",
         )
     )
-    covariates: Names = Field((), description="Baseline columns to adjust for. None is ever guessed.")
+    covariates: Names = Field(
+        (), description="Baseline columns to adjust for, or patterns such as `PC*`. None is ever guessed."
+    )
     id: Annotated[str | None, ColumnRole("codes", may_be_blank=True)] = Field(
         None,
         description="Column that identifies a subject; a repeat is refused. By default a column with a name "
@@ -252,6 +292,13 @@ class CohortOptions(OptionGroup):
         description="The workbook's sheet, the file in a zip archive or the frame in an R workspace, where "
         "several could be meant.",
     )
+
+    @property
+    def instruments(self) -> tuple[str, ...]:
+        """The columns that are joined into a score. There are none if one column is the instrument."""
+        if isinstance(self.instrument, str):
+            return (self.instrument,) if self.instrument_weights else ()
+        return self.instrument
 
     @property
     def has_competing_events(self) -> bool:

@@ -8,19 +8,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 from zoneinfo import available_timezones
 
-from pydantic import AfterValidator, BaseModel, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, Field
 
 from ivsurv.estimators.options.base import OptionGroup
 
 from ..errors import InputError
+from .analyses import AnalysisSet, parse_set
 from .execution import AS_LOCATION
-from .model import Options, describe_errors, parse_options, unknown_option
+from .model import Options, own_options, parse_group, parse_options, unknown_option
 
-Model = TypeVar("Model", bound=BaseModel)
-
+ANALYSES = "analyses"
 _BACKSLASHES = (
     "Between double quotes a backslash starts an escape, such as \\t: write the path with forward slashes, "
     "or between single quotes."
@@ -69,25 +69,14 @@ _LOCATIONS = frozenset(name for name, field in _FIELDS.items() if AS_LOCATION in
 @dataclass(frozen=True)
 class Job:
     files: FileOptions
-    options: Options
+    options: Options | AnalysisSet
     schedule: ScheduleOptions
-
-
-def own_options(model: type[BaseModel], given: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in given.items() if name in model.model_fields}
-
-
-def parse_group(model: type[Model], given: Mapping[str, Any]) -> Model:
-    """Validate those of `given` that belong to `model`."""
-    try:
-        return model.model_validate(own_options(model, given))
-    except ValidationError as error:
-        raise InputError(*describe_errors(error)) from None
 
 
 def read_job(analysis_file: str | None, overrides: Mapping[str, Any]) -> Job:
     """The job of an analysis file, of flags or of both. One InputError holds every problem."""
     given = {**(read_analysis_file(analysis_file) if analysis_file else {}), **overrides}
+    analyses = given.pop(ANALYSES, None)
     # Choosing a kind of cluster with a flag sets aside the file's choice of the other kind.
     if "scheduler" in overrides:
         given = _without(given, {"workers", "worker_memory"} - overrides.keys())
@@ -98,7 +87,12 @@ def read_job(analysis_file: str | None, overrides: Mapping[str, Any]) -> Job:
     for model in JOB_MODELS:
         try:
             own = own_options(model, given)
-            parts.append(parse_options(own) if model is Options else parse_group(model, own))
+            if model is not Options:
+                parts.append(parse_group(model, own))
+            elif analyses is None:
+                parts.append(parse_options(own))
+            else:
+                parts.append(parse_set(own, analyses, own_options(Options, overrides)))
         except InputError as error:
             problems.extend(error.args)
         except RecursionError:
@@ -148,7 +142,13 @@ def anchor_locations(given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         for name, value in given.items()
         if name in _LOCATIONS and isinstance(value, str) and value and "://" not in value
     }
-    return {**given, **paths}
+    anchored = {**given, **paths}
+    if isinstance(analyses := given.get(ANALYSES), Mapping):
+        anchored[ANALYSES] = {
+            name: anchor_locations(own, folder) if isinstance(own, Mapping) else own
+            for name, own in analyses.items()
+        }
+    return anchored
 
 
 def _without(given: dict[str, Any], names: set[str]) -> dict[str, Any]:

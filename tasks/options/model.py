@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
-from pydantic import ValidationError, model_validator
+from pydantic import BaseModel, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
+from ivsurv.estimators.options.base import as_list
 from ivsurv.estimators.options.method import MethodOptions, ModelRole, NuisanceOptions
 from ivsurv.estimators.settings import ESTIMATORS, main_estimator
 
@@ -17,6 +18,9 @@ from .execution import ExecutionOptions
 from .looks import LookOptions
 from .output import OutputOptions
 
+Model = TypeVar("Model", bound=BaseModel)
+
+MOST_INSTRUMENTS = 1_000
 _NOT_FOR_RPSFT = (
     "treatment_step",
     "instrument_type",
@@ -32,18 +36,16 @@ class Options(ExecutionOptions, OutputOptions, LookOptions, MethodOptions, Cohor
 
     @model_validator(mode="before")
     @classmethod
-    def _default_estimator(cls, given: Any) -> Any:
-        """`if-hazard` allows for a late start only with two arms and a treatment that is yes or no."""
-        if not isinstance(given, Mapping) or "estimators" in given:
-            return given
-        starts_late = given.get("treatment_time") and (
-            given.get("treatment_step") or given.get("instrument_type")
-        )
-        if not (starts_late or any(map(given.get, NEED_A_MODEL))):
-            return given
-        has_close = given.get("censor_time") or given.get("censor_date")
-        with_rpsft = has_close and not any(map(given.get, _NOT_FOR_RPSFT))
-        return {**given, "estimators": ["structural-hazard", "rpsft"] if with_rpsft else "structural-hazard"}
+    def _defaults_from_other_options(cls, given: Any) -> Any:
+        return _with_default_estimators(_with_default_type(given)) if isinstance(given, Mapping) else given
+
+    def with_changes(self, **changes: Any) -> "Options":
+        """Return other options, which have been checked as these were."""
+        return parse_options({name: getattr(self, name) for name in self.model_fields_set} | changes)
+
+    def for_workers(self) -> "Options":
+        """Leave out the objects that must not travel: a Dask client, and an earlier result."""
+        return self.model_copy(update={"scheduler": None, "previous": None})
 
     def covariates_of(self, nuisance: ModelRole) -> tuple[str, ...]:
         """A nuisance model's covariates. An effect within a subgroup needs every model to see it."""
@@ -55,6 +57,26 @@ class Options(ExecutionOptions, OutputOptions, LookOptions, MethodOptions, Cohor
         """Every column that some model adjusts for."""
         own = (name for nuisance in self.nuisances for name in self.covariates_of(nuisance))
         return _distinct(*self.covariates, *own, self.by, *self.modifiers)
+
+
+def _with_default_type(given: Mapping[str, Any]) -> Mapping[str, Any]:
+    instrument = given.get("instrument")
+    are_several = not isinstance(instrument, str | None) and len(as_list(instrument)) > 1
+    if (are_several or given.get("instrument_weights") is not None) and not given.get("instrument_type"):
+        return {**given, "instrument_type": "number"}
+    return given
+
+
+def _with_default_estimators(given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """`if-hazard` allows for a late start only with two arms and a treatment that is yes or no."""
+    starts_late = given.get("treatment_time") and (
+        given.get("treatment_step") or given.get("instrument_type")
+    )
+    if "estimators" in given or not (starts_late or any(map(given.get, NEED_A_MODEL))):
+        return given
+    has_close = given.get("censor_time") or given.get("censor_date")
+    with_rpsft = has_close and not any(map(given.get, _NOT_FOR_RPSFT))
+    return {**given, "estimators": ["structural-hazard", "rpsft"] if with_rpsft else "structural-hazard"}
 
 
 def _distinct(*names: str | None) -> tuple[str, ...]:
@@ -74,6 +96,18 @@ def parse_options(given: Mapping[str, Any]) -> Options:
     ]:
         raise InputError(*problems)
     return options
+
+
+def own_options(model: type[BaseModel], given: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in given.items() if name in model.model_fields}
+
+
+def parse_group(model: type[Model], given: Mapping[str, Any]) -> Model:
+    """Validate those of `given` that belong to `model`."""
+    try:
+        return model.model_validate(own_options(model, given))
+    except ValidationError as error:
+        raise InputError(*describe_errors(error)) from None
 
 
 def describe_errors(error: ValidationError) -> list[str]:
@@ -121,6 +155,13 @@ def _learner_conflicts(options: Options) -> Iterator[str]:
 
 
 def _other_conflicts(options: Options) -> Iterator[str]:
+    if len(options.instruments) > MOST_INSTRUMENTS:
+        yield (
+            f"`instrument` names {len(options.instruments):,} columns, and the limit is "
+            f"{MOST_INSTRUMENTS:,}. Select fewer, or add them up into a score and give that."
+        )
+    if options.instruments and (options.instrument_type == "category" or options.shift):
+        yield "Several instruments are joined into a numeric score: remove `instrument_type` and `shift`."
     for name in options.estimators:
         if options.strata and not ESTIMATORS[name].has_influence_function:
             yield f"The estimator `{name}` does not support `strata`: use `if-hazard` or `if`."

@@ -1,15 +1,25 @@
-"""Options for what is written besides the result."""
+"""Options for what is written, which change no estimate."""
 
-from typing import Annotated
+import json
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from ivsurv.estimators.options.base import OptionGroup
 
 from .execution import AS_LOCATION
 
 
+def _as_table(value: Any) -> Any:
+    return json.loads(value) if isinstance(value, str) else value
+
+
 class OutputOptions(OptionGroup):
+    labels: Annotated[dict[str, Annotated[str, Field(min_length=1)]], BeforeValidator(_as_table)] = Field(
+        {},
+        description="Words for the report, as a table (JSON in a flag). Its keys are `treated`, `untreated`, "
+        "`event`, and the names of columns.",
+    )
     scores: Annotated[str | None, AS_LOCATION] = Field(
         None,
         min_length=1,
@@ -17,3 +27,7 @@ class OutputOptions(OptionGroup):
         description="Folder or URL, outside the result, in which the workers write each subject's scores and "
         "predictions as Parquet.",
     )
+
+
+# The keys of `labels` that are not columns.
+LABELLED = ("treated", "untreated", "event")

@@ -13,7 +13,7 @@ DesignName = Literal[
     "practices", "wide", "closing-day", "biobank", "site-trends", "three-way", "long-tail", "diagnoses",
     "random", "random-shift", "network", "rota", "districts", "catchments", "real-table",
     "dose", "score", "providers", "late-start", "late-dropout",
-    "crossover", "crossover-accelerated", "stopping", "age-scale",
+    "crossover", "crossover-accelerated", "stopping", "age-scale", "variants", "weak-variants", "pleiotropy",
     "case-mix", "clusters-12", "clusters-20", "clusters-40",
     "prescribers-30", "prescribers-100", "prescribers-1500",
     "equal-risk-30", "equal-risk-100", "equal-risk-1500",

@@ -7,10 +7,15 @@ import pandas as pd
 
 from . import text
 from .cautions import joined_cautions
+from .instruments import agreement, disagreement
 from .reading import NEGLIGIBLE, Reading
 
 
 def main_finding(reading: Reading) -> str:
+    return " ".join([*disagreement(reading), _estimate(reading)])
+
+
+def _estimate(reading: Reading) -> str:
     if reading.time is None:
         reasons = joined_cautions(reading.effect["caution"]) or "the instrument does not move the treatment"
         return f"There is no estimate at any of the times asked for ({reasons})."
@@ -64,7 +69,7 @@ def _weak_finding(reading: Reading, row: pd.Series, subject: str) -> str:
     if reading.main.has_influence_function and not text.is_known(lower):
         return f"{opening}."
     if not text.is_known(lower):
-        return f"{opening}. Use `if-hazard`, whose robust confidence set allows for that."
+        return f"{opening}. Use `if-hazard`, whose robust set allows for that."
     if math.isfinite(lower):
         found = f"runs from {points_range(reading, lower, upper, f' {reading.points_unit}')}"
         if max(-lower, upper) > 1:
@@ -74,7 +79,7 @@ def _weak_finding(reading: Reading, row: pd.Series, subject: str) -> str:
         found = f"is unbounded, and rules out only {gap}"
     else:
         found = "is unbounded, and includes effects of every size"
-    return f"{opening}. The {reading.level} robust confidence set, which allows for that, {found}."
+    return f"{opening}. The {reading.level} robust set, which allows for that, {found}."
 
 
 def _direction(difference: float) -> str:
@@ -95,7 +100,9 @@ def context(reading: Reading) -> list[str]:
         return [] if end is None else [f"Follow-up ends at {reading.when(end)}."]
     points = (
         _at_the_time(reading, reading.time),
+        _intent_to_treat(reading),
         _effect_model(reading),
+        agreement(reading),
         _delayed_entry(reading),
         _acceleration(reading),
         _over_looks(reading),
@@ -123,6 +130,23 @@ def _at_the_time(reading: Reading, time: float) -> Iterator[str]:
         yield "The interval includes zero, so the data are compatible with no effect at that time."
 
 
+def _intent_to_treat(reading: Reading) -> Iterator[str]:
+    row = reading.at_headline_time(reading.headline.itt)
+    if (
+        row is None
+        or not reading.words.has_arms
+        or reading.is_uninformative
+        or not text.is_known(row["lower"])
+    ):
+        return
+    yield (
+        "By intent to treat, which compares the arms whatever treatment was taken, the probability "
+        f"{f'of {reading.outcome} ' * reading.is_of_hazards}is "
+        f"{reading.points(abs(row['estimate']))} percentage points {_direction(row['estimate'])} in the "
+        f"encouraged arm ({_interval(reading, row)})."
+    )
+
+
 def _effect_model(reading: Reading) -> Iterator[str]:
     if reading.diagnostics["design"]["changes_timing"]:
         yield (
@@ -130,7 +154,7 @@ def _effect_model(reading: Reading) -> Iterator[str]:
             f"No group of compliers then stays the same, so the estimate is that of `{reading.main.name}`."
         )
     if reading.words.effect_model:
-        yield f"This assumes that {reading.words.effect_model}. The data cannot confirm that."
+        yield f"The estimate assumes that {reading.words.effect_model}. The data cannot confirm that."
     if reading.is_of_hazards:
         yield "A competing event ends follow-up, so this is a difference in hazard and not in risk."
 
@@ -191,19 +215,20 @@ def _relative(reading: Reading) -> Iterator[str]:
     elif ratio is not None and hazards is not None and reading.has_first_order_ratios:
         kind = "subdistribution hazard" if reading.competing else "hazard"
         yield (
-            f"To a first approximation, {reading.words.exposure} multiplies the cohort's risk of the event "
+            f"To a first approximation, {reading.words.exposure} multiplies the cohort's risk of "
+            f"{reading.event} "
             f"by {_with_limits(ratio)}, and its cumulative {kind} by {_with_limits(hazards)}."
         )
     elif ratio is not None:
-        words = reading.words
-        yield f"The risk of the event {words.treated} is {_with_limits(ratio)} times that {words.untreated}."
+        words, times = reading.words, _with_limits(ratio)
+        yield f"The risk of {reading.event} {words.treated} is {times} times that {words.untreated}."
     if not reading.main.uses_instrument:
         return
     if needed is not None and math.isfinite(needed["lower"]) and abs(needed["estimate"]) >= 1:
         least, most = sorted(abs(needed[["lower", "upper"]]))
         number = text.with_interval(*map(text.ratio, (abs(needed["estimate"]), least, most)))
         direction = "fewer" if needed["estimate"] > 0 else "more"
-        yield f"There is one event {direction} for every {number} treated."
+        yield f"There is one event {direction} for every {number} {reading.words.recipients}."
 
 
 def _with_limits(ratio: pd.Series) -> str:
@@ -343,11 +368,14 @@ def withholding(reading: Reading) -> str:
 
 
 def title(reading: Reading, quotes: str = '""') -> str:
-    columns = reading.options["treatment"], reading.options["event"] or reading.options["event_date"]
-    treatment, event = (name.join(quotes) for name in columns)
+    options, labels = reading.options, reading.labels
+    treatment = labels.treatment or f"the treatment {options['treatment'].join(quotes)}"
+    if labels.treated and labels.untreated and not options["treatment_step"]:
+        treatment = f"{labels.treated} in place of {labels.untreated}"
+    event = labels.event or f"the event {(options['event'] or options['event_date']).join(quotes)}"
     if reading.main.uses_instrument:
-        return f"Effect of the treatment {treatment} on the event {event}"
-    return f"Association of the treatment {treatment} with the event {event}"
+        return f"Effect of {treatment} on {event}"
+    return f"Association of {treatment} with {event}"
 
 
 def sizes(reading: Reading) -> str:
@@ -356,6 +384,7 @@ def sizes(reading: Reading) -> str:
         "subjects": cohort["subjects"],
         "events": cohort["events"],
         "competing events": cohort["competing_events"],
+        "instruments": len(reading.instruments),
         "providers": reading.providers,
         "clusters": cohort["clusters"],
         "strata": cohort["strata"],

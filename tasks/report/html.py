@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 from ivsurv.estimators.settings import WEAK_F
 
 from ..cohort.describe.sentences import statement
-from . import findings, sections
+from . import findings, instruments, sections
 from .figures import checks as check_figures
 from .figures import drawing, sensitivity
 from .figures import effect as effect_figures
 from .figures.flow import flow_figure
-from .figures.instrument import doses_figure, providers_figure
+from .figures.instrument import doses_figure, instruments_figure, providers_figure
 from .figures.subgroups import forest_figure, trends_figure
 from .figures.switching import on_treatment_figure, psi_figure
 from .manuscript import workbook
@@ -42,6 +42,7 @@ def report_files(result: Reported) -> dict[str, bytes]:
         options=reading.options,
         findings=findings,
         opening=sections,
+        score_strength=instruments.strength(reading),
         methods=methods_paragraph(reading),
         tables=tables,
         next_figure=count(1).__next__,
@@ -75,6 +76,8 @@ def _figures(reading: Reading) -> dict[str, Figure]:
         drawn["psi"] = psi_figure(reading)
     if reading.time is None:
         return drawn
+    if (each := instruments.each_instrument(reading)) is not None:
+        drawn["instruments"] = instruments_figure(reading, each)
     if reading.curves:
         drawn["curves"] = effect_figures.curves_figure(reading)
     if diagnostics["arms"]:

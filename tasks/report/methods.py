@@ -1,11 +1,14 @@
 """A methods paragraph for a paper, about this very run."""
 
+import re
 from collections.abc import Iterator
 
 from ivsurv.estimators.notes import Note
 
 from ..cohort.values.cells import MISSING_LEVEL
+from ..options.row_filter import columns_in, parse_filter
 from . import text
+from .instruments import strength
 from .reading import Reading
 from .tables.checks import floor_in_words
 
@@ -29,6 +32,15 @@ _WORKS = {
     "using rank preserving structural failure time models. Commun Stat Theory Methods 1991;20:2609-2631.",
     "White et al. 1999": "White IR, Babiker AG, Walker S, Darbyshire JH. Randomization-based methods for "
     "correcting for treatment changes: examples from the Concorde trial. Stat Med 1999;18:2617-2634.",
+    "Hansen 1982": "Hansen LP. Large sample properties of generalized method of moments estimators. "
+    "Econometrica 1982;50:1029-1054.",
+    "Bowden et al. 2015": "Bowden J, Davey Smith G, Burgess S. Mendelian randomization with invalid "
+    "instruments: "
+    "effect estimation and bias detection through Egger regression. Int J Epidemiol 2015;44:512-525.",
+    "Bowden et al. 2016": "Bowden J, Davey Smith G, Haycock PC, Burgess S. Consistent estimation in "
+    "Mendelian "
+    "randomization with some invalid instruments using a weighted median estimator. Genet Epidemiol "
+    "2016;40:304-314.",
     "Fieller 1954": "Fieller EC. Some problems in interval estimation. J R Stat Soc B 1954;16:175-185.",
     "Uno and Horiguchi 2023": "Uno H, Horiguchi M. Ratio and difference of average hazard with survival "
     "weight: new measures to quantify survival benefit of new therapy. Stat Med 2023;42:936-952.",
@@ -65,6 +77,7 @@ def methods_paragraph(reading: Reading) -> tuple[str, list[str]]:
     parts = (
         _estimand,
         _exclusions,
+        _score,
         _assumptions,
         _adjustment,
         _missing_covariates,
@@ -72,6 +85,7 @@ def methods_paragraph(reading: Reading) -> tuple[str, list[str]]:
         _weights,
         _inference,
         _heterogeneity,
+        _validity_of_instruments,
         _further,
         _software,
     )
@@ -84,19 +98,23 @@ def _estimand(reading: Reading) -> Iterator[str]:
     outcome = f"the {reading.measure}"
     if reading.competing:
         kind = "cause-specific cumulative hazard" if reading.is_of_hazards else "cumulative incidence"
-        outcome = f"the {kind} of the event, with competing events,"
+        outcome = f"the {kind} of {reading.event}, with competing events,"
+    subjects, words, labels = reading.cohort["subjects"], reading.words, reading.labels
+    column = "" if labels.treatment or options["treatment_step"] else f" ({options['treatment']})"
     if not main.uses_instrument:
-        yield (
-            f"In {reading.cohort['subjects']:,} subjects we compared {outcome} between the treated and the "
-            f"untreated ({options['treatment']})."
-        )
+        compared = f"{outcome} {words.treated} with that {words.untreated}"
+        yield f"In {subjects:,} subjects we compared {compared}{column}."
     else:
-        words = reading.words
+        exposure = labels.treatment if words.exposure == "treatment" and labels.treatment else words.exposure
+        instrument = (
+            f"a score of {len(reading.instruments):,} variables"
+            if reading.instruments
+            else labels.column(options["instrument"])
+        )
         yield (
-            f"In {reading.cohort['subjects']:,} subjects we estimated the effect of {words.exposure} "
-            f"({options['treatment']}) on {outcome} {words.among('each time')} "
-            f"{'' if main.effect_model else '(Angrist et al. 1996), '}with {options['instrument']} as the "
-            f"instrument{words.instrument_use}."
+            f"In {subjects:,} subjects we estimated the effect of {exposure}{column} on {outcome} "
+            f"{words.among('each time')}{'' if main.effect_model else ' (Angrist et al. 1996)'}, with "
+            f"{instrument} as the instrument{words.instrument_use}."
         )
         yield from filter(None, [words.further_methods])
     if reading.has_delayed_entry:
@@ -108,16 +126,56 @@ def _estimand(reading: Reading) -> Iterator[str]:
 
 
 def _exclusions(reading: Reading) -> Iterator[str]:
+    if condition := reading.options["where"]:
+        columns = reading.labels.columns(list(dict.fromkeys(columns_in(parse_filter(condition)))))
+        yield f"Subjects were selected for the analysis by {columns}."
     excluded = [
-        reason if count is None else f"{reason}: {count:,}"
+        re.sub(r"not selected by .*", "not selected", reason).replace("_", " ")
+        + ("" if count is None else f": {count:,}")
         for reason, count in reading.cohort["rows_excluded"].items()
     ]
-    if reading.options["where"]:
-        yield f"The analysis was restricted to those with {reading.options['where']}."
     if excluded:
         yield f"Some rows were excluded ({'; '.join(excluded).replace('`', '')})."
     if assumed := reading.cohort["assumed_untreated"]:
         yield f"The {assumed:,} controls with no treatment recorded were taken to be untreated."
+
+
+def _score(reading: Reading) -> Iterator[str]:
+    """With `_validity_of_instruments`, this covers the statistical items of STROBE-MR."""
+    if not (reading.instruments and reading.main.uses_instrument):
+        return
+    weights = (
+        "weights that were fixed in advance"
+        if reading.options["instrument_weights"]
+        else "weights from a ridge regression of the treatment on them all, fitted for each fifth of the "
+        "subjects to the other four fifths"
+    )
+    yield (
+        "The instruments, the treatment and the outcome were measured in one sample. Each instrument entered "
+        f"the score additively, with {weights}."
+    )
+    is_missing = any(each["kind"] == "missing_instruments" for each in reading.cohort["ledger"])
+    yield (
+        "A missing value of an instrument was replaced by its linear prediction from the covariates."
+        if is_missing
+        else "No value of an instrument was missing."
+    )
+    yield from filter(None, [strength(reading)])
+
+
+def _validity_of_instruments(reading: Reading) -> Iterator[str]:
+    if not (found := reading.diagnostics["instruments"]):
+        return
+    yield (
+        "To look for instruments that affect the outcome by another path (horizontal pleiotropy), we tested "
+        "whether they agree about the effect (Hansen 1982)."
+    )
+    if found["each"] and reading.rows("weighted_median")["estimate"].count():
+        yield (
+            "As sensitivity analyses we left out each instrument in turn, and used the weighted median "
+            "(Bowden et "
+            "al. 2016) and Egger's regression (Bowden et al. 2015), which assume independent instruments."
+        )
 
 
 def _assumptions(reading: Reading) -> Iterator[str]:
@@ -142,18 +200,18 @@ def _assumptions(reading: Reading) -> Iterator[str]:
 
 
 def _adjustment(reading: Reading) -> Iterator[str]:
-    options = reading.options
+    options, columns = reading.options, reading.labels.columns
     covariates = list(dict.fromkeys(row["covariate"] for row in reading.cohort["baseline"]))
-    adjusting = f"adjusting for {text.listed(covariates)}" if covariates else "with no covariates"
+    adjusting = f"adjusting for {columns(covariates)}" if covariates else "with no covariates"
     yield f"We used {reading.words.estimator}, {adjusting}."
     for role, own in options["nuisances"].items():
         if own["covariates"] is not None:
-            yield f"The model of the {role} was given {text.listed(own['covariates']) or 'no covariates'}."
+            yield f"The model of the {role} was given {columns(own['covariates']) or 'no covariates'}."
     if reading.strata and reading.main.effect_model:
-        yield f"Subjects were compared within strata of {text.listed(reading.strata)}."
+        yield f"Subjects were compared within strata of {columns(reading.strata)}."
     elif reading.strata:
         yield (
-            f"Subjects were compared within strata of {text.listed(reading.strata)}, and each stratum was "
+            f"Subjects were compared within strata of {columns(reading.strata)}, and each stratum was "
             f"weighted by its size and by the variance of the "
             f"{'instrument' if reading.main.uses_instrument else 'treatment'} in it."
         )
@@ -163,7 +221,7 @@ def _adjustment(reading: Reading) -> Iterator[str]:
             "of subjects in each, which weights a small stratum by its size once more."
         )
     if options["weights"]:
-        yield f"Subjects had sampling weights ({options['weights']})."
+        yield f"Subjects had sampling weights ({columns([options['weights']])})."
     if options["instrument_probability"] is not None and reading.main.uses_instrument:
         yield "The probability of assignment was taken as known."
 
@@ -177,11 +235,11 @@ def _missing_covariates(reading: Reading) -> Iterator[str]:
     categories = [row["covariate"] for row in baseline if row["level"] == MISSING_LEVEL]
     if numbers:
         yield (
-            f"Any missing value of {text.listed(numbers)} was replaced by an average value, with an "
-            "indicator that it was missing."
+            f"Any missing value of {reading.labels.columns(numbers)} was replaced by an average value, with "
+            "an indicator that it was missing."
         )
     if categories:
-        yield f"A missing value of {text.listed(categories)} was a level of its own."
+        yield f"A missing value of {reading.labels.columns(categories)} was a level of its own."
     if baseline and not (numbers or categories or reading.options["min_cell"]):
         yield "No covariate was missing in the subjects analysed."
 
@@ -249,7 +307,7 @@ def _trees(reading: Reading) -> Iterator[str]:
         return
     trees = "Gradient-boosted trees (Chen and Guestrin 2016)"
     if any(fit["trees"] is None for fit in boosted):
-        yield f"{trees} could be added to the regressions, where they improved the fit."
+        yield f"{trees} could be added to the regressions if they improved the fit."
         return
     if with_trees := sum(bool(fit["trees"]) for fit in boosted):
         yield (
@@ -264,12 +322,14 @@ def _trees(reading: Reading) -> Iterator[str]:
             "estimate stopped moving. They entered the weights to first order."
         )
     if left_out := list(dict.fromkeys(name for fit in boosted for name in fit["left_out_of_trees"])):
-        yield f"The trees left out {text.listed(left_out)}, because of the number of levels."
+        yield f"The trees left out {reading.labels.columns(left_out)}, because of the number of levels."
 
 
 def _inference(reading: Reading) -> Iterator[str]:
     options = reading.options
-    clustered = f", clustered by {text.listed(reading.clustered_by)}" if reading.clustered_by else ""
+    clustered = (
+        f", clustered by {reading.labels.columns(reading.clustered_by)}" if reading.clustered_by else ""
+    )
     if reading.main.has_influence_function and reading.estimated["lower"].count():
         band = ", and the simultaneous band from a multiplier bootstrap" if len(reading.estimated) > 1 else ""
         yield f"Pointwise {reading.level} intervals come from the influence function{clustered}{band}."
@@ -279,7 +339,7 @@ def _inference(reading: Reading) -> Iterator[str]:
     if any(int(code) & Note.FEW_EVENTS for code in codes):
         yield "Intervals were widened at times with few events."
     if reading.is_weak() and reading.estimated["robust_lower"].count():
-        yield "The instrument was weak, so we give confidence sets that allow for that (Fieller 1954)."
+        yield "The instrument was weak, so we give robust sets, which allow for that (Fieller 1954)."
     elif reading.is_weak():
         yield "The instrument was weak, which the estimates do not allow for."
     if looks := reading.diagnostics["looks"]:
@@ -295,13 +355,14 @@ def _heterogeneity(reading: Reading) -> Iterator[str]:
     names = list(dict.fromkeys(filter(None, [options["by"], *options["modifiers"]])))
     if by_level := [name for name in names if name == options["by"] or name in categories]:
         yield (
-            f"We also estimated the effect in the subgroups of {text.listed(by_level)}, with the same "
-            f"nuisance models{', and compared them by a Wald test' if tested else ''}."
+            f"We also estimated the effect in the subgroups of {reading.labels.columns(by_level)}, with the "
+            f"same nuisance models{', and compared them by a Wald test' if tested else ''}."
         )
     if tested and (numbers := [name for name in names if name not in by_level]):
         yield (
-            f"To see whether {text.listed(numbers)} modified the effect, we modelled the effect by a natural "
-            "cubic spline with three knots (or by a line, where there were too few values), and tested its "
+            f"To see whether {reading.labels.columns(numbers)} modified the effect, we modelled the effect "
+            "by a natural "
+            "cubic spline with three knots (or by a line, if there were too few values), and tested its "
             "coefficients by a Wald test."
         )
     if tested and len(names) > 1:
@@ -312,7 +373,9 @@ def _further(reading: Reading) -> Iterator[str]:
     described = {
         "risk_ratio": "the risk ratio"
         + (
-            " with robust limits (Fieller 1954)" if reading.rows("risk_ratio")["robust_lower"].count() else ""
+            " with its robust set (Fieller 1954)"
+            if reading.rows("risk_ratio")["robust_lower"].count()
+            else ""
         ),
         "cumulative_hazard_ratio": "the ratio of cumulative hazards"
         + (" (both ratios to first order)" if reading.has_first_order_ratios else ""),
@@ -341,4 +404,4 @@ def _further(reading: Reading) -> Iterator[str]:
 def _software(reading: Reading) -> Iterator[str]:
     versions = reading.run["versions"]
     used = [f"{name} {versions[name]}" for name in ("python", "xgboost") if name in versions]
-    yield f"We ran ivsurv {versions['ivsurv']} ({', '.join(used)}), with seed {reading.options['seed']}."
+    yield f"We ran ivsurv {versions['ivsurv']} ({', '.join(used)})."

@@ -20,6 +20,7 @@ from ..cohort.plausibility.ages import NAMES_AN_AGE
 from ..diagnostics import Diagnostics
 from . import text
 from .cautions import with_cautions
+from .labels import Labels
 from .wording import wording_of
 
 NEGLIGIBLE = 1e-9  # a probability this small is rounding error
@@ -64,7 +65,9 @@ class Reading:
         self.cohort = result.diagnostics["cohort"]
         self.estimators: list[str] = list(result.table["estimator"].unique())
         self.main = main_estimator(self.estimators)
-        self.words = wording_of(self.options, self.main, result.diagnostics)
+        self.labels = Labels(self.options)
+        self.event = self.labels.event or "the event"
+        self.words = wording_of(self.options, self.main, result.diagnostics, self.labels)
         self.table = with_cautions(result.table, self.words.has_arms)
         self.competing = result.diagnostics["design"]["competing"]
         self.starts_late = result.diagnostics["design"]["name"] == "late start"
@@ -76,12 +79,12 @@ class Reading:
             self.options["birth_date"] or (self.has_delayed_entry and NAMES_AN_AGE.search(names))
         )
         self.origin = result.diagnostics["design"]["origin"]
-        self.outcome = "having had the event" if self.competing else "being free of the event"
+        self.outcome = f"having had {self.event}" if self.competing else f"being free of {self.event}"
         # With competing events, a model of the effect gives hazards and no probabilities.
         self.is_of_hazards = self.competing and self.main.effect_model is not None
         self.measure, self.points_unit = f"probability of {self.outcome}", "percentage points"
         if self.is_of_hazards:
-            self.measure, self.points_unit = "cumulative hazard of the event", "events per 100"
+            self.measure, self.points_unit = f"cumulative hazard of {self.event}", "events per 100"
         self.level = f"{100 * self.options['confidence']:g}%"
         self._places: dict[Hashable, Any] = self.table.groupby(["estimator", "quantity", "group"]).indices
         self._rows: dict[Hashable, pd.DataFrame] = {}
@@ -211,6 +214,16 @@ class Reading:
         return arm_names(self.cohort)
 
     @property
+    def instruments(self) -> list[str]:
+        """The columns that were joined into a score. There are none if one column is the instrument."""
+        named = self.options["instrument"]
+        return [named] * bool(self.options["instrument_weights"]) if isinstance(named, str) else named
+
+    @property
+    def instruments_disagree(self) -> bool:
+        return bool((found := self.diagnostics["instruments"]) and found["disagree"])
+
+    @property
     def strata(self) -> list[str]:
         """The columns that subjects were compared within: those named, and those that follow the provider."""
         found = [each["column"] for each in self.cohort["ledger"] if each["kind"] == "compared_within"]
@@ -243,7 +256,10 @@ class Reading:
 
     @property
     def treatments(self) -> tuple[str, str]:
-        return treatment_names(self.cohort)
+        untreated, treated = treatment_names(self.cohort)
+        if self.options["treatment_step"]:
+            return untreated, treated
+        return self.labels.untreated or untreated, self.labels.treated or treated
 
     @cached_property
     def at_risk(self) -> pd.DataFrame:
@@ -288,7 +304,7 @@ class Reading:
     def time_label(self) -> str:
         """With no unit, the column's name is the best hint of one."""
         hint, name = (
-            self.unit or text.printable(self.options["time"]),
+            self.unit or text.printable(self.labels.column(self.options["time"])),
             "Age" if self.is_age else "Time",
         )
         return name if hint.lower() == "time" else f"{name} ({text.shortened(hint, 40)})"

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ivsurv.estimators.diagnostics import Limits
 from ivsurv.estimators.settings import REFUTED
 
 from . import text
@@ -40,7 +41,8 @@ def subgroups(reading: Reading) -> str:
 def modifiers(reading: Reading) -> str:
     tests = {name: reading.at_headline_time("modifier_heterogeneity", name) for name in reading.modifiers}
     found = [
-        f"{text.p_is(test['p_value']) if text.is_known(test['p_value']) else 'no answer'} for {name}"
+        f"{text.p_is(test['p_value']) if text.is_known(test['p_value']) else 'no answer'} for "
+        f"{reading.labels.column(name)}"
         for name, test in tests.items()
         if test is not None
     ]
@@ -87,12 +89,20 @@ def direct_effect(reading: Reading) -> str:
     if not text.is_known(size):
         return ""
     if size == 0:
-        return f"At {when} the confidence set already includes zero: there is no finding to undo."
+        lower, upper = reading.rows(reading.headline.itt).loc[time, ["lower", "upper"]]
+        return (
+            f"At {when} the robust set includes zero, but a direct effect could be hiding an effect of "
+            "treatment. The set would exclude zero if the instrument itself, other than through treatment, "
+            "raised "
+            f"the probability of {reading.outcome} by over {reading.points(abs(upper))} percentage points, "
+            f"or lowered it by over {reading.points(abs(lower))}, on average in the whole "
+            f"cohort{weighting(reading)}."
+        )
     return (
         f"The finding at {when} would be undone if the instrument itself, other than through treatment, "
         f"{'raised' if size > 0 else 'lowered'} the probability of {reading.outcome} by "
         f"{reading.points(abs(size))} percentage points on average in the whole cohort"
-        f"{weighting(reading)}. Zero would then enter the confidence set."
+        f"{weighting(reading)}. Zero would then enter the robust set."
     )
 
 
@@ -120,13 +130,28 @@ def dropout(reading: Reading) -> str:
     if not found or reading.is_weak() or reading.is_uninformative:
         return ""
     factors = {arm: each["tipping_point"] for arm, each in found["arms"].items()}
-    if any(factor and math.isclose(factor, 1) for factor in factors.values()):
-        return "The interval already includes zero, so there is no finding for drop-out to undo."
-    undoing = [f"{factor:.2g} in the {arm} arm" for arm, factor in factors.items() if factor]
-    supposing = "the hazard of those who dropped out were afterwards that of like subjects who stayed, times"
-    if not undoing:
-        return f"The finding would stand if in either arm {supposing} any factor from 1/16 to 16."
-    return f"The interval would reach zero if {supposing} {' or '.join(undoing)}."
+    is_null = any(factor and math.isclose(factor, 1) for factor in factors.values())
+    if is_null:
+        factors = {
+            arm: _factor_excluding_zero(found["hazard_factor"], each) for arm, each in found["arms"].items()
+        }
+    supposing = (
+        "Suppose that subjects who dropped out went on to have a multiple of the hazard of similar subjects "
+        "who stayed."
+    )
+    if changing := [f"{factor:.2g} in the {arm} arm" for arm, factor in factors.items() if factor]:
+        change = "which includes zero, would exclude it" if is_null else "which excludes zero, would reach it"
+        return f"{supposing} The interval, {change} if that multiple were {' or '.join(changing)}."
+    verdict = "include" if is_null else "exclude"
+    return f"{supposing} The interval would {verdict} zero for any multiple from 1/16 to 16, in either arm."
+
+
+def _factor_excluding_zero(factors: list[float], limits: Limits) -> float | None:
+    """Return the factor nearest to 1 at which an interval that includes zero stops doing so."""
+    lower, upper = np.array([limits["lower"], limits["upper"]], float)
+    finer = np.linspace(math.log(factors[0]), math.log(factors[-1]), 2001)
+    excluding = finer[np.interp(finer, np.log(factors), np.maximum(lower, -upper)) > 0]
+    return math.exp(min(excluding, key=abs)) if len(excluding) else None
 
 
 def providers(reading: Reading) -> str:
@@ -156,7 +181,8 @@ def providers(reading: Reading) -> str:
         )
         sentences.append(
             "Between the subjects of providers with a higher and a lower uptake, the largest standardised "
-            f"difference in a covariate is {size:.2f}, for {worst['covariate']}. {verdict}"
+            f"difference in a covariate is {size:.2f}, for {reading.labels.column(worst['covariate'])}. "
+            f"{verdict}"
         )
     return " ".join(sentences)
 

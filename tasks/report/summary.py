@@ -22,33 +22,33 @@ def summarise(result: Reported) -> str:
 
 def _sections(reading: Reading) -> Iterator[list[str]]:
     time, ledger = reading.time, reading.cohort["ledger"]
-    yield _wrap(f"{findings.title(reading)}: {findings.sizes(reading)}.") + _wrap(coding_of(ledger))
-    yield _wrap(findings.main_finding(reading))
-    yield [line for point in findings.points(reading) for line in _wrap(f"- {point}", "  ")]
-    yield _lay_out(effect_tables.effect_table(reading, reading.shown_times(_MOST_TIMES), in_full=False))
+    yield wrap(f"{findings.title(reading)}: {findings.sizes(reading)}.") + wrap(coding_of(ledger))
+    yield wrap(findings.main_finding(reading))
+    yield [line for point in findings.points(reading) for line in wrap(f"- {point}", "  ")]
+    yield lay_out(effect_tables.effect_table(reading, reading.shown_times(_MOST_TIMES), in_full=False))
     if time is not None and len(reading.estimators) > 1:
-        yield _lay_out(effect_tables.estimators_at(reading, time))
+        yield lay_out(effect_tables.estimators_at(reading, time))
     if time is not None and reading.subgroups:
         subgroups = subgroup_table(reading, time, with_contrasts=False)
-        yield _lay_out(subgroups) + _wrap(sections.subgroups(reading))
-    yield _wrap(sections.modifiers(reading))
+        yield lay_out(subgroups) + wrap(sections.subgroups(reading))
+    yield wrap(sections.modifiers(reading))
     if changed := sections.changes(reading):
-        yield _wrap(changed)
+        yield wrap(changed)
         if changes := effect_tables.changes_table(reading, reading.shown_times(_MOST_TIMES)):
-            yield _lay_out(changes)
+            yield lay_out(changes)
     accepted = (statement(each) for each in ledger if each.get("accepted"))
-    yield [line for doubt in accepted for line in _wrap(f"Note: {doubt}", "  ")]
-    yield [line for warning in reading.diagnostics["warnings"] for line in _wrap(f"Warning: {warning}", "  ")]
+    yield [line for doubt in accepted for line in wrap(f"Note: {doubt}", "  ")]
+    yield [line for warning in reading.diagnostics["warnings"] for line in wrap(f"Warning: {warning}", "  ")]
 
 
-def _wrap(paragraph: str, indent: str = "") -> list[str]:
+def wrap(paragraph: str, indent: str = "") -> list[str]:
     return textwrap.wrap(text.printable(paragraph), WIDTH, subsequent_indent=indent, break_on_hyphens=False)
 
 
-def _lay_out(table: Table) -> list[str]:
+def lay_out(table: Table, most_rows: int = _MOST_ROWS) -> list[str]:
     """The first column to the left and the others to the right, in as many pieces as the width needs."""
     marks = {note: f"[{mark}]" for note, mark in table.marks.items()}
-    shown = table.rows[:_MOST_ROWS]
+    shown = table.rows[:most_rows]
     labels = text.shortened_apart(
         [text.printable(label) for label in (table.header[0], *(row.label for row in shown))], _LONGEST_LABEL
     )
@@ -66,7 +66,7 @@ def _lay_out(table: Table) -> list[str]:
     if hidden := len(table.rows) - len(shown):
         notes.append(f"{hidden:,} more are in the table of estimates.")
     return [
-        *_wrap(table.title),
+        *wrap(table.title),
         *(line.rstrip() for piece in pieces for line in piece),
-        *(line for note in (*notes, table.legend) for line in _wrap(note, "    ")),
+        *(line for note in (*notes, table.legend) for line in wrap(note, "    ")),
     ]

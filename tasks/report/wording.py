@@ -9,6 +9,7 @@ from ivsurv.estimators.settings import Estimator
 from ..cohort.describe.description import Description
 from ..diagnostics import Diagnostics
 from . import text
+from .labels import Labels
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Wording:
     # The same for a figure's legend, and for the phrase "the effect of ...".
     label: str = "Complier effect"
     exposure: str = "treatment"
+    recipients: str = "treated"  # It completes "one event fewer for every 20 ...".
     whom: str = (
         "Compliers are those who would take the treatment if the instrument encourages it, and not otherwise"
     )
@@ -65,7 +67,14 @@ _HALF_ESTIMATORS = {
 }
 
 
-def wording_of(options: Mapping[str, Any], main: Estimator, diagnostics: Diagnostics) -> Wording:
+def _change_in(options: Mapping[str, Any]) -> str:
+    is_score = not isinstance(options["instrument"], str)
+    return "for each unit of the instruments' score" if is_score else _CHANGES[options["instrument_type"]]
+
+
+def wording_of(
+    options: Mapping[str, Any], main: Estimator, diagnostics: Diagnostics, labels: Labels
+) -> Wording:
     """Return the words for a result, given the options and the diagnostics that it recorded."""
     design = diagnostics["design"]
     words = Wording(
@@ -73,13 +82,17 @@ def wording_of(options: Mapping[str, Any], main: Estimator, diagnostics: Diagnos
         censoring_given=tuple(design["censoring_given"]),
     )
     words = replace(words, estimator=_HALF_ESTIMATORS.get(main.name, words.estimator))
+    if labels.treated or labels.untreated:
+        words = _with_named_treatments(words, labels)
     if not main.uses_instrument:
+        treated = f"in those given {labels.treated}" if labels.treated else "in the treated"
+        untreated = f"in those given {labels.untreated}" if labels.untreated else "in the untreated"
         return replace(
             words,
             group="as treated",
-            comparison="in the treated than in the untreated",
-            treated="in the treated",
-            untreated="in the untreated",
+            comparison=f"{treated} than {untreated}",
+            treated=treated,
+            untreated=untreated,
             label="Difference as treated",
             positivity="could be treated or not",
             censoring_given=("treatment",),
@@ -88,12 +101,30 @@ def wording_of(options: Mapping[str, Any], main: Estimator, diagnostics: Diagnos
         case "shifted":
             return _shifted(words, text.exact(options["shift"]))
         case "late start":
-            return _late_start(words, options["treatment_time"])
+            return _late_start(words)
         case "partially linear":
-            return _partially_linear(words, options, diagnostics["cohort"])
+            return _partially_linear(words, options, diagnostics["cohort"], labels)
         case "modelled effect":
-            return _modelled(_partially_linear(words, options, diagnostics["cohort"]), options, main)
+            return _modelled(
+                _partially_linear(words, options, diagnostics["cohort"], labels), options, main, labels
+            )
     return words
+
+
+def _with_named_treatments(words: Wording, labels: Labels) -> Wording:
+    one, other = labels.treated or "treatment", labels.untreated
+    treated, untreated = f"with {one}", f"with {other}" if other else "without"
+    exposure = f"{one} in place of {other}" if other else one
+    return replace(
+        words,
+        comparison=f"{treated} than {untreated}",
+        treated=treated,
+        untreated=untreated,
+        exposure=exposure,
+        recipients=f"given {exposure}",
+        whom=f"Compliers are those who would receive {one} if the instrument encourages it, and "
+        f"{other or 'not'} otherwise",
+    )
 
 
 def _shifted(words: Wording, shift: str) -> Wording:
@@ -107,7 +138,7 @@ def _shifted(words: Wording, shift: str) -> Wording:
     )
 
 
-def _late_start(words: Wording, column: str) -> Wording:
+def _late_start(words: Wording) -> Wording:
     return replace(
         words,
         group="among those whom the instrument moves to start treatment",
@@ -118,7 +149,7 @@ def _late_start(words: Wording, column: str) -> Wording:
         "whether they start and not when.",
         monotonicity="No subject would start the treatment only when the instrument discourages it.",
         censored="the event and the start of treatment",
-        further_methods=f"Treatment began during follow-up (at {column}), so it entered no model as a "
+        further_methods="Treatment began during follow-up, so it entered no model as a "
         "baseline variable. We divided the instrument's effect on the outcome by its effect on the "
         "cumulative incidence of starting treatment, with any event as a competing risk. This assumes that "
         "the instrument changes whether a subject starts, and not when.",
@@ -133,11 +164,11 @@ EFFECT_MODELS = {
 }
 
 
-def _modelled(words: Wording, options: Mapping[str, Any], main: Estimator) -> Wording:
+def _modelled(words: Wording, options: Mapping[str, Any], main: Estimator, labels: Labels) -> Wording:
     """`words` are those of the same instrument and treatment in the partially linear design."""
     assert main.effect_model
     is_delayed = options["entry_time"] or options["birth_date"]
-    change = _CHANGES[options["instrument_type"]]
+    change = _change_in(options)
     on_treatment = "mean dose" if options["treatment_step"] else "share on treatment"
     words = replace(
         words,
@@ -155,12 +186,13 @@ def _modelled(words: Wording, options: Mapping[str, Any], main: Estimator) -> Wo
             effect_model="each unit of the dose changes the hazard at any time by the same amount in "
             "everybody",
             untreated="at the mean dose",
-            comparison=f"{words.comparison} throughout than at its mean",
+            comparison=f"{words.comparison} throughout than at its mean level",
         )
     return replace(
         words,
-        comparison="had everyone stayed on treatment than had nobody taken it",
-        treated="with treatment throughout",
+        comparison=f"had everyone stayed on {labels.treated or 'treatment'} than had "
+        + (f"everyone stayed on {labels.untreated}" if labels.untreated else "nobody taken it"),
+        treated=f"{words.treated} throughout",
     )
 
 
@@ -172,7 +204,9 @@ _MODELLED_ESTIMATORS = {
 }
 
 
-def _partially_linear(words: Wording, options: Mapping[str, Any], cohort: Description) -> Wording:
+def _partially_linear(
+    words: Wording, options: Mapping[str, Any], cohort: Description, labels: Labels
+) -> Wording:
     kind, step = options["instrument_type"], options["treatment_step"]
     what = "dose" if step else "treatment"
     moved = f"those whose {what} the instrument changes"
@@ -184,16 +218,18 @@ def _partially_linear(words: Wording, options: Mapping[str, Any], cohort: Descri
         estimator="the partially linear instrumental-variable score (Chernozhukov et al. 2018), on the "
         "pseudo-outcome for censoring of Lee et al. 2023",
         first_stage=f"the change in the {'mean dose' if step else 'probability of treatment'} "
-        f"{_CHANGES[kind]}",
+        f"{_change_in(options)}",
     )
     if step:
         more = "one unit more" if step == 1 else f"{text.exact(step)} units more"
+        dose = labels.treatment or text.printable(options["treatment"])
         words = replace(
             words,
-            comparison=f"with {more} of {options['treatment']}",
-            treated=f"with {more} of the dose",
+            comparison=f"with {more} of {dose}",
+            treated=f"with {more} of {dose}",
+            untreated="without",
             label=f"Effect of {more}",
-            exposure=f"{more} of the dose",
+            exposure=f"{more} of {dose}",
             exclusion="It changes nothing for a subject whose dose stays the same.",
             monotonicity="It does not raise the dose of some subjects and lower that of others.",
             further_methods="The effect is a weighted average over the doses that the instrument moves "
@@ -205,15 +241,13 @@ def _partially_linear(words: Wording, options: Mapping[str, Any], cohort: Descri
             exclusion=f"Its value changes nothing for a subject whose {what} stays the same.",
             monotonicity=f"It moves the {what} of every subject the same way, if at all.",
             positivity="could have other values of the instrument",
-            instrument_use=", taken as a number",
+            instrument_use=", taken as a number" if isinstance(options["instrument"], str) else "",
         )
     if kind == "category":
         others = "the others in the stratum" if cohort["strata"] else "all the others"
         is_adjusted = cohort["baseline"] and cohort["providers"] and cohort["providers"]["is_adjusted"]
         case_mix = ", adjusted for case mix" if is_adjusted else ""
-        cluster = (
-            ", and their cluster where it did not hold the whole provider," if options["cluster"] else ""
-        )
+        cluster = ", and their cluster if it did not hold the whole provider," if options["cluster"] else ""
         words = replace(
             words,
             exclusion=f"Apart from the {what} that they give, providers differ in nothing that changes a "

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from ..cohort.instruments.derive import instrument_from_several
+from ..cohort.patterns import with_columns_named
 from ..cohort.prepare import validate_cohort
 from ..cohort.prepared import PreparedCohort
 from ..cohort.providers.derive import instrument_from_providers
@@ -13,6 +15,7 @@ from ..result import Result
 from ..warning_filters import restoring_warning_filters
 from .assembly import assemble
 from .bootstrap import bootstrap
+from .comparing import compare_instruments
 from .correcting import Corrected, choose_corrections, correct_model
 from .execution import Execution
 from .export import check_workers_can_export, export_scores
@@ -23,6 +26,7 @@ from .scoring import infer, score
 
 def analyse(data: Any, options: Options, execution: Execution) -> Result:
     """Analyse a frame, or the file, folder, glob or URL that holds one."""
+    options = with_columns_named(data, options, execution.runner)
     looks = earlier_looks(options.previous, options)
     return analyse_cohort(prepare(data, options, execution), looks, options, execution)
 
@@ -35,6 +39,8 @@ def prepare(data: Any, options: Options, execution: Execution) -> PreparedCohort
         cohort = run(validate_cohort, data, options, runner)
         if options.instrument_type == "category":
             cohort = run(instrument_from_providers, cohort, options, runner)
+        elif options.instruments:
+            cohort = run(instrument_from_several, cohort, options, runner)
         return run(summarise_cohort, cohort, options, runner)
 
 
@@ -58,8 +64,13 @@ def analyse_cohort(
         scored = run(score, planned, fitted, corrected, execution)
     with execution.timing("reduce"):
         conclusion = run(infer, planned, fitted, corrected, scored, runner)
+        comparison = None
+        if cohort.several:
+            comparison = run(compare_instruments, cohort.several, planned, scored, conclusion, runner)
     if options.scores:
         with execution.timing("export"):
             run(export_scores, planned, scored, options.scores, runner)
     resampled = bootstrap(planned, fitted, scored, execution)
-    return assemble(cohort, planned, fitted, scored, conclusion, resampled, looks, options, execution.timings)
+    return assemble(
+        cohort, planned, fitted, scored, conclusion, comparison, resampled, looks, options, execution.timings
+    )

@@ -2,15 +2,18 @@
 
 from collections.abc import Mapping
 
+import pandas as pd
+
 from ivsurv.estimators.inference.bootstrap import bootstrap_warnings, with_bootstrap
 from ivsurv.estimators.inference.conclusion import Conclusion
 from ivsurv.estimators.inference.table import finish_table
+from ivsurv.estimators.instruments.comparison import Comparison
 from ivsurv.estimators.notes import AnalysisWarning
 
 from ..cohort.describe.sentences import warnings_of
 from ..cohort.prepared import PreparedCohort
 from ..diagnostics import Diagnostics, Look
-from ..disclosure.release import release, released_warnings
+from ..disclosure.release import release, released_comparison, released_warnings
 from ..looks import look_warnings, with_this_look
 from ..options import Options
 from ..result import Result, run_record
@@ -26,6 +29,7 @@ def assemble(
     fitted: Fitted,
     scored: Scored,
     conclusion: Conclusion,
+    comparison: Comparison | None,
     resampled: Resampled,
     earlier_looks: list[Look],
     options: Options,
@@ -54,6 +58,13 @@ def assemble(
     if conclusion.coarsening:
         table, diagnostics = release(table, conclusion.coarsening, diagnostics, cohort, options)
         warnings = released_warnings(warnings)
+    if comparison:
+        comparison = released_comparison(comparison) if options.min_cell else comparison
+        table, diagnostics["instruments"] = (
+            pd.concat([table, comparison.table], ignore_index=True),
+            comparison.diagnostics,
+        )
+        warnings = [*comparison.warnings, *warnings]
     # With `min_cell`, all that follows is worked out from figures that have been rounded.
     table = finish_table(table, planned.plan.design.has_arms)
     if options.planned_events:
@@ -66,6 +77,7 @@ def assemble(
     work = {
         "fits": fitted.fits,
         "fits_resumed": fitted.fits_resumed,
+        "fits_shared": fitted.fits_shared,
         "batches": resampled.batches,
         "batches_resumed": resampled.batches_resumed,
     }

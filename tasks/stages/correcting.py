@@ -23,6 +23,7 @@ from ivsurv.estimators.nuisance.cross_fitting import CrossFit, FoldFits, split_f
 from ..runtime.dask_internals import for_any_worker
 from ..runtime.graph import defer, item
 from ..runtime.runner import Runner
+from ..store.checkpoints import Arrays
 from .fitting import Fitted
 from .planning import Planned
 
@@ -68,6 +69,14 @@ def correct_model(
     name: str, chosen: CorrectionPlan, planned: Planned, fitted: Fitted, runner: Runner
 ) -> Growth | None:
     """Add rounds for as long as they could move the estimate. Return None if the model needs none."""
+    is_needed = name in chosen.needed
+    with fitted.shared.of((fitted.hashes[name], is_needed)) as known:
+        return _correct_model(name, is_needed, known, planned, fitted, runner)
+
+
+def _correct_model(
+    name: str, is_needed: bool, known: dict[str, Arrays], planned: Planned, fitted: Fitted, runner: Runner
+) -> Growth | None:
     plan = planned.shared_plan.models
     (data,) = runner.persist([defer(correction_data, plan, name, planned.correction_sample)])
     residuals = [
@@ -82,7 +91,7 @@ def correct_model(
         jobs = runner.persist(
             [
                 defer(replay_round, plan, name, data, own, Round.from_arrays(arrays))
-                if (arrays := fitted.store.get(checkpoint))
+                if (arrays := known.get(checkpoint) or fitted.store.get(checkpoint))
                 else for_any_worker(defer(grow_round, plan, name, data, own, number))
                 for checkpoint, own in zip(checkpoints, residuals, strict=True)
             ]
@@ -91,10 +100,11 @@ def correct_model(
         rounds.append(runner.persist([item(job, 0) for job in jobs], grown.__setitem__))
         residuals = [item(job, 1) for job in jobs]
         for position, checkpoint in enumerate(checkpoints):
-            fitted.store.put(checkpoint, grown[position].to_arrays())
+            known[checkpoint] = grown[position].to_arrays()
+            fitted.store.put(checkpoint, known[checkpoint])
         signals.append(total(grown[position].signal for position in range(len(jobs))))
 
-        if name not in chosen.needed and not signals[0].test.is_significant:
+        if not is_needed and not signals[0].test.is_significant:
             return None
         # The user's own learner is not changed. One round is enough to show what it has missed.
         if not planned.plan.models.nuisances[name].has_pilots:

@@ -11,6 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 from ..runtime.runner import Runner
 from ..runtime.side_by_side import abandoning_the_rest
 from ..store.checkpoints import Checkpoints
+from .shared_fits import SharedFits
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -34,6 +35,14 @@ class Tracker:
             futures = [pool.submit(copy_context().run, stage, *arguments) for arguments in calls.values()]
             return [future.result() for future in futures]
 
+    def branch(self) -> "Tracker":
+        """Return a tracker for stages that run beside this one's."""
+        return self
+
+    def original(self, error: Exception) -> Exception:
+        """Return the error that a stage raised, given the one that came out of it."""
+        return error
+
 
 def _report_nothing(stage: str, done: int, total: int) -> None:
     pass
@@ -48,6 +57,13 @@ class Execution:
     progress: Progress = _report_nothing
     tracker: Tracker = field(default_factory=Tracker)
     timings: dict[str, float] = field(default_factory=dict)  # the seconds spent so far under each heading
+    shared_fits: SharedFits | None = None  # only among several analyses
+
+    def for_one_of_several(self) -> "Execution":
+        checkpoints = self.checkpoints and Checkpoints(self.checkpoints.root)
+        return Execution(
+            self.runner, checkpoints, tracker=self.tracker.branch(), shared_fits=self.shared_fits
+        )
 
     @contextmanager
     def timing(self, heading: str) -> Iterator[None]:

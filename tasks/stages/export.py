@@ -11,8 +11,7 @@ from ivsurv.estimators.arrays import Ints
 from ivsurv.estimators.data.support import is_supported
 from ivsurv.estimators.nuisance.cross_fitting import CrossFit
 from ivsurv.estimators.plan import Plan
-from ivsurv.estimators.score.held_out import HeldOut
-from ivsurv.estimators.sums.batch_sums import SumsByFold, first_pass_key, sum_first_pass
+from ivsurv.estimators.sums.batch_sums import SumsByFold
 from ivsurv.estimators.sums.subject_scores import subject_scores
 
 from ..cohort.frame import IDENTIFYING
@@ -20,7 +19,8 @@ from ..runtime.graph import defer
 from ..runtime.runner import Runner
 from ..store.scores import file_name, mark_complete, remove_earlier_scores
 from ..store.storage import Folder
-from .partitions import ScoringBatch, ShufflePlan, fold_selections, records_of
+from .partitions import ShufflePlan
+from .pieces import held_out_pieces
 from .planning import Planned
 from .scoring import Scored
 
@@ -85,25 +85,15 @@ def _tables(
     cross_fits: Sequence[CrossFit],
     first: SumsByFold | None,
 ) -> Iterator[pa.Table]:
-    records, settings = records_of(partition, plan.settings), plan.settings
-    times = np.flatnonzero(is_supported(plan.follow_up.notes(settings.main_estimator, "all")))
+    times = np.flatnonzero(is_supported(plan.follow_up.notes(plan.settings.main_estimator, "all")))
     most_subjects = max(_ROWS_IN_A_FILE // len(plan.times), 1)
-    for selection in fold_selections(shuffle, settings, in_memory=False):
-        batch, repeat = ScoringBatch(records, plan, shuffle, [selection]), selection.repeat
-        first_sums = sum_first_pass(batch, cross_fits, plan) if first is None else first
-        for fold, in_fold in batch.members(selection):
-            members = np.flatnonzero(in_fold)
-            for rows in np.split(members, range(most_subjects, len(members), most_subjects)):
-                data = plan.models.layout.discretise(records[rows])
-                held_out = HeldOut.of(data.sorted_by_pattern(), cross_fits[repeat], fold, plan.scoring)
-                scores = subject_scores(held_out, plan, first_sums[first_pass_key(repeat, fold, plan)])
-                # This undoes the sorting by pattern.
-                order = np.argsort(np.argsort(data.subjects.pattern, kind="stable"))
-                columns = {"fold": np.array(fold), "time": plan.times}
-                if settings.repeats_used > 1:
-                    columns = {"repeat": np.array(repeat), **columns}
-                columns |= {name: values[order] for name, values in scores.items()}
-                yield _long_table(partition.iloc[rows], columns, times, len(plan.times))
+    for piece in held_out_pieces(partition, plan, shuffle, cross_fits, first, most_subjects):
+        columns = {"fold": np.array(piece.fold), "time": plan.times}
+        if plan.settings.repeats_used > 1:
+            columns = {"repeat": np.array(piece.repeat), **columns}
+        scores = subject_scores(piece.held_out, plan, piece.first_pass)
+        columns |= {name: values[piece.order] for name, values in scores.items()}
+        yield _long_table(partition.iloc[piece.rows], columns, times, len(plan.times))
 
 
 def _long_table(subjects: pd.DataFrame, columns: dict[str, np.ndarray], kept: Ints, times: int) -> pa.Table:

@@ -16,6 +16,7 @@ from ivsurv.estimators.nuisance.cross_fitting import (
     run_pilot,
     screen_covariates,
     split_fold,
+    split_key,
     training_data_key,
 )
 from ivsurv.estimators.nuisance.model_plan import ModelPlan
@@ -29,6 +30,7 @@ from ..runtime.runner import Runner
 from ..store.checkpoints import Store
 from .execution import Execution, Progress
 from .planning import Planned
+from .shared_fits import SharedFits, model_hashes
 
 
 class SharedInputs:
@@ -44,7 +46,7 @@ class SharedInputs:
         return self._tasks.setdefault(key, defer(_training_data, self.plan, step, self._sample))
 
     def split(self, step: Step, repeat: int, fold: int) -> Delayed:
-        key = _nuisance(self._plan, step.nuisance).subsamplings[step.number], repeat, fold
+        key = split_key(_nuisance(self._plan, step.nuisance), step.number), repeat, fold
         if key not in self._tasks:
             self._tasks[key] = defer(split_fold, self.training_data(step), self.plan, repeat, fold)
         return self._tasks[key]
@@ -77,6 +79,8 @@ class Fitting:
     resumed: dict[FitKey, Fit]  # from checkpoints
     store: Store
     progress: Progress
+    shared: SharedFits
+    hashes: Mapping[str, str]  # under which each model is shared
     _made: Iterator[int] = field(default_factory=lambda: count(1))
 
     @property
@@ -92,6 +96,7 @@ class Fitting:
 class ModelFits:
     tasks: dict[FitKey, Delayed]  # whose results stay on the workers
     size: ModelSize  # of the largest fit
+    shared: int  # the fits that another analysis had made
 
 
 @dataclass(frozen=True)
@@ -99,8 +104,11 @@ class Fitted:
     by_repeat: list[list[Mapping[str, list[Delayed]]]]  # for each repeat and fold, its `FoldFits` as tasks
     sizes: dict[str, ModelSize]
     store: Store  # the checkpoints of this analysis
+    shared: SharedFits
+    hashes: Mapping[str, str]
     fits: int
     fits_resumed: int
+    fits_shared: int
 
     @classmethod
     def of(cls, fitting: Fitting, models: Mapping[str, ModelFits]) -> "Fitted":
@@ -118,7 +126,8 @@ class Fitted:
             for repeat in range(settings.repeats_used)
         ]
         sizes = {name: fits.size for name, fits in models.items()}
-        return cls(by_repeat, sizes, fitting.store, len(fitting.keys), len(fitting.resumed))
+        counts = len(fitting.keys), len(fitting.resumed), sum(each.shared for each in models.values())
+        return cls(by_repeat, sizes, fitting.store, fitting.shared, fitting.hashes, *counts)
 
 
 def start_fitting(
@@ -138,14 +147,25 @@ def start_fitting(
     resumed = {key: Fit.from_arrays(arrays) for key in keys if (arrays := store.get(_checkpoint_name(key)))}
     execution.progress("fit", len(resumed), len(keys))
     for key in keys:
-        if key not in resumed:
+        if execution.shared_fits or key not in resumed:
             inputs.screened(key.repeat, key.fold)
     inputs.persist(execution.runner)
-    return Fitting(plan, inputs, keys, resumed, store, execution.progress)
+    hashes = {name: name for name in plan.nuisances}
+    if execution.shared_fits:
+        samples = list({each.key: each for each in (planned.sample, planned.correction_sample)}.values())
+        screened = [inputs.screened(*fold) for fold in dict.fromkeys(key[:2] for key in keys)]
+        (hashes,) = execution.runner.compute([defer(model_hashes, inputs.plan, samples, screened)])
+    shared = execution.shared_fits or SharedFits()
+    return Fitting(plan, inputs, keys, resumed, store, execution.progress, shared, hashes)
 
 
 def fit_model(name: str, fitting: Fitting, runner: Runner) -> ModelFits:
-    """Make each fit of one model that has no checkpoint, and write a checkpoint as each one ends."""
+    """Make each fit of one model that has not been made, and write a checkpoint as each one ends."""
+    with fitting.shared.of(fitting.hashes[name]) as known:
+        return _fit_model(name, fitting, known, runner)
+
+
+def _fit_model(name: str, fitting: Fitting, known: dict[FitKey, Fit], runner: Runner) -> ModelFits:
     nuisance, inputs = fitting.plan.nuisances[name], fitting.inputs
     keys, tasks = [key for key in fitting.keys if key.nuisance == name], dict[FitKey, Delayed]()
 
@@ -159,20 +179,23 @@ def fit_model(name: str, fitting: Fitting, runner: Runner) -> ModelFits:
         folds = pilot_folds(fitting.plan, Step(name, step))
         pilots = [for_any_worker(defer(run_pilot, *arguments(FitKey(0, fold, name, step)))) for fold in folds]
         for key in (key for key in keys if key.step == step):
-            resumed = fitting.resumed.get(key)
+            resumed = known.get(key) or fitting.resumed.get(key)
             tasks[key] = (
                 constant(resumed) if resumed else for_any_worker(defer(fit_fold, *arguments(key), pilots))
             )
 
-    sizes = []
+    sizes, shared = [], len(known)
 
     def record(position: int, fit: Fit) -> None:
         sizes.append((fit.training_rows, fit.model.trees))
+        known[keys[position]] = fit
         if keys[position] not in fitting.resumed:
             fitting.record(keys[position], fit)
 
     persisted = runner.persist([tasks[key] for key in keys], record)
-    return ModelFits(dict(zip(keys, persisted, strict=True)), ModelSize(*map(max, zip(*sizes, strict=True))))
+    return ModelFits(
+        dict(zip(keys, persisted, strict=True)), ModelSize(*map(max, zip(*sizes, strict=True))), shared
+    )
 
 
 def _checkpoint_name(key: FitKey) -> str:

@@ -82,7 +82,7 @@ def plan_analysis(cohort: PreparedCohort, options: Options, runner: Runner) -> P
         [
             shared_plan,
             defer(_warnings, shared_plan, sampled, counts, asked_for),
-            defer(doubts_from_sample, sampled, shared_plan, options),
+            defer(doubts_from_sample, sampled, shared_plan, options.for_workers()),
         ]
     )
 

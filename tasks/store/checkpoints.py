@@ -62,7 +62,7 @@ class Checkpoints:
     """A folder with one store for each combination of data, options and code."""
 
     def __init__(self, location: Location | Folder) -> None:
-        self._root = Folder.at(location).private()
+        self.root = Folder.at(location).private()
         self._opened: list[Folder] = []
 
     def open(self, fingerprint: str, options: BaseModel) -> Store:
@@ -73,7 +73,7 @@ class Checkpoints:
                 stacklevel=1,
             )
             return Store()
-        folder = self._root / digest([fingerprint, analysis_options(options), code_version()])[:32]
+        folder = self.root / digest([fingerprint, analysis_options(options), code_version()])[:32]
         self._opened.append(folder)
         return Store(folder)
 
@@ -82,7 +82,7 @@ class Checkpoints:
         for folder in self._opened:
             with suppress(OSError):
                 folder.remove()
-        self._root.remove_if_empty()
+        self.root.remove_if_empty()
 
 
 @overload

@@ -20,6 +20,7 @@ from ivsurv.estimators.synthetic import (
 )
 from ivsurv.estimators.synthetic.mechanism import Simulation
 from ivsurv.estimators.synthetic.random_structure import RandomStructure
+from ivsurv.estimators.synthetic.variants import Variants
 
 from ..errors import InputError
 from ..options.study import DesignName
@@ -69,6 +70,9 @@ MECHANISMS: dict[DesignName, Simulation] = {
     "crossover-accelerated": timelines.Crossover(stretches_time=True),
     "stopping": timelines.Stopping(),
     "age-scale": timelines.AgeScale(),
+    "variants": Variants(count=30, strength=0.06),
+    "weak-variants": Variants(count=200, strength=0.018),
+    "pleiotropy": Variants(count=40, strength=0.05, pleiotropic=3),
     "case-mix": grouped.CaseMix(),
     "clusters-12": grouped.UnequalClusters(groups=12),
     "clusters-20": grouped.UnequalClusters(groups=20),

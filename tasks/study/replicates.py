@@ -28,6 +28,7 @@ from .designs import MECHANISMS, analysis_options, mechanism_of, simulate
 _LABELS = ["estimator", "quantity", "group"]
 # The warnings whose frequency is reported.
 _WARNINGS = (
+    "instruments_disagree",
     "weak",
     "administrative",
     "bounded",

@@ -101,6 +101,15 @@ _SENTENCES: dict[Kind, tuple[str, str]] = {
         "its levels, as within `strata`.",
         "",
     ),
+    "missing_instruments": (
+        "{count} values of the instruments are missing, and each was replaced by its prediction from the "
+        "covariates.",
+        "",
+    ),
+    "constant_instrument": (
+        "The instrument {column} does not vary among subjects with the same covariates, so it adds nothing.",
+        "",
+    ),
     "few_providers": (
         "The instrument {column} has too few providers to show how much providers differ, so they are taken "
         "as fixed.",

@@ -74,8 +74,9 @@ def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], splits: Sp
             covariates.append(tabulate(places[values.astype(np.intp)], len(listed) + 1))
         else:
             covariates.append(moments(values, coding.centre))
-    # A provider's instrument comes from sums, whose last digits depend on the partitioning.
-    derived = ("key", "instrument") if "provider" in columns else ("key",)
+    # A derived instrument comes from sums, whose last digits depend on the partitioning.
+    origin = columns.get("provider", columns.get("instruments", instrument))
+    derived = ("key",) if origin is instrument else ("key", "instrument")
     analysed = [values for name, values in columns.items() if name not in derived]
     measured = [treatment, *(columns[covariate_column(index)] for index in range(len(codings)))]
     return CohortSums(
@@ -89,7 +90,7 @@ def sum_partition(partition: pd.DataFrame, codings: Sequence[Coding], splits: Sp
         hash_rows(analysed, first_row),
         hash_rows([columns["key"]], first_row),
         Copies.among(hash_values(analysed), time),
-        Copies.among(hash_values([time, status, columns.get("provider", instrument)]), time),
+        Copies.among(hash_values([time, status, origin]), time),
     )
 
 

@@ -39,7 +39,9 @@ def placeholders(found: Survey, codings: Sequence[Coding]) -> Iterator[Entry]:
         for side, values in (("below", is_doubted & ~is_high), ("above", is_doubted & is_high)):
             if values.any():
                 yield entry("placeholder", name, rows=int(tails.rows[values].sum()), detail=side)
-        if role in (*found.rules.kinds, *numbers) and (rows := _negative_codes(option, tails, is_doubted)):
+        if (option in found.rules.kinds or role in numbers) and (
+            rows := _negative_codes(option, tails, is_doubted)
+        ):
             yield entry("negative_codes", name, rows=rows)
 
 

@@ -53,7 +53,9 @@ def doubts_from_survey(
 def doubts_from_sample(sampled: SampledRecords, plan: Plan, options: Options) -> list[Entry]:
     """Return the doubts about how the columns are related."""
     settings, records, uniform = plan.settings, sampled.records, sampled.uniform_subsample
-    doubts = list(own_mean_instrument(uniform, settings, options.instrument))
+    doubts = (
+        [] if options.instruments else list(own_mean_instrument(uniform, settings, str(options.instrument)))
+    )
     doubts += age_as_time(uniform, options)
     if plan.models.layout.has_copies:
         records, uniform = (_one_of_each(each, hash_of_rows(each.covariates)) for each in (records, uniform))

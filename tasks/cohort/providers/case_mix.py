@@ -3,7 +3,7 @@
 It is estimated by least squares within providers, so that their preferences are no part of it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +11,12 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from ivsurv.estimators.arrays import Floats, divide, total
-from ivsurv.estimators.data.features import MOST_LEVELS_AS_COLUMNS
 from ivsurv.estimators.data.keyed import KeyedSums
 
-from ..frame import covariate_column, treatment_column, weights_of
+from ..frame import treatment_column, weights_of
+from ..regressors import with_regressors
 from ..validate.covariates import Coding
 
-_ROWS_AT_ONCE = 20_000
 # With fewer, a subject's own treatment would reach their instrument through the fitted coefficients.
 _SUBJECTS_FOR_A_COEFFICIENT = 20
 
@@ -31,23 +30,9 @@ class CaseMixSums:
     by_provider: KeyedSums
 
 
-def _in_pieces(partition: pd.DataFrame, codings: Sequence[Coding]) -> Iterator[tuple[pd.DataFrame, Floats]]:
-    """Yield some rows and their regressors. A missing number is its mean, and factors are left out."""
-    for start in range(0, len(partition), _ROWS_AT_ONCE):
-        rows = partition[start : start + _ROWS_AT_ONCE]
-        columns: list[Floats] = [np.ones(len(rows))]
-        for index, coding in enumerate(codings):
-            values, levels = rows[covariate_column(index)].to_numpy(), len(coding.covariate.levels)
-            if not levels:
-                columns.append(np.nan_to_num(values - coding.centre))
-            elif levels <= MOST_LEVELS_AS_COLUMNS:
-                columns += [1.0 * (values == level) for level in range(1, levels)]
-        yield rows, np.column_stack(columns)
-
-
 def sum_case_mix(partition: pd.DataFrame, codings: Sequence[Coding]) -> CaseMixSums:
     sums = None
-    for rows, regressors in _in_pieces(partition, codings):
+    for rows, regressors in with_regressors(partition, codings):
         values, weight = np.column_stack([regressors, rows[treatment_column(rows)]]), weights_of(rows)
         providers, row = np.unique(rows["provider"].to_numpy(), return_inverse=True)
         by_provider = KeyedSums(providers, {"sums": csr_array((weight, (row, np.arange(len(row))))) @ values})
@@ -72,5 +57,5 @@ def case_mix_coefficients(sums: CaseMixSums) -> Floats:
 
 def adjusted_treatment(partition: pd.DataFrame, codings: Sequence[Coding], coefficients: Floats) -> Floats:
     """Return each subject's treatment, less the effect of their covariates."""
-    explained = [regressors @ coefficients for _, regressors in _in_pieces(partition, codings)]
+    explained = [regressors @ coefficients for _, regressors in with_regressors(partition, codings)]
     return partition[treatment_column(partition)].to_numpy(float) - np.concatenate([[], *explained])

@@ -33,6 +33,11 @@ class Naming:
     def covariates(self) -> list[str]:
         return [name for role, name in self.roles.items() if option_of(role) == "covariates"]
 
+    @property
+    def instruments(self) -> list[str]:
+        """The instruments, if there are several."""
+        return [name for role, name in self.roles.items() if is_one_of_several(role)]
+
     def option(self, role: str) -> str:
         """Return the option to cite for a role. The column of `by` is also one of the covariates."""
         is_by = option_of(role) == "covariates" and self.roles[role] == self.by
@@ -41,6 +46,11 @@ class Naming:
 
 def option_of(role: str) -> str:
     return role.rstrip(digits)
+
+
+def is_one_of_several(role: str) -> bool:
+    """Whether the role is that of an instrument which goes into a score, such as `instrument3`."""
+    return role != option_of(role) == "instrument"
 
 
 def normalised(name: str) -> str:
@@ -53,7 +63,7 @@ def normalised(name: str) -> str:
 class Header:
     def __init__(self, names: Sequence[str], place: str) -> None:
         self.names = names
-        self._place = place
+        self.place = place
         self._positions: dict[str, list[int]] = {}
         for position, name in enumerate(names):
             self._positions.setdefault(normalised(name), []).append(position)
@@ -69,11 +79,11 @@ class Header:
             return None
         if found:
             return (
-                f"Duplicate names: {len(found)} columns of {self._place} are called `{name}` (columns "
+                f"Duplicate names: {len(found)} columns of {self.place} are called `{name}` (columns "
                 f"{', '.join(str(position + 1) for position in found)}), and `{option}` needs one. "
                 "Rename the others."
             )
-        missing = f"The column `{name}`, named by `{option}`, is not in {self._place}."
+        missing = f"The column `{name}`, named by `{option}`, is not in {self.place}."
         if nearest := get_close_matches(normalised(name), self._positions, 1):
             return f"{missing} Did you mean `{self.names[self._positions[nearest[0]][0]].strip()}`?"
         if not name.isascii():
@@ -89,10 +99,15 @@ def role_conflicts(naming: Naming, columns: Mapping[str, str]) -> Iterator[str]:
     for one, other in combinations(single, 2):
         if single[one] == single[other] and {one, other} & {"entry_date", *OUTCOMES}:
             yield f"`{one}` and `{other}` both name the column `{single[one]}`: each needs its own."
-    seen: dict[str, str] = {}
-    for name in filter(columns.__contains__, naming.covariates):
-        if (other := seen.setdefault(columns[name], name)) != name:
-            yield f"Duplicate names: `{other}` and `{name}` are one column. Spell it one way in the options."
+    for listed in (naming.covariates, naming.instruments):
+        seen: dict[str, str] = {}
+        for name in filter(columns.__contains__, listed):
+            if (other := seen.setdefault(columns[name], name)) != name:
+                yield f"Duplicate names: `{other}` and `{name}` are one column. Spell it one way."
+    instruments = {columns.get(name) for name in naming.instruments}
+    for role, column in roles.items():
+        if column in instruments and option_of(role) != "instrument":
+            yield f"`{column}` is one of the instruments, so `{naming.option(role)}` cannot name it too."
     for role in adjusted:
         for other, column in single.items():
             if column == roles[role] and (ROLES[other].describes or other in ("instrument", "id")):

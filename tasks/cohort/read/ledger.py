@@ -54,6 +54,8 @@ Kind = Literal[
     "of_the_provider",
     "compared_within",
     "few_providers",
+    "missing_instruments",
+    "constant_instrument",
 ]
 
 

@@ -57,18 +57,23 @@ class _Summary(NamedTuple):
     """All that the client learns of the rows that one task has read."""
 
     rows: int
-    kinds: tuple[str, ...]
+    kinds: dict[str, str]
     origins: Sequence[tuple[str, int]]
     digest: int | None
     stashed: Stashed | None
     is_last: bool
 
 
-def read_partitions(
+class Piece(NamedTuple):
+    summary: _Summary
+    task: Delayed  # which gives its `RawRows`
+
+
+def read_pieces(
     cursors: Sequence[Cursor | Delayed], most_rows: int, may_stash: bool, runner: Runner
-) -> tuple[list[Delayed], list[tuple[str, int]]]:
-    """Return a task for each partition, and the files that the rows came from with their numbers of rows."""
-    found: list[list[tuple[_Summary, Delayed]]] = [[] for _ in cursors]
+) -> list[Piece]:
+    """Return the rows that each task has read, in order."""
+    found: list[list[Piece]] = [[] for _ in cursors]
     unfinished = dict(enumerate(cursors))
     while unfinished:
         is_large = may_stash and len(unfinished) + sum(map(len, found)) > PARTITIONS_IN_MEMORY
@@ -78,13 +83,13 @@ def read_partitions(
         )
         summaries = runner.compute([item(step, 0) for step in steps])
         for index, step, summary in zip(list(unfinished), steps, summaries, strict=True):
-            found[index].append((summary, defer(summary.stashed.fetch) if summary.stashed else item(step, 1)))
+            found[index].append(
+                Piece(summary, defer(summary.stashed.fetch) if summary.stashed else item(step, 1))
+            )
             unfinished[index] = item(step, 2)
             if summary.is_last:
                 del unfinished[index]
-    in_order = [(summary, task) for summary, task in chain.from_iterable(found) if summary.rows]
-    origins = [origin for summary, _ in in_order for origin in summary.origins]
-    return list(_evened(in_order, most_rows)), origins
+    return [piece for piece in chain.from_iterable(found) if piece.summary.rows]
 
 
 def read_rows(
@@ -96,25 +101,27 @@ def read_rows(
     return summary, None if stashed else rows, following
 
 
-def _evened(found: Sequence[tuple[_Summary, Delayed]], most_rows: int) -> Iterator[Delayed]:
+def as_partitions(pieces: Sequence[Piece], columns: Sequence[str], most_rows: int) -> Iterator[Delayed]:
     """Join the rows of neighbouring tasks that read few, and divide those of a task that read many."""
     first_row = 0
-    for _, alike in groupby(found, lambda each: each[0].kinds):
-        for run in runs(alike, lambda each: each[0].rows, most_rows):
+    for _, alike in groupby(pieces, lambda piece: [piece.summary.kinds[name] for name in columns]):
+        for run in runs(alike, lambda piece: piece.summary.rows, most_rows):
             summaries, tasks = zip(*run, strict=True)
             digests = [each.digest for each in summaries]
             for rows in cuts(sum(each.rows for each in summaries), most_rows):
-                yield defer(_partition, list(tasks), digests, rows, first_row)
+                yield defer(_partition, list(tasks), digests, columns, rows, first_row)
                 first_row += rows.stop - rows.start
 
 
-def _partition(parts: list[RawRows], digests: list[int | None], rows: slice, first_row: int) -> RawRows:
+def _partition(
+    parts: list[RawRows], digests: list[int | None], columns: Sequence[str], rows: slice, first_row: int
+) -> RawRows:
     if [part.digest for part in parts] != digests:
         raise InputError(
             "A worker was lost, and the Dask frame gave other rows, or another order, when it was computed "
             "again. Write it to Parquet and give the path."
         )
-    whole = join(parts)
+    whole = join([part.only(columns) for part in parts])
     own = whole if rows.stop - rows.start == len(whole) else whole.take(rows)
     return replace(own, numbers=np.arange(first_row, first_row + len(own)))
 

@@ -1,7 +1,7 @@
 """Rows as they were stored, in the columns that the analysis needs."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Self
 
@@ -36,9 +36,13 @@ class RawRows:
         return sum(column.nbytes for column in self.columns.values())
 
     @property
-    def kinds(self) -> tuple[str, ...]:
+    def kinds(self) -> dict[str, str]:
         """How each column is stored. Rows can be joined without changing a cell only if these agree."""
-        return tuple(map(_kind_of, self.columns.values()))
+        return {name: _kind_of(column) for name, column in self.columns.items()}
+
+    def only(self, names: Sequence[str]) -> "RawRows":
+        entries = [each for each in self.entries if each["column"] in (None, *names)]
+        return replace(self, columns={name: self.columns[name] for name in names}, entries=entries)
 
     def take(self, rows: slice | NDArray[np.intp]) -> "RawRows":
         columns = {name: column.iloc[rows] for name, column in self.columns.items()}

@@ -4,7 +4,7 @@ import os
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import accumulate
 
 from dask.delayed import Delayed
@@ -20,7 +20,7 @@ from .frames import frame_cursors, open_frame
 from .id_names import possible_ids, subject_ids
 from .layout import Layout, skipped_entries
 from .ledger import distinct_entries
-from .partitions import PARTITIONS_IN_MEMORY, Cursor, read_partitions, runs
+from .partitions import PARTITIONS_IN_MEMORY, Cursor, Piece, as_partitions, read_pieces, runs
 from .request import Request
 from .rows import FlaggedRows
 
@@ -66,60 +66,105 @@ class Source:
         return f"{rows.count:,} rows ({'first: ' if rows.count > len(rows.first) else ''}rows {listed})"
 
 
-def open_source(data: object, naming: Naming, request: Request, runner: Runner) -> Source:
-    named, frame = naming.options, None
+@dataclass(frozen=True)
+class _Choice:
+    """The columns that one analysis reads. `Source` says what each field holds."""
+
+    columns: dict[str, str]
+    presumed_ids: list[str]
+    possible_ids: list[str]
+    problems: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys([*self.columns.values(), *self.presumed_ids, *self.possible_ids]))
+
+
+@dataclass(frozen=True)
+class Input:
+    """An input that has been read once, in the columns of one or more analyses."""
+
+    layouts: Mapping[str, Layout]  # by the name of the file
+    pieces: Sequence[Piece]
+    partition_rows: int
+
+    @cached_property
+    def _headers(self) -> list[Header]:
+        return _headers_of(self.layouts)
+
+    def has_columns_of(self, naming: Naming) -> bool:
+        return not any(header.problem(*named) for header in self._headers for named in naming.options.items())
+
+    def source(self, naming: Naming) -> Source:
+        chosen = _choose(self._headers, self.layouts, naming)
+        origins = [origin for piece in self.pieces for origin in piece.summary.origins]
+        starts = list(accumulate((rows for _, rows in origins), initial=0))
+        first_rows = {name: start for start, (name, _) in reversed(list(zip(starts, origins, strict=False)))}
+        return Source(
+            list(as_partitions(self.pieces, chosen.names, self.partition_rows)),
+            starts[-1],
+            self.partition_rows,
+            sorted((start, name) for name, start in first_rows.items()),
+            _common_layout(self.layouts, [*chosen.columns.values(), *chosen.presumed_ids]),
+            **vars(chosen),
+        )
+
+
+def read_input(data: object, namings: Sequence[Naming], request: Request, runner: Runner) -> Input:
+    frame = None
     if isinstance(data, str | os.PathLike):
         files = find_files(data, request.sheet)
         layouts = _inspect_files(files, request, runner)
     else:
         frame, layout = open_frame(data)
         layouts = {_FRAME: layout}
-
-    headers = {place: Header(layout.header, place) for place, layout in layouts.items()}
-    first = next(iter(headers.values()))
-    problems, columns = [], {}
-    for name, option in named.items():
-        if problem := next(filter(None, (header.problem(name, option) for header in headers.values())), None):
-            problems.append(problem)
-        else:
-            columns[name] = first.names[first.find(name)[0]]
-    if not columns:
-        raise InputError(*problems)
-    used = {column for name, column in columns.items() if named[name] != "where"}
-    unused = {
-        name
-        for name in (first.names if naming.presumes_ids else ())
-        if name not in used and all(len(header.find(name)) == 1 for header in headers.values())
-    }
-    presumed_ids = [name for name in subject_ids(first.names) if name in unused]
-    needs_none = presumed_ids or "count" in naming.roles
-    unread, measurements = unused.difference(columns.values()), next(iter(layouts.values())).measurements
-    possible = [] if needs_none else possible_ids(first.names, unread, measurements)
-    wanted = [*columns.values(), *presumed_ids]
-    positions = {
-        place: {name: header.find(name)[0] for name in (*wanted, *possible)}
-        for place, header in headers.items()
-    }
-
+    headers = _headers_of(layouts)
+    choices = [_choose(headers, layouts, naming) for naming in namings]
+    if not any(choice.columns for choice in choices):
+        raise InputError(*choices[0].problems)
+    wanted = dict.fromkeys(name for choice in choices for name in choice.names)
+    positions = {header.place: {name: header.find(name)[0] for name in wanted} for header in headers}
     if frame is None:
         cursors: Sequence[Cursor | Delayed] = _file_cursors(files, layouts, positions)
     else:
         cursors = frame_cursors(frame, positions[_FRAME], request.partition_rows)
     is_held = frame is not None and not isinstance(cursors[0], Delayed)
-    partitions, origins = read_partitions(cursors, request.partition_rows, not is_held, runner)
-    starts = list(accumulate((rows for _, rows in origins), initial=0))
-    first_rows = {name: start for start, (name, _) in reversed(list(zip(starts, origins, strict=False)))}
-    return Source(
-        partitions,
-        starts[-1],
-        request.partition_rows,
-        sorted((start, name) for name, start in first_rows.items()),
-        _common_layout(layouts, wanted),
-        columns,
-        presumed_ids,
-        possible,
-        problems,
-    )
+    pieces = read_pieces(cursors, request.partition_rows, not is_held, runner)
+    # A reader may hold a whole file, as that of a workbook does.
+    layouts = {place: replace(layout, readers=()) for place, layout in layouts.items()}
+    return Input(layouts, pieces, request.partition_rows)
+
+
+def first_header(data: object, request: Request, runner: Runner) -> Header:
+    if isinstance(data, str | os.PathLike):
+        files = find_files(data, request.sheet)[:_FILES_INSPECTED_TOGETHER]
+        return _headers_of(_inspect_files(files, request, runner))[0]
+    return Header(open_frame(data)[1].header, _FRAME)
+
+
+def _headers_of(layouts: Mapping[str, Layout]) -> list[Header]:
+    return [Header(layout.header, place) for place, layout in layouts.items()]
+
+
+def _choose(headers: Sequence[Header], layouts: Mapping[str, Layout], naming: Naming) -> _Choice:
+    named, first = naming.options, headers[0]
+    problems, columns = [], {}
+    for name, option in named.items():
+        if problem := next(filter(None, (header.problem(name, option) for header in headers)), None):
+            problems.append(problem)
+        else:
+            columns[name] = first.names[first.find(name)[0]]
+    used = {column for name, column in columns.items() if named[name] != "where"}
+    unused = {
+        name
+        for name in (first.names if naming.presumes_ids else ())
+        if name not in used and all(len(header.find(name)) == 1 for header in headers)
+    }
+    presumed_ids = [name for name in subject_ids(first.names) if name in unused]
+    needs_none = presumed_ids or "count" in naming.roles
+    unread, measurements = unused.difference(columns.values()), layouts[first.place].measurements
+    possible = [] if needs_none else possible_ids(first.names, unread, measurements)
+    return _Choice(columns, presumed_ids, possible, problems)
 
 
 def _inspect_files(files: Sequence[File], request: Request, runner: Runner) -> dict[str, Layout]:
@@ -171,7 +216,6 @@ def _common_layout(layouts: Mapping[str, Layout], wanted: list[str]) -> Layout:
                 )
     return replace(
         next(iter(layouts.values())),
-        readers=(),
         labels=labels,
         value_labels=value_labels,
         commas_likely=any(layout.commas_likely for layout in layouts.values()),

@@ -1,7 +1,7 @@
 """The ledger of a surveyed cohort: whatever its reading inferred, merged, dropped or recoded."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import filterfalse, islice
 
 from ..frame import covariate_column
 from ..read.ledger import Entry, distinct_entries, entry
@@ -119,7 +119,9 @@ def _spellings(found: Survey, codings: Sequence[Coding]) -> Iterator[Entry]:
     }
     # The values of any other column may be those of single subjects.
     public, labels = categories | rules.columns_of(*rules.roles_read_as("binary")), found.labels(categories)
-    for name in found.profile.written:
+    several = {rules.columns[role] for role in rules.several_instruments}
+    # One entry counts the missing values of all the instruments.
+    for name in filterfalse(several.__contains__, found.profile.written):
         is_label, changes = name in labels, found.respelling(name, categories)
         if changes is None:
             if is_label:

@@ -126,8 +126,18 @@ def _list_codes(column: ColumnProfile) -> str:
 
 
 def _faulty_cells(source: Source, found: Survey, remedies: Mapping[tuple[str, str], str]) -> Iterator[str]:
-    columns = found.rules.columns
+    columns, several = found.rules.columns, found.rules.several_instruments
+    in_words = [role for role in several if found.profile.rows(role, "not a number")]
+    if in_words:
+        others = f", and so are {len(in_words) - 1:,} more of the instruments" if len(in_words) > 1 else ""
+        yield (
+            f"`{columns[in_words[0]]}` (`instrument`) is text in "
+            f"{source.point_to(found.profile.rows(in_words[0], 'not a number'))}{others}. Each of several "
+            f"instruments must be a number, such as the count or the dosage of an allele. {_MARK_MISSING}"
+        )
     for (role, trait), rows in found.profile.flagged.items():
+        if role in in_words:
+            continue
         if trait == "not comparable":
             yield (
                 f"`where` cannot order `{role}` against its bound in {source.point_to(rows)}: both must be "

@@ -10,6 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from ivsurv.estimators.arrays import total
+
 from ..read.ledger import Entry, distinct_entries
 from ..read.rows import FlaggedRows
 from ..values.cells import Cells, CellValue, Mask, factorize, spell, split
@@ -103,6 +105,8 @@ class Profile:
     completeness: Counter[tuple[str, str]] = field(default_factory=Counter)
     # Rows by what `where` did with them; see `selection_counts`.
     selection: Counter[tuple[str, ...]] = field(default_factory=Counter)
+    # For each of several instruments, by role: the count of its values, and their sum.
+    instruments: dict[str, NDArray[np.float64]] = field(default_factory=dict)
     entries: list[Entry] = field(default_factory=list)
 
     def rows(self, subject: str, trait: str) -> FlaggedRows:
@@ -120,6 +124,7 @@ def merge_profiles(profiles: list[Profile]) -> Profile:
         merged.named_rows += profile.named_rows
         merged.completeness += profile.completeness
         merged.selection += profile.selection
+        merged.instruments = total([merged.instruments, profile.instruments])
         for role, tails in profile.tails.items():
             merged.tails[role] = merged.tails[role] + tails if role in merged.tails else tails
         for name, written in profile.written.items():
@@ -141,10 +146,10 @@ def profile_column(
     numbers = cells.numbers[~absent] if absent.any() else cells.numbers
     words = FlaggedRows.where(cells.is_word, row_numbers)
     with np.errstate(over="ignore", invalid="ignore"):
-        total = float(numbers.sum())
+        summed = float(numbers.sum())
     missing = len(absent) - len(numbers) - words.count
     counts = _count_numbers(numbers, most_numbers), _count_words(cells)
-    return ColumnProfile(len(numbers), total, missing, words, *counts, most_numbers, verbatim)
+    return ColumnProfile(len(numbers), summed, missing, words, *counts, most_numbers, verbatim)
 
 
 def count_written(column: pd.Series, cells: Cells, rows: Mask, most_numbers: int) -> Tally | None:

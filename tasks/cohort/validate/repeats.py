@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ...runtime.graph import FAN_IN, defer, neighbours, tree_reduce
 from ..read.rows import FlaggedRows
-from ..values.hashing import Hashes
+from ..values.hashing import Hashes, combine_hashes
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,12 @@ class Distinct:
     distinct: int
     # The rows whose hash an earlier row has.
     repeats: FlaggedRows
+
+
+def distinct_in(partition: pd.DataFrame, names: Sequence[str]) -> Occurrences:
+    """Return the combinations of some columns of hashes that occur in a partition."""
+    hashes = pd.unique(combine_hashes([partition[name].to_numpy() for name in names]))
+    return Occurrences(hashes, np.arange(len(hashes)))
 
 
 def count_distinct(parts: Sequence[Delayed]) -> Delayed:

@@ -8,9 +8,10 @@ from typing import Literal
 
 from ...options import Options
 from ...options.cohort import CohortOptions, days_in, fixed_date
+from ...options.output import LABELLED
 from ...options.roles import options_where
 from ...options.row_filter import Comparison, Condition, columns_in, comparisons, parse_filter
-from ..read.columns import Header, Naming, normalised, option_of
+from ..read.columns import Header, Naming, is_one_of_several, normalised, option_of
 from ..read.source import Source
 from ..values.cells import CellValue
 from ..values.dates import as_days
@@ -73,7 +74,13 @@ class Rules:
         return [*alone, *map(self.with_instrument, self.possible_ids)]
 
     def with_instrument(self, name: str) -> tuple[str, ...]:
-        return (name, *self.columns_of("instrument"))
+        """A few of several instruments are enough to tell subjects apart."""
+        return (name, *(self.columns[role] for role in self.roles_of("instrument")[:8]))
+
+    @cached_property
+    def several_instruments(self) -> list[str]:
+        """Their roles, or none if one column is the instrument."""
+        return list(filter(is_one_of_several, self.columns))
 
     def roles_of(self, *options: str) -> list[str]:
         return [role for role in self.columns if option_of(role) in options]
@@ -122,7 +129,8 @@ class Rules:
     @cached_property
     def measures(self) -> set[str]:
         """The columns that must hold numbers or dates."""
-        return self.columns_of(*_MEASURES, *self.roles_read_as("number"))
+        several = ["instrument"] if self.several_instruments else []
+        return self.columns_of(*_MEASURES, *self.roles_read_as("number"), *several)
 
 
 def kinds_of(options: Options) -> dict[str, ReadAs]:
@@ -186,12 +194,15 @@ def make_rules(options: Options, naming: Naming, source: Source, conventions: Co
     )
 
 
-def option_problems(options: CohortOptions, naming: Naming, source: Source, rules: Rules) -> Iterator[str]:
+def option_problems(options: Options, naming: Naming, source: Source, rules: Rules) -> Iterator[str]:
     """Options that list columns, and list one that they cannot apply to."""
     header = Header(source.layout.header, "the data")
     for name in options.missing_values if isinstance(options.missing_values, Mapping) else ():
         if problem := header.problem(name, "missing_values"):
             yield problem
+    for name in options.labels:
+        if name not in LABELLED and not header.find(name):
+            yield f"{header.problem(name, 'labels')} The other keys of `labels` are {', '.join(LABELLED)}."
     flags = [
         naming.roles[role] for role, kind in rules.kinds.items() if kind == "binary" and role in naming.roles
     ]

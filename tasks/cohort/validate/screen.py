@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...options.roles import ROLES, options_where
-from ..read.columns import normalised, option_of
+from ..read.columns import is_one_of_several, normalised, option_of
 from ..read.rows import RawRows
 from ..values.cells import Cells, Floats, Mask
 from ..values.hashing import Hashes, combine_hashes
@@ -105,6 +105,11 @@ class _Screening:
             profile.tails[role] = Tails.if_coded(screened.covariates[role].numbers)
             for trait, has_it in filling_of(self._roles[role]).items():
                 self._flag(role, trait, has_it)
+        for role in rules.several_instruments:
+            values = screened.coded[role]
+            known = values[np.isfinite(values)].astype(float)
+            profile.instruments[role] = np.array([len(known), known.sum()])
+            profile.tails[role] = Tails.if_coded(known)
         profile.sizes.append(len(rows))
         if "count" in self._roles:
             profile.subjects.append(int(selection.copies().sum()))
@@ -151,7 +156,7 @@ class _Screening:
         gaps = {
             role: cells.is_missing & ~excused[role] if role in excused else cells.is_missing
             for role, cells in self._roles.items()
-            if option_of(role) in _REQUIRED
+            if option_of(role) in _REQUIRED and not is_one_of_several(role)
         } | endless_rows(self._selection)
         for role, missing in gaps.items():
             if rules.drop_missing:
@@ -224,6 +229,10 @@ class _Screening:
         return np.where(is_by_last_day, np.minimum(times, exit_time), times)
 
     def _instrument(self) -> dict[str, NDArray[Any]]:
+        if several := self._rules.several_instruments:
+            # Single precision halves the memory that hundreds of variants take.
+            with np.errstate(over="ignore"):
+                return {role: self._numbers(role).astype(np.float32) for role in several}
         if "instrument" not in self._roles:
             return {}
         if self._rules.kinds["instrument"] == "category":

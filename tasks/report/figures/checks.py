@@ -22,7 +22,7 @@ def support_histograms(reading: Reading) -> list[Histograms]:
     """Those of the main estimator. A probability that was not fitted has none."""
     main, found = reading.main, []
     if overlap := reading.diagnostics["overlap"].get(main.model_name("instrument")):
-        groups = reading.arms if main.uses_instrument else ("Untreated", "Treated")
+        groups = reading.arms if main.uses_instrument else reading.treatments
         found.append(
             Histograms(
                 "Overlap",

@@ -19,7 +19,10 @@ def forest_figure(reading: Reading, groups: list[str]) -> Figure:
         caveat = " (no estimate)" if math.isnan(estimate) else " (weak)" if reading.is_weak(group) else ""
         return short + caveat
 
-    short = ["Whole cohort", *text.shortened_apart(list(map(text.printable, groups)), 30)]
+    short = [
+        "Whole cohort",
+        *text.shortened_apart([text.printable(reading.labels.group(each)) for each in groups], 30),
+    ]
     names = list(map(label, rows.index, short, rows["estimate"]))
     height = max(min(0.27 * len(rows), 8), 0.13 * len(rows)) + 0.2
     figure, (ax,) = drawing.panels(height, top=0.1, left=min(0.3 + 0.07 * max(map(len, names)), 4.5))
@@ -53,7 +56,7 @@ def trends_figure(reading: Reading, trends: dict[str, pd.DataFrame]) -> Figure:
             ax.set_xticks(rows.index)
             ax.margins(x=0.3)
         drawing.as_percent(ax.yaxis)
-        drawing.label(ax.xaxis, text.shortened(text.printable(name), 40))
+        drawing.label(ax.xaxis, text.shortened(text.printable(reading.labels.column(name)), 40))
         if place % columns == 0:
             drawing.label(
                 ax.yaxis, f"Difference {text.shortened(reading.moment, 25)}\n({reading.points_unit})"

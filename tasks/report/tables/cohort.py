@@ -84,9 +84,9 @@ def _nested(
 ) -> Iterator[Row]:
     """A number on one row, or a category's levels under its name. `row_of` need not give a label."""
     if levels[0]["level"] is None:
-        yield replace(row_of(levels[0]), label=name)
+        yield replace(row_of(levels[0]), label=reading.labels.column(name))
         return
-    yield Row(name)
+    yield Row(reading.labels.column(name))
     for level in levels[:_MOST_LEVELS]:
         yield replace(row_of(level), label=str(level["level"]), style="indented")
     count = reading.cohort["levels"].get(name, len(levels))
@@ -163,7 +163,10 @@ def strength_table(reading: Reading) -> Table | None:
         if reading.main.has_influence_function
         else [],
     }
-    rows = [Row("Whole cohort" if group == "all" else group, note=caution(group)) for group in strengths]
+    rows = [
+        Row("Whole cohort" if group == "all" else reading.labels.group(group), note=caution(group))
+        for group in strengths
+    ]
     if reading.words.is_partially_linear:
         legend = f"The first stage is {reading.words.first_stage}."
         return Table.of_columns(f"The first stage ({reading.level} interval)", "", rows, columns, legend)

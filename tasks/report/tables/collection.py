@@ -2,7 +2,7 @@
 
 from .. import sections
 from ..reading import Reading
-from . import checks, cohort, comparison, effect, subgroups, switching
+from . import checks, cohort, comparison, effect, instruments, subgroups, switching
 from .table import Table
 
 MOST_TIMES, MOST_TIMES_IN_BRIEF = 12, 6
@@ -13,6 +13,8 @@ def tables_of(reading: Reading) -> dict[str, Table]:
     time, few = reading.time, reading.shown_times(MOST_TIMES_IN_BRIEF)
     tables = {
         "effect": effect.effect_table(reading, reading.shown_times(MOST_TIMES), in_full=True),
+        "instruments": instruments.resistant_table(reading),
+        "left_out": instruments.left_out_table(reading),
         "relative": None if time is None else comparison.relative_table(reading, few),
         "rpsft": switching.rpsft_table(reading),
         "looks": effect.looks_table(reading),

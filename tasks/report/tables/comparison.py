@@ -19,7 +19,7 @@ def analyses_table(reading: Reading) -> Table | None:
         reading.headline.itt: "Everyone, by arm, whatever they took. Non-compliance dilutes it.",
         "as_treated_difference": "The treated against the untreated. What led them to choose can bias it.",
         "per_protocol_difference": "Those who did as their arm said. They may differ between the arms.",
-        reading.quantity: "Those whose treatment the instrument decides, with it against without.",
+        reading.quantity: "Those whose treatment is decided by the instrument.",
     }
     found = {name: row for name in whom if (row := reading.at_headline_time(name)) is not None}
     if len(found) < len(whom):
@@ -67,10 +67,9 @@ def relative_table(reading: Reading, times: Sequence[float]) -> Table | None:
         rows = reading.rows(name)
         return [] if rows.empty else [row for _, row in rows.loc[list(times)].iterrows()]
 
-    robust = "Robust set" if reading.has_first_order_ratios else "Fieller's limits"
     columns = {
         QUANTITIES["risk_ratio"].label: list(map(ratio_with_limits, cells("risk_ratio"))),
-        robust: [_limits(row, "robust_") for row in cells("risk_ratio")],
+        "Its robust set": [_limits(row, "robust_") for row in cells("risk_ratio")],
         **{
             QUANTITIES[name].label: list(map(ratio_with_limits, cells(name)))
             for name in ("cumulative_hazard_ratio", "average_hazard_ratio", "number_needed")
@@ -79,7 +78,7 @@ def relative_table(reading: Reading, times: Sequence[float]) -> Table | None:
     explanations = {
         "cumulative_hazard_ratio": f"The ratios are for {reading.words.exposure}. Each is a first "
         "approximation from the difference and the cohort's own risk, and is rough if far from 1.",
-        "average_hazard_ratio": f"Ratios are of the event {reading.words.treated} to that "
+        "average_hazard_ratio": f"Ratios are of the risk or the hazard {reading.words.treated} to that "
         f"{reading.words.untreated}. The average hazard is the risk over the restricted mean, and needs no "
         "proportional hazards.",
         "number_needed": "A negative number needed to treat means one more event, and not one fewer. Its "
@@ -131,8 +130,9 @@ def bounds_table(reading: Reading, times: Sequence[float]) -> Table:
         },
     }
     legend = (
-        f"The percentages are the probability of {reading.outcome}: never-takers' without treatment, and "
-        "always-takers' with it. A kind that the cohort lacks is left out."
+        f"The percentages are the probability of {reading.outcome}, for always-takers "
+        f"{reading.words.treated} and for never-takers {reading.words.untreated}. "
+        "If the cohort has no always-takers, or no never-takers, their column is left out."
     )
     if weighting(reading):
         legend += f" Everyone means the cohort{weighting(reading)}."

@@ -73,6 +73,8 @@ def _what_is_not_shown(reading: Reading, times: Sequence[float]) -> str:
 def effect_table(reading: Reading, times: Sequence[float], *, in_full: bool) -> Table:
     """The effect over time. The summary has no room for it `in_full`, with robust sets and p-values."""
     rows, level = reading.effect.loc[list(times)], reading.level
+    itt = reading.rows(reading.headline.itt)
+    has_itt = in_full and reading.words.has_arms and not (itt.empty or reading.is_of_hazards)
     robust = {"Robust set": robust_sets(reading, rows)}
     columns = {
         "At risk": list(map(text.number, reading.at_risk.loc[list(times)].sum(axis=1, skipna=False))),
@@ -84,6 +86,7 @@ def effect_table(reading: Reading, times: Sequence[float], *, in_full: bool) -> 
         f"{level} band": _spans(reading, rows, "band_") if len(reading.estimated) > 1 else [],
         **(robust if in_full else {}),
         "Bootstrap": _spans(reading, rows, "bootstrap_") if reading.main.has_influence_function else [],
+        "Intent to treat": with_intervals(reading, itt.loc[list(times)]) if has_itt else [],
         "Truth": [] if reading.truth is None else list(map(reading.points, reading.truth.reindex(times))),
     }
     step = f" with {reading.words.exposure}" if reading.options["treatment_step"] else ""
@@ -138,7 +141,7 @@ def compared(
         f"{reading.level} interval": _spans(reading, rows),
         **after,
     }
-    labels = [Row(str(name), note=note) for name, note in rows["caution"].items()]
+    labels = [Row(reading.labels.group(str(name)), note=note) for name, note in rows["caution"].items()]
     return Table.of_columns(title, label, labels, columns, legend)
 
 
@@ -212,8 +215,9 @@ def _meanings_of_differences(reading: Reading) -> Iterator[str]:
     if reading.is_of_hazards:
         return
     yield (
-        f"The restricted mean is the average time spent free of {'every' if reading.competing else 'the'} "
-        f"event up to that time. Its difference is how much longer that is {words.comparison}, "
+        "The restricted mean is the average time spent free of "
+        f"{'every event' if reading.competing else reading.event} "
+        f"up to that time. Its difference is how much longer that is {words.comparison}, "
         f"{words.among()}."
     )
     if reading.competing:

@@ -1,0 +1,1 @@
+"""Several instruments, which are joined into one score before the analysis."""
