@@ -1,6 +1,5 @@
 """What the benchmarks share: cohorts, clocks, and the form of a finding."""
 
-import resource
 import statistics
 import subprocess
 import sys
@@ -84,8 +83,8 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def peak_memory() -> float:
-    """Of this process so far, in GB."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    """Of this process so far, in GB. The peak that `getrusage` gives may be that of its parent."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
 
 
 def medians(rounds: int, *contenders: Callable[[], object]) -> list[float]:

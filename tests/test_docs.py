@@ -8,6 +8,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from support.processes import PATIENCE, ROOT, environment
 from support.reports import flat, result_of
@@ -27,7 +28,9 @@ def without_numbers(text):
 @pytest.fixture
 def follow(tmp_path, monkeypatch, capsys):
     """Do what a page says, block by block, and give the exit status of each command."""
-    shutil.copytree(ROOT / "examples", tmp_path / "examples", ignore=shutil.ignore_patterns("*.zip"))
+    shutil.copytree(
+        ROOT / "examples", tmp_path / "examples", ignore=shutil.ignore_patterns("*.zip", "biobank-*")
+    )
     monkeypatch.chdir(tmp_path)
 
     def run(command):
@@ -86,6 +89,14 @@ def test_the_example_of_each_design(follow):
     assert statuses == [0] * len(statuses)
 
 
+def test_the_example_of_several_analyses(follow, tmp_path):
+    statuses, namespace = follow("several.md")
+    assert statuses == [0, 0] and len(namespace["results"]) == 2
+    effects = pd.read_csv(tmp_path / "examples/biobank-results/effects.csv", index_col="analysis")
+    assert len(effects) == 12 and effects.at["Angina", "lower"] > 0
+    assert "instruments_disagree" in effects.at["Dementia", "warnings"]
+
+
 def test_troubleshooting(follow):
     assert follow("troubleshooting.md")[0] == [0]
 
@@ -134,7 +145,9 @@ def test_the_code_that_the_manual_points_to_exists():
 def test_every_key_column_and_quantity_is_in_the_manual():
     manual = "".join((DOCS / name).read_text("utf-8") for name in ("results.md", "method.md"))
     names = set()
-    for result in map(result_of, ("competing", "bootstrap", "modifiers", "looks", "dose", "late start")):
+    for result in map(
+        result_of, ("competing", "bootstrap", "modifiers", "looks", "dose", "late start", "variants")
+    ):
         found = result.diagnostics
         names |= {*result.table, *result.table["quantity"], *found, *found["cohort"], *found["dropout"]}
         names |= {*found["weights"]["if-hazard"], *found["nuisances"]["instrument"], *result.run}

@@ -1,6 +1,7 @@
 """Sums of each instrument's residual r, times the residuals y of the outcome and a of the treatment."""
 
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
@@ -59,10 +60,12 @@ class Products:
 
     @classmethod
     def of(cls, terms: Floats, instruments: int) -> "Products":
-        """`terms` is units x 3 x terms."""
-        first = terms[:, :2, :instruments].reshape(len(terms), -1)
+        """`terms` is 3 x units x terms."""
+        first, of_each = np.hstack([*terms[:2, :, :instruments]]), np.empty((3, 3, terms.shape[2]))
+        for one, other in combinations_with_replacement(range(3), 2):
+            of_each[one, other] = of_each[other, one] = np.einsum("uk,uk->k", terms[one], terms[other])
         products = (first.T @ first).reshape(2, instruments, 2, instruments)
-        return cls(len(terms), terms.sum(axis=0), np.einsum("upk,uqk->pqk", terms, terms), products)
+        return cls(len(first), terms.sum(axis=1), of_each, products)
 
     def transformed(self, matrix: Floats) -> "Products":
         """Return the sums that `matrix @ (y, a, r)` would have given."""
@@ -95,25 +98,23 @@ class InstrumentSums:
         """`outcomes` are from `residuals_at`."""
         score, instruments = contributions.sum(axis=1, keepdims=True), residuals.shape[1]
         r = np.hstack([residuals, score - contributions, score])
-        weighted, terms = weight[:, None] * r, np.empty((len(r), 3, r.shape[1]))
+        weighted, terms = weight[:, None] * r, np.empty((3, *r.shape))
         for index, factor in enumerate((outcomes[0, :, None], outcomes[1, :, None], r)):
-            np.multiply(weighted, factor, out=terms[:, index])
+            np.multiply(weighted, factor, out=terms[index])
         squares, strength = (weight * outcomes[1] * outcomes[1:]).sum(axis=1)
         if clusters is None:
             return cls(squares, strength, Products.of(terms, instruments), None)
-        count = max(_NUMBERS_IN_BUCKETS // terms[0].size, _FEWEST_BUCKETS)
+        count = max(_NUMBERS_IN_BUCKETS // terms[:, 0].size, _FEWEST_BUCKETS)
         buckets, row = np.unique(clusters % np.uint64(count), return_inverse=True)
         members = sparse.csr_array((np.ones(len(row)), (row, np.arange(len(row)))))
-        return cls(
-            squares, strength, None, KeyedSums(buckets, {"terms": members @ terms.reshape(len(row), -1)})
-        )
+        return cls(squares, strength, None, KeyedSums(buckets, {"terms": members @ np.hstack([*terms])}))
 
     @property
     def products(self) -> Products:
         if self.of_subjects:
             return self.of_subjects
         assert self.by_bucket
-        terms = self.by_bucket.sums["terms"].reshape(len(self.by_bucket.keys), 3, -1)
+        terms = self.by_bucket.sums["terms"].reshape(len(self.by_bucket.keys), 3, -1).swapaxes(0, 1)
         return Products.of(terms, terms.shape[2] // 2)
 
     def linearised_at(self, effect: float) -> Products:

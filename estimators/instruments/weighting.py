@@ -76,10 +76,12 @@ class Weighting:
 
     def residuals(self, subjects: Subjects) -> Floats:
         """Return what the covariates leave of each instrument, which is 0 where it is missing."""
-        residuals = (subjects.instruments - subjects.regressors @ self.on_covariates) * self.varies
-        return np.where(np.isnan(residuals), 0.0, residuals)
+        residuals = subjects.instruments - subjects.regressors @ self.on_covariates
+        residuals[np.isnan(residuals)] = 0
+        residuals[:, self.varies == 0] = 0
+        return residuals
 
-    def score(self, subjects: Subjects) -> Floats:
+    def score(self, subjects: Subjects, residuals: Floats) -> Floats:
         """The part that the covariates explain is kept, so that a table of balance still shows it."""
         explained = subjects.regressors @ (self.on_covariates @ self.overall)
-        return (self.residuals(subjects) * self.by_fold[subjects.fold]).sum(axis=1) + explained
+        return (residuals @ self.by_fold.T)[np.arange(len(residuals)), subjects.fold] + explained

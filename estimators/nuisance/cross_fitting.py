@@ -84,18 +84,10 @@ def screen_covariates(plan: ModelPlan, name: str, data: TrainingData, split: Fol
 
 
 def _starting_point(
-    plan: ModelPlan, data: TrainingData, screened: Collection[set[int]], initial_fit: Fit | None
+    plan: ModelPlan, name: str, data: TrainingData, screened: Collection[set[int]], initial_fit: Fit | None
 ) -> StartingPoint:
-    settings = plan.settings
-    asked_for = (
-        settings.by_variable,
-        settings.probability_column,
-        settings.entry_column,
-        *settings.modifier_variables,
-    )
-    selected = {index for index in asked_for if index is not None}.union(*screened)
     initial = initial_fit.model.linear_predictor(data.matrix) if initial_fit else None
-    return StartingPoint(selected, initial)
+    return StartingPoint(plan.covariates_kept(name, screened), initial)
 
 
 def pilot_folds(plan: ModelPlan, step: Step) -> range:
@@ -119,7 +111,7 @@ def run_pilot(
     initial_fit: Fit | None,
 ) -> Pilot | None:
     """Test pilot trees in one fold. `screened` holds what each screening model selected in that fold."""
-    start = _starting_point(plan, data, screened, initial_fit)
+    start = _starting_point(plan, key.nuisance, data, screened, initial_fit)
     return plan.nuisances[key.nuisance].pilot(data, split.training, split.held_out, key.step, start)
 
 
@@ -136,7 +128,7 @@ def fit_fold(
     test: ScoreTest | None = total(pilot.test for pilot in pilots if pilot)
     nuisance = plan.nuisances[key.nuisance]
     start = replace(
-        _starting_point(plan, data, screened, initial_fit),
+        _starting_point(plan, key.nuisance, data, screened, initial_fit),
         pilot=pilots[key.fold] if key.repeat == 0 and key.fold < len(pilots) else None,
         trees=PILOT_TREES if test and test.is_significant else 0,
     )

@@ -57,6 +57,5 @@ class Variants(Simulation):
     def truth(self, times: Floats) -> dict[tuple[str, str], Floats]:
         """The score is nearly normal, so by Stein's lemma the effect is the mean derivative in the dose."""
         _, hazard = self._people(np.random.default_rng(0), _TRUTH_DRAWS)
-        return {
-            ("survival_difference", "all"): -_EFFECT * times * np.exp(-np.outer(times, hazard)).mean(axis=1)
-        }
+        effect = -_EFFECT * times * np.exp(-np.outer(times, hazard)).mean(axis=1)
+        return {(name, "all"): effect for name in ("survival_difference", "weighted_median", "egger_slope")}

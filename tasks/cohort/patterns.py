@@ -19,7 +19,7 @@ from .read.columns import Header, normalised
 from .read.source import first_header
 
 # With many instruments a partition has fewer rows, so that it takes no more memory than usual.
-_INSTRUMENT_CELLS_IN_A_PARTITION = 5_000_000
+_INSTRUMENT_CELLS_IN_A_PARTITION = 4_000_000
 
 
 def with_columns_named(

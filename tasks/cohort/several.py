@@ -17,7 +17,7 @@ from .regressors import with_regressors
 from .validate.covariates import Coding
 from .values.hashing import hash_values
 
-_CELLS_AT_ONCE, _FEWEST_ROWS_AT_ONCE = 200_000, 1_000
+_CELLS_AT_ONCE, _FEWEST_ROWS_AT_ONCE = 100_000, 1_000
 
 
 @dataclass(frozen=True)
@@ -54,13 +54,15 @@ class InstrumentColumns:
             folds = folds_of(rows[self.unit].to_numpy(), self.seed)
             yield own, Subjects(regressors, instruments[own] - self.means, treatment, weights_of(rows), folds)
 
+    def joined(self, partition: pd.DataFrame, scores: Sequence[Floats], weighting: Weighting) -> pd.DataFrame:
+        """Return the partition with the pieces' `scores` in the place of the instruments."""
+        score = np.concatenate(scores) + self.means @ weighting.overall
+        # The copy lets go of the instruments, with which the other columns may share their memory.
+        return partition.drop(columns=self.names).assign(instrument=score).copy()
+
 
 def with_score(partition: pd.DataFrame, columns: InstrumentColumns, weighting: Weighting) -> pd.DataFrame:
-    """Return the partition with the score in the place of the instruments."""
-    scores = np.concatenate(
-        [[], *(weighting.score(subjects) for _, subjects in columns.in_pieces(partition))]
-    )
-    scores += columns.means @ weighting.overall
-    hashes = hash_values([partition[name].to_numpy(float) for name in columns.names])
-    # The copy lets go of the instruments, with which the other columns may share their memory.
-    return partition.drop(columns=columns.names).assign(instrument=scores, instruments=hashes).copy()
+    scores = [weighting.score(each, weighting.residuals(each)) for _, each in columns.in_pieces(partition)]
+    # The cohort's fingerprint needs the instruments, since the score's last digits depend on the partitions.
+    hashes = hash_values([partition[name].to_numpy() for name in columns.names])
+    return columns.joined(partition, scores, weighting).assign(instruments=hashes)

@@ -17,7 +17,7 @@ from ivsurv.estimators.plan import Plan
 from ivsurv.estimators.sums.batch_sums import SumsByFold
 
 from ..cohort.frame import weights_of
-from ..cohort.several import InstrumentColumns, SeveralInstruments, with_score
+from ..cohort.several import InstrumentColumns, SeveralInstruments
 from ..runtime.graph import defer, item, sum_over
 from ..runtime.runner import Runner
 from .partitions import ShufflePlan
@@ -64,12 +64,13 @@ def _sums(
 ) -> InstrumentSums | None:
     if not len(partition):  # A shuffle can leave one so.
         return None
-    scored = with_score(partition, columns, weighting)
+    rows, pieces = zip(*columns.in_pieces(partition), strict=True)
+    residuals = np.vstack(list(map(weighting.residuals, pieces)))
+    scores = [weighting.score(each, residuals[own]) for own, each in zip(rows, pieces, strict=True)]
+    scored = columns.joined(partition, scores, weighting)
     outcomes: Floats = np.zeros((3, len(partition)))
     for piece in held_out_pieces(scored, plan, shuffle, cross_fits, first, _SUBJECTS_AT_ONCE):
         outcomes[:, piece.rows] = residuals_at(piece.held_out, plan, piece.first_pass, time)[:, piece.order]
-    rows, pieces = zip(*columns.in_pieces(partition), strict=True)
-    residuals = np.vstack(list(map(weighting.residuals, pieces)))
     weight = weights_of(partition) / plan.models.layout.weight_unit
     if "stratum" in partition and not len(columns.large_strata):
         residuals, centred = (_within(partition["stratum"], weight, each) for each in (residuals, outcomes.T))

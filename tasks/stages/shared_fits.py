@@ -39,14 +39,14 @@ def model_hashes(
 ) -> dict[str, str]:
     """Return a hash for each model. `screened` has the covariates that were selected in each fold."""
     settings = {name: value for name, value in plan.settings if name not in _NOT_OF_A_FIT}
-    selected = [sorted(set().union(*in_fold)) for in_fold in screened]
+    kept = {name: [sorted(plan.covariates_kept(name, each)) for each in screened] for name in plan.nuisances}
     of_samples = {
         sees_follow_up: tokenize([each if sees_follow_up else each.without_follow_up() for each in samples])
         for sees_follow_up in (False, True)
     }
     return {
         name: tokenize(
-            name, name in plan.weights, model, of_samples[model.sees_follow_up], selected, settings
+            name, name in plan.weights, model, of_samples[model.sees_follow_up], kept[name], settings
         )
         for name, model in plan.nuisances.items()
     }

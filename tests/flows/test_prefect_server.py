@@ -178,3 +178,45 @@ def test_prefect_deploy_runs_the_installed_flow_on_a_process_worker(
     assert_same_numbers(ivsurv.load(folder).table, first_look.table)
     earlier, _ = ivsurv.load(folder).diagnostics["looks"]
     assert [earlier] == first_look.diagnostics["looks"]
+
+
+SET = """
+[analyses.main]
+[analyses.crude]
+covariates = []
+[analyses.north]
+where = "site == 'PRIVATE north'"
+"""
+
+
+def test_several_analyses_run_side_by_side_and_a_refusal_fails_only_the_flow(server, analysis_file, expected):
+    analysis_file.write_text(analysis_file.read_text() + SET + '[analyses.slip]\nevent = "dead"\n')
+    done = server.command(BIN / "ivsurv", "run", analysis_file, "--workers=2")
+    assert done.returncode == 3 and "no result for 1 of the 4 analyses" in done.stderr
+    assert_same_numbers(ivsurv.load(analysis_file.with_name("results"))["main"].table, expected)
+    (run,) = server.runs("ivsurv-analyses", "FAILED")
+
+    def ended():
+        tasks = {task["name"]: task for task in server.of_run("task_runs", run) if task["end_time"]}
+        return {"analysis main", "analysis crude", "write the overview"} <= tasks.keys() and tasks
+
+    tasks = wait_until(ended, "the server to record the analyses")
+    assert tasks["analysis crude"]["start_time"] < tasks["analysis main"]["end_time"]
+    assert not server.holds("PRIVATE")
+
+
+def test_a_scheduled_set_repeats_only_the_analyses_whose_subjects_have_changed(server, analysis_file, cohort):
+    analysis_file.write_text(analysis_file.read_text() + SET)
+    script = """
+import sys, pandas
+from ivsurv.flows.recurring import recurring_analysis
+states = [recurring_analysis(sys.argv[1], return_state=True).name for _ in range(2)]
+cohort = pandas.read_csv(sys.argv[2])
+cohort.assign(days=cohort.days + cohort.site.str.endswith("south")).to_csv(sys.argv[2], index=False)
+print(*states, recurring_analysis(sys.argv[1], return_state=True).name)
+"""
+    done = server.command(BIN / "python", "-c", script, analysis_file, analysis_file.with_name("cohort.csv"))
+    assert done.stdout.split() == ["Completed", "Skipped", "Completed"], done.stderr
+    before, after = map(ivsurv.load, sorted(analysis_file.with_name("results").iterdir()))
+    assert after["north"].run == before["north"].run and "changes" in after["main"].diagnostics
+    assert len(after) == 3 and not after["main"].table.equals(before["main"].table)

@@ -56,6 +56,13 @@ CASES = {
     "looks": lambda: analyse(**_PLAN, previous=analyse(change=lambda cohort: cohort[:1000], **_PLAN)),
     "small cells": lambda: analyse("competing", 300, min_cell=10, where="age > 41", modifiers=["age"]),
     "hostile": _hostile,
+    "variants": lambda: analyse("pleiotropy", 8000, labels={"rs0": HOSTILE, "treatment": HOSTILE}),
+    "variants, small cells": lambda: analyse("variants", 3000, min_cell=10),
+    "labels": lambda: analyse(
+        labels={"treated": "apixaban", "untreated": "warfarin", "event": "stroke", "age": "age at entry"},
+        where="age >= 41",
+        time_unit="years",
+    ),
 }
 
 

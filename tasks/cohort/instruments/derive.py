@@ -33,11 +33,13 @@ def instrument_from_several(cohort: ValidCohort, options: Options, runner: Runne
     ).T
     means = divide(totals, known)
     unit, large_strata = _grouping(frame, runner)
-    columns = defer(InstrumentColumns, cohort.shared_codings, means, unit, large_strata, options.seed)
+    (columns,) = runner.persist(
+        [defer(InstrumentColumns, cohort.shared_codings, means, unit, large_strata, options.seed)]
+    )
     given = options.instrument_weights
     weights = np.array(list(given.values())) if isinstance(given, dict) else None
     fitting = defer(Weighting.of, sum_over(frame, _cross_products, columns), len(names), subjects, weights)
-    columns, shared_weighting = runner.persist([columns, fitting])
+    (shared_weighting,) = runner.persist([fitting])
     (weighting,) = runner.compute([shared_weighting])
     if not (weighting.varies * weighting.overall).any():
         raise InputError(

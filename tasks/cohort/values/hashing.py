@@ -110,6 +110,6 @@ def _hash_texts(texts: pa.Array) -> Hashes:
 
 def _bits(numbers: NDArray[np.float64]) -> Hashes:
     """Zero and NaN each have several bit patterns: take one."""
-    canonical = numbers + 0.0
+    canonical = np.add(numbers, 0.0, dtype=float)
     canonical[np.isnan(canonical)] = np.nan
     return canonical.view(np.uint64)

@@ -19,7 +19,7 @@ def test_the_frame_is_the_partitions(partition_rows):
 
 
 def test_every_column_has_the_type_that_the_schema_declares(tmp_path):
-    frame = clean().assign(w=2, family=np.arange(60) // 2, ward=np.arange(60) // 20, chance=0.5)
+    frame = clean().assign(w=2, family=np.arange(60) // 2, ward=np.arange(60) // 20, chance=0.5, closes=5000)
     frame = frame.assign(number=np.arange(60), name=[f"p{number}" for number in range(60)])
     frame["began"] = frame["days"].where(frame["screened"] == 1)
     seen = set()
@@ -28,6 +28,8 @@ def test_every_column_has_the_type_that_the_schema_declares(tmp_path):
         {"treatment_time": "began"},
         *({"scores": str(tmp_path / "scores"), "id": name} for name in ("number", "name")),
         {"instrument": "family", "instrument_type": "category", "treatment": "ward", "treatment_step": 1},
+        {"instrument": ["family", "ward"]},
+        {"stop_time": "began", "censor_time": "closes", "entry_time": "chance"},
     ):
         prepared = prepare(frame, **options)
         assert rows_of(prepared).dtypes.equals(prepared.frame.dtypes)

@@ -47,12 +47,12 @@ def test_a_start_that_cannot_be_is_refused_even_if_missing_rows_may_be_dropped(r
         ),
         ({}, LATE | {"covariates": ["began"]}, "`began` is the treatment time, so it cannot be adjusted for"),
         ({}, DOSE | {"shift": 1}, "`treatment_step` cannot be combined with `shift`"),
-        ({}, DOSE | LATE, "`treatment_step` cannot be combined with `treatment_time`"),
+        ({}, DOSE | LATE | {"estimators": "if-hazard"}, "`if-hazard` needs two arms"),
         ({}, DOSE | {"estimators": "naive-hazard"}, "`naive-hazard` does not support `treatment_step`"),
         (
             {},
-            LATE | {"instrument_type": "number"},
-            "`instrument_type` cannot be combined with `treatment_time`",
+            LATE | {"shift": 1},
+            "`shift` cannot be combined with `treatment_time`",
         ),
     ],
 )
