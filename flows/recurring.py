@@ -110,7 +110,7 @@ def _analyse_set(
         check_scores_folder(options.scores, out)
         result = _unless_unchanged(name, read, options, out, force, own)
         if isinstance(result, EarlierRun):
-            return result.folder
+            return out / result.name / folder_name(name)
         save_result(result, data, folder / folder_name(name), own)
         return folder / folder_name(name)
 

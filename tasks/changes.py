@@ -20,7 +20,6 @@ _ROW = ["estimator", "quantity", "time"]
 @dataclass(frozen=True)
 class EarlierRun:
     name: str
-    folder: Folder
     result: Result
 
     def is_of(self, fingerprint: str, options: Options) -> bool:
@@ -44,7 +43,7 @@ def last_run(out: Folder, analysis: str | None = None) -> EarlierRun | None:
     for name in dated_folders(out):
         folder = out / name if analysis is None else out / name / folder_name(analysis)
         try:
-            return EarlierRun(name, folder, load_result(folder))
+            return EarlierRun(name, load_result(folder))
         except InputError:
             continue
     return None

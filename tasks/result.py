@@ -16,6 +16,7 @@ from ivsurv.estimators.quantities import EFFECTS
 
 from .diagnostics import Diagnostics
 from .errors import InputError
+from .store.csv import table_to_csv
 from .store.provenance import analysis_options, versions
 from .store.publish import RECORD, publish, read_file, read_record, to_json
 from .store.storage import Folder, Location
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 TABLE = "estimates.csv"
-INSTRUMENTS = "instruments.csv"
 DIAGNOSTICS = "diagnostics.json"
 TEXT_COLUMNS = ("estimator", "quantity", "group", "note")
 _LINE_BREAKS = "line_breaks"
@@ -109,8 +109,6 @@ class Result:
     @property
     def instruments(self) -> pd.DataFrame | None:
         """With several instruments, the effects of each, in the columns that two-sample packages read."""
-        if not self.diagnostics["instruments"]:
-            return None
         from .report.instruments import two_sample_table
         from .report.reading import Reading
 
@@ -143,8 +141,6 @@ class Result:
 
         files = {TABLE: table_to_csv(self.table), DIAGNOSTICS: to_json(plain(self.diagnostics))}
         record = plain(self.run)
-        if (instruments := self.instruments) is not None:
-            files[INSTRUMENTS] = table_to_csv(instruments)
         if cells := _cells_with_line_breaks(self.table):
             record[_LINE_BREAKS] = cells
         publish(Folder.at(folder), record, files | report_files(self))
@@ -205,16 +201,6 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def table_to_csv(table: pd.DataFrame) -> bytes:
-    """An apostrophe goes before text that a spreadsheet would run, and before an apostrophe."""
-    guarded = {
-        name: column.str.replace(r"^([\s=+\-@'])", r"'\1", regex=True)
-        for name, column in table.items()
-        if pd.api.types.is_string_dtype(column)
-    }
-    return table.assign(**guarded).to_csv(index=False, lineterminator="\r\n").encode()
 
 
 def _cells_with_line_breaks(table: pd.DataFrame) -> list[tuple[str, str, list[int]]]:

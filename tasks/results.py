@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from .errors import IncompleteSet
-from .result import Result, ShownAsText, load_result, table_to_csv
+from .result import Result, ShownAsText, load_result
+from .store.csv import table_to_csv
 from .store.index import Outcomes, check_set_destination, folder_name, read_index, write_index
 from .store.storage import Folder, Location
 from .warning_filters import restoring_warning_filters

@@ -149,7 +149,13 @@ def test_every_key_column_and_quantity_is_in_the_manual():
         result_of, ("competing", "bootstrap", "modifiers", "looks", "dose", "late start", "variants")
     ):
         found = result.diagnostics
-        names |= {*result.table, *result.table["quantity"], *found, *found["cohort"], *found["dropout"]}
+        names |= {
+            *result.table,
+            *result.table["quantity"],
+            *found,
+            *found["cohort"],
+            *(found["dropout"] or ()),
+        }
         names |= {*found["weights"]["if-hazard"], *found["nuisances"]["instrument"], *result.run}
         names |= set(found["instrument_strength"]["all"])
     assert sorted(name for name in names if f"`{name}`" not in manual) == []

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from ivsurv.estimators.settings import WEAK_F
 
 from ..cohort.describe.sentences import statement
+from ..store.csv import table_to_csv
 from . import findings, instruments, sections
 from .figures import checks as check_figures
 from .figures import drawing, sensitivity
@@ -26,7 +27,7 @@ from .wording import EFFECT_MODELS
 
 
 def report_files(result: Reported) -> dict[str, bytes]:
-    """Return `report.html`, `tables.xlsx`, and the figures under `figures/` as SVG and as PNG at 300 dpi."""
+    """Return the page, the files of tables, and the figures under `figures/` as SVG and as PNG."""
     reading = Reading(result)
     tables = tables_of(reading)
     histograms = check_figures.support_histograms(reading) if reading.time is not None else []
@@ -53,7 +54,9 @@ def report_files(result: Reported) -> dict[str, bytes]:
         weak_f=WEAK_F,
         effect_models=EFFECT_MODELS,
     )
+    of_each = instruments.two_sample_table(reading)
     return {
+        **({} if of_each is None else {"instruments.csv": table_to_csv(of_each)}),
         "report.html": page.encode(),
         "tables.xlsx": workbook(tables),
         **{f"figures/{name}.svg": vectors[name] for name in drawn},

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..result import headline, table_to_csv
+from ..result import headline
+from ..store.csv import table_to_csv
 from .replicates import Tables
 
 _MEASURES = {

@@ -83,7 +83,11 @@ def test_tables_and_figures_are_numbered_in_order(case):
 def test_estimates_are_the_tables():
     result, page = result_of("plain"), Page(files_of("plain"))
     effect = effect_rows(result).loc[6]
-    assert page.row("effect", "6") == {
+    shown, itt = page.row("effect", "6"), effect_rows(result_of("plain"), "itt").loc[6]
+    assert shown.pop("Intent to treat") == "{:.1f} ({:.1f} to {:.1f})".format(
+        *100 * itt[["estimate", "lower", "upper"]]
+    )
+    assert shown == {
         "Time (years)": "6",
         "At risk": f"{(simulate('trial', 2000)['time'] >= 6).sum():,}",
         "Difference": f"{100 * effect['estimate']:.1f}",
@@ -137,7 +141,7 @@ def test_modifiers_and_looks_are_the_tables():
     [
         ("plain", "by logistic regression and Cox regression, with 2-fold cross-fitting", "XGBoost"),
         ("one time, no covariates", "the models were Kaplan-Meier curves", "Chernozhukov"),
-        ("two times, naive only", "between the treated and the untreated", "Angrist"),
+        ("two times, naive only", "in the treated with that in the untreated", "Angrist"),
         ("looks", "Lan KKG, DeMets DL", "chosen from follow-up alone"),
     ],
 )

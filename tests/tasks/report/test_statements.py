@@ -142,7 +142,7 @@ def test_the_methods_paragraph_has_each_choice_that_was_made_and_no_other():
         "kept above 0.02",
         "missing value of age was replaced",
         "missing value of sex was a level of its own",
-        "restricted to those with time > 0.1",
+        "selected for the analysis by time",
         "estimates were averaged",
         "as-treated estimator",
     ):
