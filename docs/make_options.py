@@ -26,8 +26,8 @@ analysis file, and `--time-unit days` as a flag. Flags override the file.
 | a table | `learner_params = {max_depth = 3}` | `--learner-params '{"max_depth": 3}'` |
 
 A path in an analysis file is relative to that file. `ivsurv.estimate` takes the data, then the options of
-the cohort, the method and where it runs. A command exits with 0 on success, 2 for bad input, 3 if only some of
-[several analyses](several.md) have a result, and 1 for any other failure.
+the cohort, the method and where it runs. A command exits with 0 on success, 2 for bad input, 3 if only some
+of [several analyses](several.md) have a result, and 1 for any other failure.
 """
 
 
