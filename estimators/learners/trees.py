@@ -11,6 +11,7 @@ from ..arrays import Floats, Ints, arrays_of, with_prefix
 from ..data.features import MOST_LEVELS_AS_COLUMNS
 from .interactions import Interactions, ResidualsAfter
 from .losses import Loss
+from .network import Network
 from .tree_matrix import TreeMatrix
 
 # A fit has one thread, because results repeat only at one thread count and the fits run in parallel.
@@ -98,18 +99,24 @@ class Boosted:
 
     interactions: Interactions = field(default_factory=Interactions)
     trees: Trees = field(default_factory=Trees)
+    network: Network = field(default_factory=Network)
 
     def predict(self, values: Floats) -> Floats:
-        return self.interactions.predict(values) + self.trees.predict(values)
+        return self.interactions.predict(values) + self.network.predict(values) + self.trees.predict(values)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return arrays_of(self.interactions, "interactions.") | self.trees.to_arrays("trees.")
+        return (
+            arrays_of(self.interactions, "interactions.")
+            | arrays_of(self.network, "network.")
+            | self.trees.to_arrays("trees.")
+        )
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Boosted":
         return cls(
             Interactions(**with_prefix(arrays, "interactions.")),
             Trees.from_arrays(with_prefix(arrays, "trees.")),
+            Network(**with_prefix(arrays, "network.")),
         )
 
     def gains_by_column(self, count: int) -> Floats:

@@ -16,6 +16,7 @@ from ..arrays import Floats, total
 from ..data.features import Features
 from ..data.sample import FoldSplit, Sample
 from ..learners.interactions import Interaction, Interactions
+from ..learners.network import Network, fit_network
 from ..learners.tree_matrix import tree_matrix_of
 from ..learners.trees import Boosted, Boosting
 from ..learners.tuning import ScoreTest
@@ -51,7 +52,7 @@ class Signal:
     """What one round adds in held-out subjects. It adds across folds."""
 
     test: ScoreTest
-    in_cohort: float  # the score of the trees alone, had all the cohort been seen
+    in_cohort: float  # the score of the network and the trees alone, had all the cohort been seen
 
 
 def is_moving(signals: Sequence[Signal], plan: ModelPlan) -> bool:
@@ -127,16 +128,26 @@ def grow_round(
         interactions = tree_matrix.candidates.unshrunk(residuals.interactions, derivatives)
     else:
         interactions = tree_matrix.candidates.select(derivatives)
-    boosting = Boosting(tree_matrix, derivatives, interactions, _PARAMETERS, plan.settings.seed)
+    network = Network()
+    # The bias is a product of two errors, so it is enough to make one of them smaller.
+    if number == 0 and name in plan.weights and not nuisance.sees_follow_up and nuisance.has_pilots:
+        columns = nuisance.features.tree_columns
+        numbers = np.flatnonzero([each.covariate is not None and not each.levels for each in columns])
+        left = derivatives(interactions.at(tree_matrix.candidates.ranks))
+        network = fit_network(tree_matrix.values, numbers, *left, plan.settings.seed)
+    smooth = network.predict(tree_matrix.values)
+    boosting = Boosting(
+        tree_matrix, lambda added: derivatives(smooth + added), interactions, _PARAMETERS, plan.settings.seed
+    )
     # With no folds, trees would be scored on the subjects whose noise they had fitted.
     for _ in range(TREES_IN_ROUND[number] if plan.settings.folds_used > 1 else 0):
         boosting.add_tree()
-    added = boosting.from_interactions + boosting.from_trees
+    added = smooth + boosting.from_interactions + boosting.from_trees
     of_all, of_trees = (
-        ScoreTest.of(each, *residuals.held_out.for_trees()) for each in (added, boosting.from_trees)
+        ScoreTest.of(each, *residuals.held_out.for_trees()) for each in (added, smooth + boosting.from_trees)
     )
     signal = Signal(of_all, float(of_trees.score) / data.weight_scale)
-    return Round(boosting.so_far(), signal), residuals.after(added)
+    return Round(replace(boosting.so_far(), network=network), signal), residuals.after(added)
 
 
 def replay_round(
