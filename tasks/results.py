@@ -70,6 +70,8 @@ class Results(Mapping[str, Result]):
     def table(self) -> pd.DataFrame:
         """Every row of every result, after the column `analysis`. The quoted rows have a `holm_p_value`."""
         tables = {name: result.table for name, result in self.items()}
+        if not tables:
+            return self.effects
         stacked = pd.concat(tables, names=["analysis"]).reset_index("analysis")
         keys = ["analysis", "estimator", "quantity", "group", "time"]
         return stacked.merge(self.effects.assign(group="all")[[*keys, "holm_p_value"]], "left", keys)

@@ -1,7 +1,6 @@
 """A small neural network, for the smooth functions of many numbers that trees follow only slowly."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -15,17 +14,13 @@ _BATCHES_IN_A_PASS, _PASSES, _LARGEST_BATCH = 100, 40, 512
 _TRIAL_PASSES, _LEAST_Z = 4, 3.0
 
 
-def _empty() -> Any:
-    return field(default_factory=lambda: np.zeros(0))
-
-
 @dataclass(frozen=True)
 class Network:
     """It has one hidden layer. With no `columns` it predicts 0."""
 
-    columns: Ints = _empty()
-    hidden: Floats = _empty()  # the columns and then a constant x units
-    output: Floats = _empty()  # the units, and then a constant
+    columns: Ints = field(default_factory=lambda: np.zeros(0, int))
+    hidden: Floats = field(default_factory=lambda: np.zeros(0))  # the columns and then a constant x units
+    output: Floats = field(default_factory=lambda: np.zeros(0))  # the units, and then a constant
 
     def predict(self, values: Floats) -> Floats:
         if not len(self.columns):

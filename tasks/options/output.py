@@ -1,21 +1,17 @@
 """Options for what is written, which change no estimate."""
 
-import json
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
 from ivsurv.estimators.options.base import OptionGroup
+from ivsurv.estimators.options.method import as_table
 
 from .execution import AS_LOCATION
 
 
-def _as_table(value: Any) -> Any:
-    return json.loads(value) if isinstance(value, str) else value
-
-
 class OutputOptions(OptionGroup):
-    labels: Annotated[dict[str, Annotated[str, Field(min_length=1)]], BeforeValidator(_as_table)] = Field(
+    labels: Annotated[dict[str, Annotated[str, Field(min_length=1)]], BeforeValidator(as_table)] = Field(
         {},
         description="Words for the report, as a table (JSON in a flag). Its keys are `treated`, `untreated`, "
         "`event`, and the names of columns.",

@@ -9,7 +9,7 @@ _MOST_INSTRUMENTS = 10
 
 
 def resistant_table(reading: Reading) -> Table | None:
-    if not reading.diagnostics["instruments"]:
+    if (test := reading.at_headline_time("instrument_heterogeneity")) is None:
         return None
     estimates = {
         "The score of all the instruments": reading.quantity,
@@ -25,7 +25,6 @@ def resistant_table(reading: Reading) -> Table | None:
         rows.append(
             Row(label, [text.with_interval(*numbers), text.p_value(row["p_value"])], note=row["caution"])
         )
-    test = reading.rows("instrument_heterogeneity").loc[reading.time]
     rows.append(Row("Test of heterogeneity", ["", text.p_value(test["p_value"])], note=test["caution"]))
     return Table(
         f"Difference in the {reading.measure} {reading.moment}, in {reading.points_unit}",
