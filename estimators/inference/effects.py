@@ -11,7 +11,7 @@ from ..arrays import Floats, divide
 from ..effect_models.base import Parameter
 from ..nuisance.cross_fitting import CrossFit
 from ..plan import Plan
-from ..quantities import Logarithm, Quantity, Ratio, Score
+from ..quantities import EVERYONE, Logarithm, Quantity, Ratio, Score
 from ..score.scorer import Components
 from ..settings import Settings
 from ..sums.moments import Moments, RatioSums
@@ -38,8 +38,12 @@ def _logarithm(of: Logarithm, risk: Floats) -> tuple[Floats, Floats, Floats]:
     return np.log(cumulative_hazard), slope, (cumulative_hazard - 1) * slope**2
 
 
-def sums_of(quantity: Quantity, moments: Moments, components: Components) -> RatioSums:
-    """By the delta method, a product or a difference of two ratios becomes one equivalent ratio."""
+def sums_of(quantity: Quantity, moments: Moments, components: Components, by_size: bool = False) -> RatioSums:
+    """By the delta method, a product or a difference of two ratios becomes one equivalent ratio.
+
+    If `by_size`, the spread of the scores is taken about a mean that is in proportion to each unit's size.
+    Otherwise the unequal sizes of a few clusters, and their leverage, would pass for noise in Q.
+    """
     totals = moments.totals if quantity.varies_with_time else moments.totals[:, :1]
 
     def coefficients_and_total(score: Score) -> tuple[Floats, Floats]:
@@ -64,7 +68,24 @@ def sums_of(quantity: Quantity, moments: Moments, components: Components) -> Rat
         first = Ratio(quantity.numerator, quantity.denominator)
         (value, influence), (less, its_influence) = map(value_and_influence, (first, quantity.minus))
         numerator = (value - less) * denominator + denominator_total * (influence - its_influence)
-    return moments.ratio(numerator, denominator, quantity.banded)
+    sums = moments.ratio(numerator, denominator, quantity.banded)
+    if not by_size:
+        return sums
+    (size, size_total), n, q, units = (
+        coefficients_and_total(EVERYONE),
+        sums.numerator,
+        sums.denominator,
+        sums.units,
+    )
+    centred = moments.ratio(
+        numerator - size * divide(n, size_total), denominator - size * divide(q, size_total)
+    )
+    return replace(
+        sums,
+        numerator_squares=centred.numerator_squares + divide(n * n, units),
+        products=centred.products + divide(n * q, units),
+        denominator_squares=centred.denominator_squares + divide(q * q, units),
+    )
 
 
 def ratio_sums(scores: ScoreSums, plan: Plan) -> dict[EstimateKey, RatioSums]:

@@ -19,7 +19,7 @@ from ..settings import WEAK_F, Estimator
 from ..sums.consumers import MomentsKey
 from ..sums.moments import RatioSums
 from ..sums.score_sums import ScoreSums
-from .effects import EstimateKey, subgroup_pairs
+from .effects import EstimateKey, subgroup_pairs, sums_of
 from .heterogeneity import EffectCurve, Subgroups
 from .intervals import (
     Estimate,
@@ -232,7 +232,7 @@ class Tabulator:
             if quantity.banded:
                 rows |= self._band(estimate, key.group, critical)
             if quantity.robust:
-                rows |= self._robust_set(estimate, quantity, rows, critical)
+                rows |= self._robust_set(key, quantity, rows, critical)
             if scale.interval == "bounds":
                 rows |= self._between_bounds(key.group, critical)
         rows = self._with_times(rows, key.group)
@@ -257,8 +257,12 @@ class Tabulator:
             is_known &= sign_of_first_stage * risk > _LEAST_Z_OF_A_RISK * np.sqrt(np.abs(squares) + one_event)
         return is_known
 
-    def _robust_set(self, estimate: Estimate, quantity: Quantity, rows: Rows, critical: float) -> Rows:
-        robust = anderson_rubin_set(estimate.sums, critical, self.plan.settings)
+    def _robust_set(self, key: EstimateKey, quantity: Quantity, rows: Rows, critical: float) -> Rows:
+        sums = self.estimates[key].sums
+        if self.plan.settings.clustered:
+            moments = self.scores.of_group(key.estimator, key.group)
+            sums = sums_of(quantity, moments, self.plan.components(self.estimator), by_size=True)
+        robust = anderson_rubin_set(sums, critical, self.plan.settings)
         if quantity.scale.estimated_as == "logarithm":
             robust |= {name: bounded_exp(limit) for name, limit in robust.items() if name != "note_code"}
         has_number = rows["note_code"] & (Note.RISK_NEAR_ZERO | Note.ONE_CLUSTER) == 0

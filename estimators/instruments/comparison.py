@@ -80,7 +80,9 @@ def compare(
         "variance_explained": float(
             divide(products.totals[1, -1] ** 2, products.totals[2, -1] * sums.treatment_squares, np.nan)
         ),
-        "mean_f_statistic": float(np.mean(divide(effects.values[1], errors[1])[is_usable] ** 2)),
+        "mean_f_statistic": float(
+            divide((divide(effects.values[1], errors[1])[is_usable] ** 2).sum(), is_usable.sum(), np.nan)
+        ),
         "each": each,
     }
     keyed = [

@@ -1,5 +1,6 @@
 """How the columns of several instruments are read from a partition, and replaced by their score."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -57,6 +58,8 @@ class InstrumentColumns:
     def joined(self, partition: pd.DataFrame, scores: Sequence[Floats], weighting: Weighting) -> pd.DataFrame:
         """Return the partition with the pieces' `scores` in the place of the instruments."""
         score = np.concatenate(scores) + self.means @ weighting.overall
+        # Rounding error must not tell apart subjects whose instruments are equal.
+        score = score.round(9 - math.floor(math.log10(np.abs(weighting.overall).max())))
         # The copy lets go of the instruments, with which the other columns may share their memory.
         return partition.drop(columns=self.names).assign(instrument=score).copy()
 

@@ -232,7 +232,7 @@ class _Screening:
         if several := self._rules.several_instruments:
             # Single precision halves the memory that hundreds of variants take.
             with np.errstate(over="ignore"):
-                return {role: self._numbers(role).astype(np.float32) for role in several}
+                return {role: self._numbers_or_answers(role).astype(np.float32) for role in several}
         if "instrument" not in self._roles:
             return {}
         if self._rules.kinds["instrument"] == "category":
@@ -255,6 +255,13 @@ class _Screening:
         self._flag(role, "not a number", cells.is_word)
         self._flag(role, "infinite", np.abs(cells.numbers) > _LARGEST)
         return cells.numbers + 0.0
+
+    def _numbers_or_answers(self, role: str) -> Floats:
+        """A column of yes and no, or of true and false, is read as 1 and 0."""
+        cells = self._roles[role]
+        if not cells.is_word.any() or (cells.is_word & ~cells.matches((*YES, *NO))).any():
+            return self._numbers(role)
+        return np.where(cells.is_word, cells.matches(YES), cells.numbers)
 
     def _yes(self, role: str) -> Mask:
         return self._roles[role].matches(self._rules.yes_keys(role))

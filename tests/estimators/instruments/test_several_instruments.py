@@ -202,6 +202,21 @@ def test_an_instrument_that_is_constant_or_absent_adds_nothing():
     )
 
 
+def test_yes_and_no_are_1_and_0():
+    data = cohort(1000).assign(g0=lambda data: data.g0 > 0)
+    expected = ivsurv.estimate(data.astype({"g0": int}), **OPTIONS).table
+    for written in (data, data.assign(g0=data.g0.map({True: "Yes", False: "no"}))):
+        assert ivsurv.estimate(written, **OPTIONS).table.equals(expected)
+
+
+def test_subjects_who_lack_every_instrument_add_nothing():
+    data = cohort()
+    whole = data.assign(**{name: data[name].where(data.time < data.time.quantile(0.9)) for name in NAMES})
+    found, known = (ivsurv.estimate(each, **OPTIONS) for each in (whole, whole.dropna()))
+    assert abs(found.effect()["estimate"] - known.effect()["estimate"]) < 0.5 * known.effect()["se"]
+    assert "overlap" not in found.diagnostics["warning_codes"]
+
+
 def test_min_cell_withholds_each_instrument_and_keeps_the_test():
     result = ivsurv.estimate(cohort(2000), **OPTIONS, min_cell=10)
     assert result.instruments is None and np.isnan(result.effect(quantity="weighted_median")["estimate"])
