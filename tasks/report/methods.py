@@ -318,9 +318,9 @@ def _trees(reading: Reading) -> Iterator[str]:
         yield "No gradient-boosted trees were added to the regressions."
     if any(fit["correction_trees"] for fit in boosted):
         yield (
-            "To remove the bias that shrinkage leaves, further trees, and if it helped a small neural "
-            "network, were fitted to the residuals until the "
-            "estimate stopped moving. They entered the weights to first order."
+            "To remove the bias that shrinkage leaves, further trees were fitted to the residuals until the "
+            "estimate stopped moving, after a small neural network if the instrument's residuals called for "
+            "one. These corrections entered the weights to first order."
         )
     if left_out := list(dict.fromkeys(name for fit in boosted for name in fit["left_out_of_trees"])):
         yield f"The trees left out {reading.labels.columns(left_out)}, because of the number of levels."
