@@ -405,4 +405,4 @@ def _further(reading: Reading) -> Iterator[str]:
 def _software(reading: Reading) -> Iterator[str]:
     versions = reading.run["versions"]
     used = [f"{name} {versions[name]}" for name in ("python", "xgboost") if name in versions]
-    yield f"We ran ivsurv {versions['ivsurv']} ({', '.join(used)})."
+    yield f"We ran ivsurv {versions['ivsurv']} ({', '.join(used)}), with seed {reading.options['seed']}."
