@@ -131,6 +131,7 @@ def test_a_run_stopped_by_each_signal_stops_everything_and_resumes(analysis_file
     assert result.run["work"] == {
         "fits": fits,
         "fits_resumed": fits,
+        "fits_shared": 0,
         "batches": 20,
         "batches_resumed": batches,
     }

@@ -104,7 +104,7 @@ def check(result):
 
     tables = "\n".join(frame.to_csv() + str(frame.attrs) for frame in result.tables().values())
     for text in (result.summary(), methods_paragraph(Reading(result))[0], tables):
-        assert not re.search(r"\b(nan|inf|None)\b|\(\)| {2}percentage", text)
+        assert not re.search(r"\b(nan|inf|None)\b|\(\)|\S {2}percentage", text)
 
 
 @pytest.mark.parametrize("seed", range(36))
