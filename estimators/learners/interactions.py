@@ -57,6 +57,10 @@ class Interaction(NamedTuple):
         """Where the slopes and each of the three curves start among the coefficients, and where they end."""
         return np.cumsum([0, self.parts[:, CELLS].prod(), *self.bins])
 
+    def is_of_curves_in(self, columns: list[int]) -> bool:
+        """Say whether it has no cells, and is a product of curves in some of these columns."""
+        return bool(np.isin(self.parts[:, COLUMN], columns).all() and (self.parts[:, CELLS] == 1).all())
+
     def indices(self, ranks: Ranks) -> Ints:
         """Return for each row the four coefficients whose product is its effect, as 4 x rows."""
         columns = [ranks.by_column[column] for column in self.parts[:, COLUMN]]

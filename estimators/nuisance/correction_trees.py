@@ -16,8 +16,8 @@ from ..arrays import Floats, total
 from ..data.features import Features
 from ..data.sample import FoldSplit, Sample
 from ..learners.interactions import Interaction, Interactions
-from ..learners.network import Network, fit_network
-from ..learners.tree_matrix import tree_matrix_of
+from ..learners.network import Network, NetworkFitter
+from ..learners.tree_matrix import TreeMatrix, tree_matrix_of
 from ..learners.trees import Boosted, Boosting
 from ..learners.tuning import ScoreTest
 from .corrections import Correction
@@ -121,20 +121,11 @@ def grow_round(
     def derivatives(added: Floats) -> tuple[Floats, Floats]:
         return gradient + variance * added, variance
 
-    # Two unshrunk models would share the noise of each cell, so it is the weights that take the interactions.
-    if number > 0 or name not in plan.weights:
-        interactions = Interactions()
-    elif residuals.interactions:
-        interactions = tree_matrix.candidates.unshrunk(residuals.interactions, derivatives)
-    else:
-        interactions = tree_matrix.candidates.select(derivatives)
-    network = Network()
-    # The bias is a product of two errors, so it is enough to make one of them smaller.
-    if number == 0 and name in plan.weights and not nuisance.sees_follow_up and nuisance.has_pilots:
-        columns = nuisance.features.tree_columns
-        numbers = np.flatnonzero([each.covariate is not None and not each.levels for each in columns])
-        left = derivatives(interactions.at(tree_matrix.candidates.ranks))
-        network = fit_network(tree_matrix.values, numbers, *left, plan.settings.seed)
+    interactions, network = Interactions(), Network()
+    # The bias is a product of two errors, so it is enough to make that of the weights smaller. Two unshrunk
+    # models would also share the noise of each cell.
+    if number == 0 and name in plan.weights:
+        interactions, network = _before_the_trees(nuisance, tree_matrix, residuals, plan.settings.seed)
     smooth = network.predict(tree_matrix.values)
     boosting = Boosting(
         tree_matrix, lambda added: derivatives(smooth + added), interactions, _PARAMETERS, plan.settings.seed
@@ -148,6 +139,39 @@ def grow_round(
     )
     signal = Signal(of_all, float(of_trees.score) / data.weight_scale)
     return Round(replace(boosting.so_far(), network=network), signal), residuals.after(added)
+
+
+def _before_the_trees(
+    nuisance: Nuisance, tree_matrix: TreeMatrix, residuals: FoldResiduals, seed: int
+) -> tuple[Interactions, Network]:
+    """Fit the model's interactions again without shrinkage, or let a network take their place."""
+    candidates, (gradient, variance) = tree_matrix.candidates, residuals.training.for_trees()
+
+    def interactions_after(smooth: Floats | float) -> Interactions:
+        def derivatives(added: Floats) -> tuple[Floats, Floats]:
+            return gradient + variance * (smooth + added), variance
+
+        found = residuals.interactions
+        return candidates.unshrunk(found, derivatives) if found else candidates.select(derivatives)
+
+    alone = interactions_after(0.0)
+    if nuisance.sees_follow_up or not nuisance.has_pilots:
+        return alone, Network()
+    columns = nuisance.features.tree_columns
+    numbers = [index for index, each in enumerate(columns) if each.covariate is not None and not each.levels]
+    fitter, from_alone = (
+        NetworkFitter(tree_matrix.values, np.array(numbers), seed),
+        alone.at(candidates.ranks),
+    )
+    if not fitter.finds_a_pattern(gradient + variance * from_alone, variance):
+        return alone, Network()
+
+    # Interactions follow a smooth function only roughly, and a network cannot undo their steps. So it is
+    # fitted as if those among numbers were absent, and their new slopes cancel what it has made needless.
+    replaced = [each for each in residuals.interactions if each.is_of_curves_in(numbers)]
+    from_replaced = Interactions.of(candidates.ranks, replaced).at(candidates.ranks)
+    network = fitter.fit(gradient - variance * from_replaced, variance)
+    return interactions_after(network.predict(tree_matrix.values)), network
 
 
 def replay_round(
