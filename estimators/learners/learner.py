@@ -12,9 +12,10 @@ from . import linear
 from .interactions import Interactions, ResidualsAfter
 from .losses import Link, Loss, RiskSet, inverse_link
 from .newton import minimise, null_coefficients
+from .score_test import ScoreTest
 from .tree_matrix import TreeMatrix, tree_matrix_of, with_column
 from .trees import Boosted, Boosting, Trees, grow_forest
-from .tuning import ScoreTest, grow_pilot
+from .tuning import grow_pilot
 
 # Keeps a maximum-likelihood fit finite when a level has no events or two columns are the same.
 _TOKEN_PENALTY = 1e-4

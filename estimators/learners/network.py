@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..arrays import Floats, Ints
+from .score_test import ScoreTest
 
 _FEWEST_NUMBERS, _MOST_NUMBERS, _FEWEST_ROWS = 3, 50, 2_000
 _UNITS, _LEARNING_RATE = (96, 48), 0.003
@@ -29,7 +30,9 @@ class Network:
 
     def predict(self, values: Floats) -> Floats:
         predicted = np.zeros(len(values))
-        for start in range(0, len(values) if len(self.columns) else 0, _ROWS_AT_ONCE):
+        if not len(self.columns):
+            return predicted
+        for start in range(0, len(values), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
             units = values[rows, self.columns]
             for layer in (self.first, self.second):
@@ -51,9 +54,7 @@ class NetworkFitter:
         if not _FEWEST_NUMBERS <= len(self.numbers) <= _MOST_NUMBERS or (variance > 0).sum() < _FEWEST_ROWS:
             return False
         trial = self._trained(gradient, variance, _TRIAL_UNITS, _TRIAL_LEARNING_RATE, _TRIAL_PASSES)
-        fitted = trial.predict(self.values)
-        fitted -= np.average(fitted, weights=variance)
-        return bool(-fitted @ gradient > _LEAST_Z * np.sqrt(fitted**2 @ variance))
+        return ScoreTest.of(trial.predict(self.values), gradient, variance).statistic > _LEAST_Z
 
     def fit(self, gradient: Floats, variance: Floats) -> Network:
         passes = _DRAWS_OF_A_ROW * int(np.count_nonzero(variance)) // (_LARGEST_BATCH * _BATCHES_IN_A_PASS)

@@ -17,9 +17,9 @@ from ..data.features import Features
 from ..data.sample import FoldSplit, Sample
 from ..learners.interactions import Interaction, Interactions
 from ..learners.network import Network, NetworkFitter
+from ..learners.score_test import ScoreTest
 from ..learners.tree_matrix import TreeMatrix, tree_matrix_of
 from ..learners.trees import Boosted, Boosting
-from ..learners.tuning import ScoreTest
 from .corrections import Correction
 from .hazards import CaseCohort, Hazard
 from .model_plan import ModelPlan
@@ -159,11 +159,8 @@ def _before_the_trees(
         return alone, Network()
     columns = nuisance.features.tree_columns
     numbers = [index for index, each in enumerate(columns) if each.covariate is not None and not each.levels]
-    fitter, from_alone = (
-        NetworkFitter(tree_matrix.values, np.array(numbers), seed),
-        alone.at(candidates.ranks),
-    )
-    if not fitter.finds_a_pattern(gradient + variance * from_alone, variance):
+    fitter = NetworkFitter(tree_matrix.values, np.array(numbers), seed)
+    if not fitter.finds_a_pattern(gradient + variance * alone.at(candidates.ranks), variance):
         return alone, Network()
 
     # Interactions follow a smooth function only roughly, and a network cannot undo their steps. So it is

@@ -14,7 +14,8 @@ from ..arrays import total
 from ..data.sample import FoldSplit
 from ..learners.learner import Pilot, StartingPoint
 from ..learners.linear import select_covariates
-from ..learners.tuning import PILOT_TREES, ScoreTest
+from ..learners.score_test import ScoreTest
+from ..learners.tuning import PILOT_TREES
 from .corrections import FoldCorrections
 from .model_plan import ModelPlan
 from .models import Fit, Nuisance, TrainingData
